@@ -1,0 +1,12 @@
+"""The number systems of markovspec: float64, multiple precision and exact.
+
+This package is internal to markovspec, and imports nothing from it.
+"""
+
+from .base import Array, Backend, Number
+from .exact import Exact
+from .float64 import Float64
+from .jit import kernel
+from .multiprecision import Multiprecision
+
+__all__ = ["Array", "Backend", "Exact", "Float64", "Multiprecision", "Number", "kernel"]

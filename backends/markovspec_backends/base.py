@@ -1,0 +1,88 @@
+"""The interface that solvers are written against."""
+
+from __future__ import annotations
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Number = Any
+
+
+class Backend(ABC):
+    """A number system. Its arrays are numpy arrays, and arithmetic runs inside `context()`."""
+
+    name: str
+    dtype: Any = object
+    eps: Number  # the relative error of one operation
+    zero: Number
+    one: Number
+    bounded_range = False  # can numbers overflow and underflow?
+    cost = 200  # the time of one operation, in compiled float operations
+    itemsize = 120  # bytes for one number
+
+    @abstractmethod
+    def number(self, value: Any) -> Number:
+        """Convert an int, a float or a gmpy2 number."""
+
+    @abstractmethod
+    def export(self, value: Number) -> Any:
+        """A number in the type that users get."""
+
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        """Sets the precision for this thread only."""
+        return contextlib.nullcontext()
+
+    def array(self, values: Any) -> Array:
+        source = np.asarray(values, dtype=object)
+        result = np.empty(source.size, dtype=self.dtype)
+        result[:] = [self.number(value) for value in source.ravel().tolist()]
+        return result.reshape(source.shape)
+
+    def zeros(self, shape: Any) -> Array:
+        result = np.empty(shape, dtype=self.dtype)
+        result.fill(self.zero)
+        return result
+
+    def ones(self, shape: Any) -> Array:
+        return self.zeros(shape) + self.one
+
+    def identity(self, size: int) -> Array:
+        result = self.zeros((size, size))
+        np.fill_diagonal(result, self.one)
+        return result
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        return left @ right
+
+    def sum_by(self, groups: Array, values: Array, count: int) -> Array:
+        """The sum of the values in each of `count` groups."""
+        totals = self.zeros(count)
+        np.add.at(totals, groups, values)
+        return totals
+
+    def is_compiled(self, work: float) -> bool:
+        """Will `run` compile a kernel that has this much work to do?"""
+        return False
+
+    def run(
+        self,
+        kernel: Callable[..., Any],
+        work: float,
+        inputs: Sequence[Any],
+        outputs: Sequence[Array],
+    ) -> Any:
+        """Call `kernel(*inputs, *outputs)`, which writes to `outputs` and does about `work` steps.
+
+        Here it is interpreted, on lists, which Python indexes much faster than arrays.
+        """
+        lists = [array.tolist() for array in outputs]
+        result = kernel(*(x.tolist() if isinstance(x, np.ndarray) else x for x in inputs), *lists)
+        for array, values in zip(outputs, lists, strict=True):
+            array[:] = np.fromiter(values, dtype=array.dtype, count=len(values))
+        return result

@@ -1,0 +1,65 @@
+"""Hardware floats, with kernels compiled once that pays."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import gmpy2
+import numpy as np
+
+from . import jit
+from .base import Array, Backend
+
+
+class Float64(Backend):
+    name = "float64"
+    dtype = np.float64
+    eps = 2.0**-53
+    zero, one = 0.0, 1.0
+    bounded_range = True
+    cost = 1
+    itemsize = 8
+
+    def number(self, value: Any) -> float:
+        try:
+            return float(value)
+        except OverflowError:
+            return np.inf if value > 0 else -np.inf
+
+    def export(self, value: Any) -> float:
+        return self.number(value)
+
+    @contextlib.contextmanager
+    def context(self) -> Iterator[None]:
+        # Solvers test their results for overflow. Constants are worked out in wider numbers.
+        with np.errstate(all="ignore"), gmpy2.context(precision=96):
+            yield
+
+    def array(self, values: Any) -> Array:
+        if isinstance(values, np.ndarray) and values.dtype != object:
+            return values.astype(np.float64, copy=False)
+        return super().array(values)
+
+    def zeros(self, shape: Any) -> Array:
+        return np.zeros(shape)
+
+    def sum_by(self, groups: Array, values: Array, count: int) -> Array:
+        return np.bincount(groups, values, count).astype(np.float64, copy=False)
+
+    def is_compiled(self, work: float) -> bool:
+        return jit.pays(work)
+
+    def run(
+        self,
+        kernel: Callable[..., Any],
+        work: float,
+        inputs: Sequence[Any],
+        outputs: Sequence[Array],
+    ) -> Any:
+        if (compiled := jit.compiled(kernel, work)) is None:
+            return super().run(kernel, work, inputs, outputs)
+        # One memory layout and one integer type, so that each kernel is compiled only once.
+        arrays = [jit.canonical(x) if isinstance(x, np.ndarray) else x for x in inputs]
+        return compiled(*arrays, *outputs)

@@ -1,0 +1,69 @@
+"""Compiles kernels with numba, but only once the work pays for loading it.
+
+A kernel is a function of plain loops over flat arrays that allocates nothing. It runs compiled on
+floats, and interpreted on lists of any other numbers.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .base import Array
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+# Steps that the interpreter takes in about a third of the time that loading numba takes.
+_PATIENCE = 2_000_000
+_interpreted: dict[Callable[..., Any], float] = {}
+_compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
+_kernels: set[Callable[..., Any]] = set()
+_callable_from_kernels: set[Callable[..., Any]] = set()
+_lock = threading.Lock()
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Mark a function that may be compiled, or be called by one that is."""
+    _kernels.add(function)
+    return function
+
+
+@functools.cache
+def _available() -> bool:
+    return importlib.util.find_spec("numba") is not None
+
+
+def pays(work: float) -> bool:
+    return _available() and (bool(_compiled) or sum(_interpreted.values()) + work > _PATIENCE)
+
+
+def compiled(function: Callable[..., Any], work: float) -> Callable[..., Any] | None:
+    """The compiled kernel, or None if it should be interpreted this time."""
+    with _lock:
+        if function in _compiled:
+            return _compiled[function]
+        spent = _interpreted.get(function, 0) + work
+        if not pays(work) or spent < _PATIENCE / 500:
+            _interpreted[function] = spent
+            return None
+        import numba
+        from numba.extending import register_jitable
+
+        for helper in _kernels - _callable_from_kernels:
+            register_jitable(error_model="numpy", inline="always")(helper)
+            _callable_from_kernels.add(helper)
+        try:
+            _compiled[function] = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        except RuntimeError:  # there is no folder to write a cache to
+            _compiled[function] = numba.njit(nogil=True, error_model="numpy")(function)
+        return _compiled[function]
+
+
+def canonical(array: Array) -> Array:
+    dtype = np.int64 if array.dtype.kind in "ib" else array.dtype
+    return np.require(array, dtype, ["C_CONTIGUOUS", "WRITEABLE"])

@@ -1,0 +1,80 @@
+"""Any number of digits: gmpy2 does the arithmetic, and users get mpmath numbers."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import Any
+
+import gmpy2
+import numpy as np
+from gmpy2 import mpfr, mpz
+
+from .base import Array, Backend
+
+GUARD_DIGITS = 15
+
+
+class Multiprecision(Backend):
+    def __init__(self, digits: int) -> None:
+        self.digits = digits
+        self.name = f"mpmath, {digits} digits"
+        self.bits = math.ceil((digits + GUARD_DIGITS) * math.log2(10))
+        self.zero, self.one = mpfr(0, self.bits), mpfr(1, self.bits)
+        self.eps = gmpy2.mul_2exp(mpfr(1), -self.bits)
+        self.cost = 200 * max(1, self.bits // 500)
+        self.itemsize = 100 + self.bits // 8
+
+    def number(self, value: Any) -> Any:
+        return mpfr(value.item() if isinstance(value, np.generic) else value, self.bits)
+
+    def export(self, value: Any) -> Any:
+        import mpmath
+
+        value = self.number(value)
+        if not gmpy2.is_finite(value):
+            return mpmath.mpf(float(value))
+        mantissa, power = value.as_mantissa_exp()
+        return mpmath.mp.make_mpf(mpmath.libmp.from_man_exp(int(mantissa), int(power)))
+
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        return gmpy2.context(precision=self.bits)  # type: ignore[no-any-return]
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        if left.ndim == right.ndim == 2 and min(*left.shape, right.shape[1]) >= 8:
+            product = self._packed_product(left, right)
+            if product is not None:
+                return product
+        return left @ right
+
+    def _packed_product(self, left: Array, right: Array) -> Array | None:
+        """The product of non-negative matrices, exact before one rounding of each entry.
+
+        Each row of `right` is packed into one long integer, so a row of the product takes one
+        integer operation for each term, not one for each entry (Kronecker substitution).
+        """
+        fixed = [self._fixed_point(matrix) for matrix in (left, right)]
+        if fixed[0] is None or fixed[1] is None:
+            return None
+        (a, a_shift, a_bits), (b, b_shift, b_bits) = fixed[0], fixed[1]
+        inner, columns = right.shape
+        width = a_bits + b_bits + inner.bit_length()
+        rows = np.array([gmpy2.pack(row, width) for row in b.tolist()], dtype=object)
+        marker = mpz(1) << (width * columns)  # keeps trailing zeros from being dropped
+        entries = [x for row in a @ rows for x in gmpy2.unpack(row + marker, width)[:columns]]
+        scale = gmpy2.mul_2exp(self.one, -a_shift - b_shift)
+        return np.fromiter(entries, object, len(entries)).reshape(-1, columns) * scale
+
+    def _fixed_point(self, matrix: Array) -> tuple[Array, int, int] | None:
+        """Integers, their scale and their length; None for a sign or a wide spread of sizes."""
+        flat = matrix.ravel().tolist()
+        positive = list(filter(None, flat))
+        if not positive or (least := min(positive)) < 0:
+            return None
+        low, high = gmpy2.get_exp(least), gmpy2.get_exp(max(positive))
+        if high - low > 2 * self.bits:
+            return None
+        shift = self.bits - low
+        scaled = map(gmpy2.mul_2exp(self.one, shift).__mul__, flat)
+        integers = np.fromiter(map(mpz, scaled), object, len(flat))
+        return integers.reshape(matrix.shape), shift, high + shift + 1

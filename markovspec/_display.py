@@ -1,0 +1,52 @@
+"""Results as short tables: plain text in a terminal, HTML in a notebook."""
+
+from __future__ import annotations
+
+import html
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+Rows = Sequence[Sequence[str]]
+
+
+def spell(value: Any, digits: int | None = None) -> str:
+    """A number with `digits` significant digits, or with the ten that floats are good for."""
+    if isinstance(value, float):
+        return f"{value:.{digits or 10}g}"
+    if hasattr(value, "_mpf_"):
+        import mpmath
+
+        return str(mpmath.nstr(value, digits or 15))
+    return str(value)
+
+
+def text_table(header: Sequence[str], rows: Rows) -> str:
+    lines = [header, *rows] if header else rows
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+class Tabular(ABC):
+    """A result that shows as a table with a note under it."""
+
+    @abstractmethod
+    def _table(self) -> tuple[Sequence[str], Rows, str]:
+        """The header, the rows and the note."""
+
+    def __repr__(self) -> str:
+        header, rows, note = self._table()
+        return "\n\n".join(filter(None, (text_table(header, rows) if rows else "", note)))
+
+    def _repr_html_(self) -> str:
+        header, rows, note = self._table()
+
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = line("th", header) + "".join(line("td", row) for row in rows)
+        # The classes keep MathJax from reading a name with dollar signs as a formula.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<table>{body}</table><p>{html.escape(note)}</p></div>"
+        )

@@ -1,0 +1,29 @@
+"""The example models that ship with the package."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from .errors import ModelError, unknown
+from .language.files import load
+from .language.model import Model
+
+
+def folder() -> Path:
+    """Where the examples are: inside an installed package, or beside it in a checkout."""
+    package = Path(__file__).parent
+    return (
+        package / "_examples" if (package / "_examples").is_dir() else package.parent / "examples"
+    )
+
+
+def names() -> list[str]:
+    return sorted(path.stem for path in folder().glob("*.toml"))
+
+
+def example(name: str) -> Model:
+    """The example model called `name`; `markovspec examples` lists them."""
+    stem = str(name).removesuffix(".toml")
+    if stem not in names():
+        raise ModelError(unknown("example", name, names()))
+    return load(folder() / f"{stem}.toml")

@@ -1,0 +1,229 @@
+"""The checked, immutable form of a model, and the reading of its parts."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import LimitError, ModelError, shorten, unknown
+from . import tree
+from .convert import is_sympy, to_expr
+from .parser import KEYWORDS, parse, plain_signs
+from .tree import Expr, Table
+
+
+@dataclass(frozen=True)
+class Range:
+    """A named integer range, ends included. `high` is None if it is unbounded."""
+
+    name: str
+    low: Expr
+    high: Expr | None
+
+    @property
+    def ends(self) -> list[Expr]:
+        return [self.low] if self.high is None else [self.low, self.high]
+
+    def __str__(self) -> str:
+        return f"{self.low}..{'' if self.high is None else self.high}"
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A transition rule. For a rule with a clock, `rate` is the weight of the outcome."""
+
+    name: str
+    when: Expr
+    rate: Expr
+    do: tuple[tuple[str, Expr], ...]  # variable, and its value after the jump
+    each: tuple[Range, ...]
+    after: Any  # None, a `call` tree or a frozen scipy distribution
+    restart: tuple[str, ...]
+
+    @property
+    def indices(self) -> frozenset[str]:
+        return frozenset(index.name for index in self.each)
+
+    @property
+    def endless(self) -> Range | None:
+        """The index that has no upper end. It is always the last."""
+        return self.each[-1] if self.each and self.each[-1].high is None else None
+
+    def spell_do(self) -> str:
+        steps = []
+        for variable, value in self.do:
+            if value.op == "add" and len(value.args) == 2 and value.args[0] == tree.name(variable):
+                step = value.args[1]
+                if step.op == "neg" or (step.op == "num" and step.value < 0):
+                    steps.append(
+                        f"{variable} -= {step.args[0] if step.args else tree.negate(step)}"
+                    )
+                else:
+                    steps.append(f"{variable} += {step}")
+            else:
+                steps.append(f"{variable} = {value}")
+        return "; ".join(steps)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """Everything that a model says."""
+
+    title: str
+    parameters: Mapping[str, Expr | Table | None]
+    variables: tuple[Range, ...]
+    assume: tuple[Expr, ...]
+    start: Mapping[str, Expr]
+    measures: Mapping[str, Expr]
+    level: Expr | None
+    rules: tuple[Rule, ...]
+    source: str = field(default="", compare=False)  # the file's name, for messages
+
+    @property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    def place(self, part: str) -> str:
+        return ", ".join(filter(None, (self.source, part)))
+
+    def at(self, part: str) -> contextlib.AbstractContextManager[None]:
+        return located(self.place(part))
+
+    def check(self, expr: Expr, state: Collection[str] = (), *, condition: bool = False) -> Expr:
+        """Check that `expr` uses only parameters and the names in `state`, each in its way."""
+        for node in expr.walk():
+            if node.op not in ("name", "index"):
+                continue
+            name, default = node.value, self.parameters.get(node.value)
+            if name not in self.parameters and name not in state:
+                if name in self.names:
+                    raise ModelError(
+                        f'the variable "{name}" cannot be used here, only parameters.\n'
+                        "Put what depends on the state into a rule's guard or rate."
+                    )
+                raise ModelError(unknown("name", name, [*self.parameters, *state]))
+            rank = len(default.shape) if isinstance(default, Table) else 0
+            if rank != len(node.args) and (default is not None or name in state):
+                raise ModelError(
+                    f'"{name}" takes {rank} indices, but "{node}" has {len(node.args)}.'
+                )
+        _check_logic(expr, condition)
+        return as_condition(expr) if condition else expr
+
+
+def as_condition(expr: Expr) -> Expr:
+    return expr if tree.is_condition(expr) else Expr("ne", expr, tree.ZERO)
+
+
+def _check_logic(expr: Expr, tested: bool) -> None:
+    """Refuse `and` and `or` where Python would return one of their operands."""
+    if expr.op in ("and", "or"):
+        for arg in expr.args:
+            constant = arg.op == "num"
+            if constant or not (tested or tree.is_condition(arg)):
+                raise ModelError(
+                    f'in "{shorten(str(expr))}", "{arg}" is a number and not a condition.\n'
+                    'Write each comparison in full, as in "j == 0 or j == 1".'
+                )
+    for position, arg in enumerate(expr.args):
+        _check_logic(arg, expr.op in ("and", "or", "not") or (expr.op == "if" and position == 0))
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` before the message of an error raised inside."""
+    try:
+        yield
+    except (ModelError, LimitError) as error:
+        if not place:
+            raise
+        raise type(error)(f"{place}: {error}") from None
+
+
+def name_of(key: Any) -> Any:
+    """The name in a key, which may be a sympy symbol."""
+    key = getattr(key, "name", key) if is_sympy(key) else key
+    return unicodedata.normalize("NFC", key.strip()) if isinstance(key, str) else key
+
+
+def read_name(key: Any) -> str:
+    name = name_of(key)
+    with contextlib.suppress(ModelError):
+        if isinstance(name, str) and parse(name) == tree.name(name):
+            return name
+    raise ModelError(
+        f"{shorten(repr(name))} cannot be a name. Use letters, digits and _, begin with a letter, "
+        f"and avoid {', '.join(sorted(KEYWORDS))}."
+    )
+
+
+def read_mapping(value: Any, what: str) -> dict[Any, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise ModelError(f"{what} must map names to values, but is {shorten(repr(value))}.")
+    result = {name_of(key): item for key, item in value.items()}
+    if len(result) < len(value):
+        raise ModelError(f"{what} has the same name twice.")
+    return result
+
+
+def read_range(name: str, value: Any) -> Range:
+    if isinstance(value, range) and value.step == 1:
+        value = (value.start, value.stop - 1)
+    if isinstance(value, tuple) and len(value) == 2:
+        return Range(name, to_expr(value[0]), None if value[1] is None else to_expr(value[1]))
+    ends = re.split(r"\.{2,3}|…", value) if isinstance(value, str) else []
+    if len(ends) != 2 or not ends[0].strip():
+        raise ModelError(
+            f'{shorten(repr(value))} is not a range.\nWrite "0..c", or "0.." for no end.'
+        )
+    endless = ends[1].strip() in ("", "∞")
+    return Range(name, parse(ends[0]), None if endless else parse(ends[1]))
+
+
+def split_commas(text: str) -> list[str]:
+    """Split `text` at the commas outside all brackets."""
+    pieces, depth, begin = [], 0, 0
+    for position, sign in enumerate(text):
+        depth += (sign in "([") - (sign in ")]")
+        if sign == "," and depth == 0:
+            pieces.append(text[begin:position])
+            begin = position + 1
+    return [*pieces, text[begin:]]
+
+
+def read_each(value: Any) -> list[Range]:
+    if not isinstance(value, str):
+        return [
+            read_range(read_name(key), ends) for key, ends in read_mapping(value, "each").items()
+        ]
+    ranges = []
+    for piece in split_commas(value):
+        words = piece.split(None, 2)
+        if len(words) != 3 or words[1] not in ("in", "∈"):
+            raise ModelError(f'cannot read "{shorten(value)}".\nWrite: "k in 1..m, r in 0..1"')
+        ranges.append(read_range(read_name(words[0]), words[2]))
+    return ranges
+
+
+def read_do(value: Any) -> list[tuple[str, Expr]]:
+    if not isinstance(value, str):
+        return [(key, to_expr(item)) for key, item in read_mapping(value, "do").items()]
+    steps = []
+    for piece in filter(str.strip, re.split(r"[;\n]", plain_signs(value))):
+        match = re.fullmatch(r"([^\s=+\-*/<>!:']+)\s*([-+]?=)(?![=+]|-\s)(.*)", piece.strip())
+        if match is None or any(re.search(r"[^=<>!]=(?!=)", p) for p in split_commas(match[3])[1:]):
+            raise ModelError(
+                f'cannot read "{shorten(piece.strip())}".\n'
+                'Write "j = 0", "j += 1" or "j -= 1", and separate them by ";".'
+            )
+        variable, sign, expr = name_of(match[1]), match[2], parse(match[3])
+        if sign != "=":
+            expr = Expr("add", tree.name(variable), expr if sign == "+=" else tree.negate(expr))
+        steps.append((variable, expr))
+    return steps

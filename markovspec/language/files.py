@@ -1,0 +1,128 @@
+"""Reading model files, as editors save them and as people type them."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .._limits import limits, require
+from ..errors import LimitError, ModelError, shorten, unknown
+from .convert import to_expr
+from .declaration import located
+from .model import MODEL_KEYS, Model
+from .parser import read_decimal
+from .tree import num
+from .writer import FORMAT
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model file."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"expected the path of a model file, but got {shorten(repr(path))}.")
+    try:
+        with open(path, "rb") as file:
+            data = file.read(int(limits.file_size) + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ModelError(f"cannot read {shorten(os.fspath(path), 200)}: {reason}.") from None
+    source = Path(path).name
+    with located(source):
+        model = loads(data)
+    model._declared = replace(model._declared, source=source)
+    return model
+
+
+def loads(text: str | bytes) -> Model:
+    """Read a model from the text of a model file."""
+    if not isinstance(text, str | bytes):
+        raise ModelError(f"expected the text of a model file, but got {shorten(repr(text))}.")
+    require("file_size", len(text), "The model file")
+    content = _read_toml(_decode(text) if isinstance(text, bytes) else text)
+    version = content.pop("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
+        raise ModelError(
+            f"this release reads format = {FORMAT}, and the file has format = {shorten(repr(version))}."
+            "\nA newer format needs a newer markovspec."
+        )
+    for key in content:
+        if key not in MODEL_KEYS:
+            raise ModelError(unknown("key", key, MODEL_KEYS))
+    rules = content.get("rules")
+    for fields in rules.values() if isinstance(rules, dict) else ():
+        if isinstance(fields, dict) and isinstance(fields.get("when"), bool):
+            fields["when"] = str(fields["when"])
+    return Model(**content)
+
+
+def _decode(data: bytes) -> str:
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data:
+        encodings = ["utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise ModelError("the file is not text in a known encoding.\nSave it as UTF-8.")
+
+
+def _read_float(text: str) -> Any:
+    return to_expr(float(text)) if text[-3:] in ("inf", "nan") else num(read_decimal(text))
+
+
+def _read_toml(text: str) -> dict[str, Any]:
+    lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff").rstrip("\x1a"))
+    for number, line in enumerate(lines, 1):
+        # tomllib takes quadratic time and memory in the parts of a dotted key.
+        if any(key.count(".") > limits.nesting for key in re.findall(r"[^=,#]+", line)):
+            raise LimitError(f"line {number} has more dots in a row of keys than limits.nesting.")
+    try:
+        return tomllib.loads("\n".join(lines), parse_float=_read_float)
+    except RecursionError:
+        raise LimitError("the file's arrays or tables are nested too deeply.") from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"\(at line (\d+), column \d+\)", str(error))
+        number = min(int(place[1]), len(lines)) if place else len(lines)
+        line, problem = lines[number - 1].strip(" \t"), str(error).partition(" (at ")[0]
+        raise ModelError(
+            f"line {number}: {shorten(line)}\n{_remedy(line[:500], problem)}"
+        ) from None
+    except ValueError:
+        raise LimitError("the file has an integer with too many digits.") from None
+
+
+def _remedy(line: str, problem: str) -> str:
+    """How to spell a line that TOML refuses."""
+    if re.search("[“”„‘’«»]", line):
+        return "Use straight quotes: " + shorten(re.sub("[“”„‘’«»]", '"', line))
+    bare = re.sub(r"\"[^\"]*\"|'[^']*'", '""', line).partition("#")[0]
+    if odd := re.search(r"[^\S \t]|[\u200b\ufeff]", bare):
+        return f"Replace the invisible character U+{ord(odd[0]):04X} by a plain space."
+    if key := re.search(r"(?:^|[\[.{,])\s*(\w*[^\x00-\x7f]\w*)\s*(?:=|\]$)", bare):
+        return f'Put the name in quotes: "{key[1]}"'
+    if "overwrite" in problem or "twice" in problem or "Duplicate" in problem:
+        return "This name is given twice. Remove or rename one."
+    if comma := re.search(r"=\s*(-?\d+),(\d+)\s*$", bare):
+        return f"Write decimals with a point, and no thousands separator: {comma[1]}.{comma[2]}"
+    if point := re.search(r"[=\[,]\s*(-?)(\.\d+|\d+\.(?![\d.]))(?![\d.]*[*/])", bare):
+        return f"Write a digit on both sides of the point: {point[1]}{float(point[2])}"
+    if "{" in bare and "}" not in bare:
+        return "A rule in braces must stay on one line. Write a longer one as a [rules.NAME] table."
+    for value in re.findall(r"=\s*([^\"\[{,}\s][^,}]*)", bare):
+        if not re.fullmatch(r"[-+]?\d+(\.\d+)?([eE][-+]?\d+)?|true|false", value.strip()):
+            return f'Put the expression in quotes: "{value.strip()}"'
+    if item := re.search(r"[\[,]\s*(\d+\s*/\s*\d+)", bare):
+        return f'Put the expression in quotes: "{item[1]}"'
+    return f"This is not valid TOML: {problem}."

@@ -1,0 +1,236 @@
+"""A model at given parameter values: the same rules, with constants in place of parameters."""
+
+from __future__ import annotations
+
+import graphlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gmpy2
+
+from .._limits import require
+from ..errors import ModelError, shorten, unknown
+from . import tree
+from .convert import to_expr, to_value
+from .declaration import Declaration, Range, Rule, read_mapping
+from .exact import evaluate, is_integer, is_rational, show
+from .laws import Law, make_law
+from .tree import Expr, Table
+
+Constants = Mapping[str, Expr | Table]
+LARGEST_INTEGER = 2**52  # states are held in floats while rules are evaluated
+
+
+@dataclass(frozen=True)
+class Instance:
+    """Rules in the variables alone. The `after` of a rule with a clock is a `Law`."""
+
+    declared: Declaration
+    constants: Constants
+    names: tuple[str, ...]
+    low: tuple[int, ...]
+    high: tuple[int | None, ...]
+    start: tuple[int, ...]
+    rules: tuple[Rule, ...]
+
+    @property
+    def unbounded(self) -> list[int]:
+        """The positions of the variables that have no upper end."""
+        return [position for position, end in enumerate(self.high) if end is None]
+
+    @property
+    def clocks(self) -> list[int]:
+        """The positions of the rules that have a clock."""
+        return [position for position, rule in enumerate(self.rules) if rule.after is not None]
+
+    def read(self, value: Any, what: str, *, condition: bool = False) -> Expr:
+        """A user's expression in the state, or the name of a measure, with values bound."""
+        declared = self.declared
+        with declared.at(what):
+            taken = isinstance(value, str) and (value in self.names or value in declared.parameters)
+            if isinstance(value, str) and value in declared.measures and not taken:
+                value = declared.measures[value]
+            expr = declared.check(to_expr(value), self.names, condition=condition)
+            return bind(expr, self.constants)
+
+    def measures(self) -> dict[str, Expr]:
+        return {k: self.read(v, f'measure "{k}"') for k, v in self.declared.measures.items()}
+
+    def rule_number(self, name: Any) -> int:
+        names = [rule.name for rule in self.rules]
+        if name not in names:
+            raise ModelError(unknown("rule", name, names))
+        return names.index(name)
+
+    def spell(self, state: Any) -> str:
+        return ", ".join(
+            f"{name}={int(value)}" for name, value in zip(self.names, state, strict=True)
+        )
+
+    def spell_range(self, position: int) -> str:
+        return f"{self.low[position]}..{'' if self.high[position] is None else self.high[position]}"
+
+
+def with_values(declared: Declaration, values: Any) -> Declaration:
+    """`declared` with `values` in place of defaults."""
+    parameters = dict(declared.parameters)
+    for name, value in read_mapping(values, "values").items():
+        if name not in parameters:
+            raise ModelError(unknown("parameter", name, parameters))
+        with declared.at(f'parameter "{name}"'):
+            old, new = parameters[name], to_value(value)
+            ranks = [len(x.shape) if isinstance(x, Table) else 0 for x in (old, new)]
+            if old is not None and ranks[0] != ranks[1]:
+                raise ModelError(f"it takes {ranks[0]} indices, but the value takes {ranks[1]}.")
+            parameters[name] = new
+    return replace(declared, parameters=parameters)
+
+
+def entries(value: Expr | Table | None) -> tuple[Expr, ...]:
+    return () if value is None else value.entries if isinstance(value, Table) else (value,)
+
+
+def resolution_order(declared: Declaration) -> list[str]:
+    """The parameters, each after those that its default uses."""
+    uses: dict[str, set[str]] = {}
+    for name, value in declared.parameters.items():
+        formulas = [entry for entry in entries(value) if entry.op != "num"]
+        uses[name] = {used for formula in formulas for used in formula.names}
+        for formula in formulas:
+            with declared.at(f'parameter "{name}"'):
+                declared.check(formula)
+    try:
+        return list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        cycle = shorten(" -> ".join(reversed(error.args[1])))
+        raise ModelError(
+            f"parameters are defined in a circle: {cycle}.\nGive one a number."
+        ) from None
+
+
+def bind(expr: Expr, constants: Constants) -> Expr:
+    """Put constants for parameters, and fold whatever becomes a rational number."""
+    if expr.op == "name":
+        value = constants.get(expr.value, expr)
+        if isinstance(value, Table):
+            raise ModelError(f'"{expr}" is an array and needs an index.')
+        return value
+    if not expr.args:
+        return expr
+    args = [bind(arg, constants) for arg in expr.args]
+    if expr.op == "index" and expr.value in constants:
+        table = constants[expr.value]
+        if not isinstance(table, Table) or len(table.shape) != len(args):
+            raise ModelError(f'"{expr}" does not fit the shape of "{expr.value}".')
+        if not any(arg.names for arg in args):
+            return table.at(list(map(evaluate, args)))
+        return Expr("table", *args, value=table)
+    if expr.op == "if" and args[0].op in ("num", "bool"):
+        return args[1 if args[0].value else 2]
+    result = expr.with_args(args)
+    require("expression", result.size, "An expression with its parameters written out")
+    require("nesting", result.depth / 2, "An expression with its parameters written out")
+    if result.names or expr.op in ("list", "call"):
+        return result
+    value = evaluate(result)
+    if value != value:
+        return tree.UNDEFINED
+    require("exponent", abs(gmpy2.get_exp(gmpy2.mpfr(value))) * 0.30103, f'"{shorten(str(expr))}"')
+    if expr.op in tree.CONDITIONS:
+        return tree.TRUE if value else tree.FALSE
+    return tree.num(value) if is_rational(value) else result
+
+
+def resolve(declared: Declaration, keep: frozenset[str] = frozenset()) -> dict[str, Expr | Table]:
+    """Each parameter written out. Those in `keep` stay names."""
+    constants: dict[str, Expr | Table] = {}
+    for name in resolution_order(declared):
+        value = declared.parameters[name]
+        if name in keep:
+            continue
+        with declared.at(f'parameter "{name}"'):
+            if value is None:
+                raise ModelError(
+                    f'it has no value.\nPass one, as in {{"{name}": 1}} or --set {name}=1.'
+                )
+            bound = tuple(bind(entry, constants) for entry in entries(value))
+            if tree.UNDEFINED in bound:
+                raise ModelError(f'"{shorten(str(value))}" is undefined at these values.')
+        constants[name] = Table(value.shape, bound) if isinstance(value, Table) else bound[0]
+    return constants
+
+
+def instantiate(declared: Declaration, values: Any = None) -> Instance:
+    """Bind values to a declaration, and check all that can be checked without its states."""
+    declared = with_values(declared, values)
+    constants = resolve(declared)
+    for condition in declared.assume:
+        with declared.at("assume"):
+            if evaluate(bind(condition, constants)) != 1:
+                used = [(name, constants[name]) for name in sorted(condition.names)]
+                given = ", ".join(f"{name} = {shorten(str(value))}" for name, value in used)
+                raise ModelError(f'"{condition}" does not hold for {given}.')
+    low, high, start = [], [], []
+    for variable in declared.variables:
+        with declared.at(f'variable "{variable.name}"'):
+            low.append(_integer(variable.low, constants))
+            high.append(None if variable.high is None else _integer(variable.high, constants))
+            first, last = low[-1], high[-1]
+            if last is not None and last < first:
+                raise ModelError(f'the range "{variable}" is empty: it is {first}..{last}.')
+            start.append(_integer(declared.start.get(variable.name, variable.low), constants))
+            if start[-1] < first or (last is not None and start[-1] > last):
+                raise ModelError(
+                    f"the start, {variable.name}={start[-1]}, is outside "
+                    f"{first}..{'' if last is None else last}.\nChange the start or the range."
+                )
+    rules = tuple(bind_rule(declared, rule, constants) for rule in declared.rules)
+    return Instance(
+        declared, constants, tuple(declared.names), *map(tuple, (low, high, start)), rules
+    )  # type: ignore[arg-type, call-arg]
+
+
+def _integer(expr: Expr, constants: Constants) -> int:
+    value = evaluate(bind(expr, constants))
+    if value != value or not is_integer(value):
+        raise ModelError(f'"{expr}" must be an integer, but is {show(value)}.')
+    if abs(value) > LARGEST_INTEGER:
+        raise ModelError(
+            f'"{expr}" is {show(value)}, too large for a variable. Write "0.." for no end.'
+        )
+    return int(value)
+
+
+def bind_rule(declared: Declaration, rule: Rule, constants: Constants, *, law: bool = True) -> Rule:
+    """A rule with values bound. Unless `law`, its `after` stays as declared."""
+    with declared.at(f'rule "{rule.name}"'):
+        clocks = [other.name for other in declared.rules if other.after is not None]
+        for name in rule.restart:
+            if name not in clocks:
+                raise ModelError(f'"restart" has the {unknown("clock", name, clocks)}')
+        return Rule(
+            rule.name,
+            bind(rule.when, constants),
+            bind(rule.rate, constants),
+            tuple((variable, bind(value, constants)) for variable, value in rule.do),
+            tuple(
+                Range(r.name, bind(r.low, constants), r.high and bind(r.high, constants))
+                for r in rule.each
+            ),
+            _bind_law(rule.after, constants) if law and rule.after is not None else rule.after,
+            rule.restart,
+        )
+
+
+def law_arguments(call: Expr, constants: Constants) -> list[Expr | Table]:
+    return [
+        constants.get(arg.value, arg) if arg.op == "name" else to_value(bind(arg, constants))
+        for arg in call.args
+    ]
+
+
+def _bind_law(after: Any, constants: Constants) -> Law:
+    if not isinstance(after, Expr):
+        return Law("scipy", (after,))
+    return make_law(after.value, law_arguments(after, constants))

@@ -1,0 +1,273 @@
+"""`Model`: the object that users declare."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..errors import ModelError, nearest, shorten, unknown
+from . import tree
+from .convert import to_expr, to_value
+from .declaration import (
+    Declaration,
+    Range,
+    Rule,
+    name_of,
+    read_do,
+    read_each,
+    read_mapping,
+    read_name,
+    read_range,
+)
+from .instance import resolution_order
+from .laws import read_after
+from .tree import Expr, Table
+from .writer import plain, rule_fields, write_toml
+
+MODEL_KEYS = ("title", "assume", "parameters", "variables", "start", "rules", "measures", "level")
+RULE_KEYS = ("each", "when", "rate", "after", "weight", "do", "restart")
+
+
+class Model:
+    """A continuous-time Markov model: parameters, integer variables and transition rules.
+
+    The keys are those of a model file. Wherever an expression is asked for, a string, a number
+    or a sympy expression will do.
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[Any, Any] | None = None,
+        variables: Mapping[Any, Any] | None = None,
+        measures: Mapping[str, Any] | None = None,
+        *,
+        title: str = "",
+        assume: Any = (),
+        start: Mapping[Any, Any] | None = None,
+        level: Any = None,
+        rules: Mapping[str, Mapping[str, Any]] | None = None,
+        **others: Any,
+    ) -> None:
+        _refuse(others, MODEL_KEYS)
+        if not isinstance(title, str):
+            raise ModelError("the title must be text.")
+        self._declared = Declaration(title, {}, (), (), {}, {}, None, ())
+        self._declare_names(parameters, variables)
+        declared = self._declared
+        conditions = (
+            assume if isinstance(assume, list | tuple) else [] if assume is None else [assume]
+        )
+        with declared.at("assume"):
+            assumed = tuple(declared.check(to_expr(item), condition=True) for item in conditions)
+        measured = {}
+        for name, value in read_mapping(measures, "measures").items():
+            with declared.at(f'measure "{name}"'):
+                measured[_label(name)] = declared.check(to_expr(value), declared.names)
+        with declared.at("level"):
+            chosen = None if level is None else declared.check(to_expr(level), declared.names)
+        first = read_state(declared, start)
+        self._declared = replace(
+            declared, assume=assumed, measures=measured, level=chosen, start=first
+        )
+        for name, fields in read_mapping(rules, "rules").items():
+            with declared.at(f'rule "{name}"'):
+                keys = read_mapping(fields, "a rule")
+                _refuse(keys, RULE_KEYS)
+            self.rule(name, **keys)
+
+    def _declare_names(self, parameters: Any, variables: Any) -> None:
+        declared = self._declared
+        defaults: dict[str, Expr | Table | None] = {}
+        for name, value in read_mapping(parameters, "parameters").items():
+            with declared.at(f'parameter "{name}"'):
+                missing = value is None or (isinstance(value, str) and value == "?")
+                defaults[read_name(name)] = None if missing else to_value(value)
+        ranges = []
+        for name, value in read_mapping(variables, "variables").items():
+            with declared.at(f'variable "{name}"'):
+                if name in defaults:
+                    raise ModelError("a parameter has the same name. Rename one of them.")
+                ranges.append(read_range(read_name(name), value))
+        if not ranges:
+            raise ModelError('the model has no variables.\nDeclare one, such as: n = "0.."')
+        self._declared = declared = replace(declared, parameters=defaults, variables=tuple(ranges))
+        resolution_order(declared)
+        for variable in ranges:
+            with declared.at(f'variable "{variable.name}"'):
+                for end in variable.ends:
+                    declared.check(end)
+
+    def rule(
+        self,
+        name: str,
+        *,
+        when: Any = None,
+        rate: Any = None,
+        after: Any = None,
+        do: Any = None,
+        each: Any = None,
+        weight: Any = None,
+        restart: str | Iterable[str] = (),
+        **others: Any,
+    ) -> None:
+        """Add a rule: where `when` holds, `do` happens at `rate`, or `after` a random time."""
+        declared = self._declared
+        with declared.at(f'rule "{name}"'):
+            _refuse(others, RULE_KEYS)
+            if any(rule.name == name for rule in declared.rules):
+                raise ModelError("another rule has this name. Rename one of them.")
+            if (rate is None) == (after is None):
+                raise ModelError('give either "rate" or "after".')
+            if weight is not None and after is None:
+                raise ModelError('"weight" goes with "after". Multiply the rate instead.')
+            family = _read_family(declared, each)
+            scope = declared.names + [index.name for index in family]
+            guard = declared.check(
+                tree.TRUE if when is None else to_expr(when), scope, condition=True
+            )
+            size = rate if after is None else 1 if weight is None else weight
+            clocks = [restart] if isinstance(restart, str) else restart or ()
+            if not isinstance(clocks, Iterable):
+                raise ModelError('"restart" lists the names of rules, as in ["serve"].')
+            rule = Rule(
+                name=_label(name),
+                when=guard,
+                rate=declared.check(to_expr(size), scope),
+                do=_read_jump(declared, do, scope),
+                each=family,
+                after=None if after is None else _read_clock(declared, after),
+                restart=tuple(map(_label, clocks)),
+            )
+        self._declared = replace(declared, rules=(*declared.rules, rule))
+
+    def symbols(self, names: str) -> Any:
+        """The sympy symbols of these parameters, variables or `each` indices."""
+        import sympy
+
+        declared, result = self._declared, []
+        known = [*declared.parameters, *declared.names]
+        for name in map(read_name, names.replace(",", " ").split()):
+            if name not in known and len(name) > 2 and nearest(name, known):
+                raise ModelError(unknown("name", name, known))
+            is_table = isinstance(declared.parameters.get(name), Table)
+            result.append(sympy.IndexedBase(name) if is_table else sympy.Symbol(name))
+        return result[0] if len(result) == 1 else tuple(result)
+
+    @property
+    def title(self) -> str:
+        return self._declared.title
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """A copy of the defaults, as a model file spells them."""
+        defaults = self._declared.parameters
+        return {name: None if value is None else plain(value) for name, value in defaults.items()}
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """A copy of the variables' ranges."""
+        return {variable.name: str(variable) for variable in self._declared.variables}
+
+    @property
+    def rules(self) -> dict[str, dict[str, Any]]:
+        """A copy of the rules, in the form that `Model(rules=...)` takes."""
+        return {rule.name: rule_fields(rule) for rule in self._declared.rules}
+
+    @property
+    def measures(self) -> dict[str, str]:
+        """A copy of the measures."""
+        return {name: str(expr) for name, expr in self._declared.measures.items()}
+
+    def to_toml(self) -> str:
+        """The text of a model file that loads as an equal model."""
+        return write_toml(self._declared)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._declared == other._declared
+
+    def __repr__(self) -> str:
+        ranges = ", ".join(f"{name} in {ends}" for name, ends in self.variables.items())
+        return f"<Model {self.title!r}: {ranges}; {len(self._declared.rules)} rules>"
+
+    def _repr_latex_(self) -> str:
+        from ..symbolic.latex import rules_table
+
+        return f"$\\displaystyle {rules_table(self._declared)}$"
+
+    def _repr_markdown_(self) -> str:
+        title = "".join(c if c.isalnum() or c == " " else f"&#{ord(c)};" for c in self.title)
+        return f"{title or html.escape(repr(self))}\n\n{self._repr_latex_()}"
+
+
+def declaration_of(model: Any) -> Declaration:
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"expected a Model, but got {shorten(repr(model))}.\nRead a file with markovspec.load."
+        )
+    return model._declared
+
+
+def read_state(declared: Declaration, state: Any) -> dict[str, Expr]:
+    """A start state, as expressions in the parameters."""
+    result = {}
+    with declared.at("start"):
+        for name, value in read_mapping(state, "a state").items():
+            if name not in declared.names:
+                raise ModelError(unknown("variable", name, declared.names))
+            result[name] = declared.check(to_expr(value))
+    return result
+
+
+def _refuse(keys: Iterable[Any], known: tuple[str, ...]) -> None:
+    for key in keys:
+        if key not in known:
+            raise ModelError(unknown("key", key, known))
+
+
+def _label(name: Any) -> str:
+    if not isinstance(name, str) or not name.strip():
+        raise ModelError(f"{shorten(repr(name))} cannot be the name of a rule or a measure.")
+    return str(name_of(name))
+
+
+def _read_family(declared: Declaration, each: Any) -> tuple[Range, ...]:
+    family, scope = read_each(each), declared.names
+    for index in family:
+        for end in index.ends:
+            declared.check(end, scope)
+        if index.name in scope or index.name in declared.parameters:
+            raise ModelError(f'the index "{index.name}" is already a name in the model. Rename it.')
+        scope = [*scope, index.name]
+    endless = [index for index in family if index.high is None]
+    bounded = [index for index in family if index.high is not None]
+    if len(endless) > 1:
+        raise ModelError(
+            "only one index of a rule can be unbounded.\nGive the others an upper end."
+        )
+    if endless and any(endless[0].name in end.names for index in bounded for end in index.ends):
+        raise ModelError(f'no other range can depend on the unbounded index "{endless[0].name}".')
+    return (*bounded, *endless)
+
+
+def _read_jump(declared: Declaration, do: Any, scope: list[str]) -> tuple[tuple[str, Expr], ...]:
+    steps: dict[str, Expr] = {}
+    for variable, value in read_do(do):
+        if variable not in declared.names:
+            raise ModelError(unknown("variable", variable, declared.names))
+        if variable in steps:
+            raise ModelError(
+                f'"{variable}" is assigned twice, and both would read the state before the jump.\n'
+                "Join the two assignments."
+            )
+        steps[variable] = declared.check(value, scope)
+    return tuple(steps.items())
+
+
+def _read_clock(declared: Declaration, after: Any) -> Any:
+    law = read_after(after)
+    for argument in law.args if isinstance(law, Expr) else ():
+        if not (argument.op == "name" and argument.value in declared.parameters):
+            declared.check(argument)
+    return law

@@ -1,0 +1,82 @@
+"""A declaration as the text of a model file."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import ModelError
+from . import tree
+from .declaration import Declaration, Rule
+from .tree import Expr, Table
+
+FORMAT = 1
+
+
+def plain(value: Expr | Table) -> Any:
+    """An int or a float where that is exact, otherwise text; an array as nested lists."""
+    if isinstance(value, Table):
+        return value.nested([plain(entry) for entry in value.entries])
+    text = str(value)
+    if value.op != "num" or "/" in text or abs(value.value) >= 2**63:
+        return text
+    return int(text) if value.value.denominator == 1 else float(text)
+
+
+def rule_fields(rule: Rule) -> dict[str, Any]:
+    """The keys of a rule, without those that have their default."""
+    fields: dict[str, Any] = {}
+    if rule.each:
+        fields["each"] = ", ".join(f"{index.name} in {index}" for index in rule.each)
+    if rule.when != tree.TRUE:
+        fields["when"] = str(rule.when)
+    if rule.after is None:
+        fields["rate"] = str(rule.rate)
+    else:
+        fields["after"] = str(rule.after) if isinstance(rule.after, Expr) else rule.after
+        if rule.rate != tree.ONE:
+            fields["weight"] = str(rule.rate)
+    if rule.do:
+        fields["do"] = rule.spell_do()
+    if rule.restart:
+        fields["restart"] = list(rule.restart)
+    return fields
+
+
+def write_toml(declared: Declaration) -> str:
+    top: dict[str, Any] = {"format": FORMAT}
+    if declared.title:
+        top["title"] = declared.title
+    if declared.assume:
+        top["assume"] = list(map(str, declared.assume))
+    if declared.level is not None:
+        top["level"] = str(declared.level)
+    tables: dict[str, Mapping[str, Any]] = {
+        "parameters": {k: "?" if v is None else plain(v) for k, v in declared.parameters.items()},
+        "variables": {variable.name: str(variable) for variable in declared.variables},
+        "start": {name: plain(value) for name, value in declared.start.items()},
+    }
+    for rule in declared.rules:
+        if rule.after is not None and not isinstance(rule.after, Expr):
+            raise ModelError(
+                f'rule "{rule.name}": a scipy distribution cannot be written to a model file.\n'
+                'Use a built-in one, such as: after = "weibull(shape, scale)"'
+            )
+        tables[f"rules.{_key(rule.name)}"] = rule_fields(rule)
+    tables["measures"] = {name: str(expr) for name, expr in declared.measures.items()}
+    sections = [_lines(top)] + [f"[{k}]\n{_lines(table)}" for k, table in tables.items() if table]
+    return "\n".join(sections)
+
+
+def _lines(table: Mapping[str, Any]) -> str:
+    return "".join(f"{_key(key)} = {_value(value)}\n" for key, value in table.items())
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
