@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import sys
+import unicodedata
 from decimal import Decimal
 from typing import Any
 
@@ -53,10 +55,7 @@ def to_expr(value: Any) -> Expr:
     if isinstance(value, str):
         return parse(value)
     if isinstance(value, bool | np.bool_):
-        raise ModelError(
-            f"got the Python value {value}, which is what == and != make of sympy symbols.\n"
-            'Write sympy.Eq(j, c), sympy.Ne(j, c) or the string "j == c".'
-        )
+        raise _decided_early(value)
     if is_sympy(value):
         expr = _from_sympy(value, 0)
         require("expression", expr.size, "An expression")
@@ -64,10 +63,27 @@ def to_expr(value: Any) -> Expr:
     return tree.num(to_rational(value))
 
 
+def to_declared(value: Any) -> Expr:
+    """As `to_expr`, but without sympy's true and false, which `(n > 0) & (j == c)` becomes."""
+    expr = to_expr(value)
+    if expr.op == "bool" and is_sympy(value):
+        raise _decided_early(value)
+    return expr
+
+
+def _decided_early(value: Any) -> ModelError:
+    return ModelError(
+        f"got the value {value}, which is what Python's == and != make of sympy symbols.\n"
+        'Write sympy.Eq(j, c), sympy.Ne(j, c) or the string "j == c".'
+    )
+
+
 def to_rational(value: Any) -> mpq:
     """The exact value of a number. A float stands for the decimal that it prints as."""
     if isinstance(value, numbers.Rational):
-        return mpq(int(value.numerator), int(value.denominator))
+        exact = mpq(int(value.numerator), int(value.denominator))
+        require("exponent", tree.digits(exact) - 1, "A number")
+        return exact
     if isinstance(value, float | np.floating | Decimal):
         if value.is_finite() if isinstance(value, Decimal) else np.isfinite(value):
             return read_decimal(str(value))
@@ -100,9 +116,15 @@ def to_value(value: Any) -> Expr | Table:
 
 def _to_table(value: Any, depth: int) -> Table:
     require("nesting", depth, "The depth of an array")
-    if hasattr(value, "toarray"):
-        value = value.toarray()
-    items = value.tolist() if hasattr(value, "tolist") else list(value)
+    size = math.prod(value.shape) if hasattr(value, "shape") else len(value[: 2**62])
+    require("file_size", 2 * size, "An array, written out,")
+    for method in ("toarray", "to_numpy"):  # scipy's sparse arrays, and pandas
+        if hasattr(value, method):
+            value = getattr(value, method)()
+    if isinstance(value, np.ndarray):
+        items = list(np.asarray(value))  # tolist would widen a float32 and change its decimals
+    else:
+        items = value.tolist() if hasattr(value, "tolist") else list(value)
     rows = [_to_table(item, depth + 1) if is_array(item) else to_value(item) for item in items]
     shapes = {row.shape if isinstance(row, Table) else () for row in rows}
     if len(shapes) != 1:
@@ -121,20 +143,20 @@ def _from_sympy(value: Any, depth: int) -> Expr:
 
     kind = type(value).__name__
     if value.is_Rational:
-        return tree.num(mpq(value.p, value.q))
+        return tree.num(to_rational(mpq(value.p, value.q)))
     if value.is_Float:
         plain = value._prec <= 53 and 1e-300 < abs(value) < 1e300
         return tree.num(read_decimal(repr(float(value)) if plain else str(value)))
     if isinstance(value, sympy.Indexed):
         return Expr("index", *map(inner, value.indices), value=value.base.name)
     if value.is_Symbol:
-        return tree.name(value.name)
+        return tree.name(unicodedata.normalize("NFC", value.name))
     if value in (sympy.true, sympy.false):
         return tree.TRUE if value else tree.FALSE
     if value is sympy.E:
         return Expr("exp", tree.ONE)
     if kind == "Piecewise":
-        result = tree.UNDEFINED
+        result = Expr("div", tree.ZERO, tree.ZERO)  # undefined
         for piece, test in reversed(value.args):
             result = (
                 inner(piece)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._limits import require
 from ..errors import LimitError, ModelError, shorten, unknown
 from . import tree
 from .convert import is_sympy, to_expr
@@ -87,6 +89,10 @@ class Declaration:
     def names(self) -> list[str]:
         return [variable.name for variable in self.variables]
 
+    @functools.cached_property
+    def clock_names(self) -> dict[str, None]:
+        return {rule.name: None for rule in self.rules if rule.after is not None}
+
     def place(self, part: str) -> str:
         return ", ".join(filter(None, (self.source, part)))
 
@@ -104,6 +110,10 @@ class Declaration:
                     raise ModelError(
                         f'the variable "{name}" cannot be used here, only parameters.\n'
                         "Put what depends on the state into a rule's guard or rate."
+                    )
+                if name.lower() in ("inf", "infinity", "oo"):
+                    raise ModelError(
+                        f'unknown name "{name}".\nFor a range with no end write "0..".'
                     )
                 raise ModelError(unknown("name", name, [*self.parameters, *state]))
             rank = len(default.shape) if isinstance(default, Table) else 0
@@ -202,6 +212,7 @@ def read_each(value: Any) -> list[Range]:
         return [
             read_range(read_name(key), ends) for key, ends in read_mapping(value, "each").items()
         ]
+    require("expression", len(value), '"each"')
     ranges = []
     for piece in split_commas(value):
         words = piece.split(None, 2)
@@ -214,6 +225,7 @@ def read_each(value: Any) -> list[Range]:
 def read_do(value: Any) -> list[tuple[str, Expr]]:
     if not isinstance(value, str):
         return [(key, to_expr(item)) for key, item in read_mapping(value, "do").items()]
+    require("expression", len(value), '"do"')
     steps = []
     for piece in filter(str.strip, re.split(r"[;\n]", plain_signs(value))):
         match = re.fullmatch(r"([^\s=+\-*/<>!:']+)\s*([-+]?=)(?![=+]|-\s)(.*)", piece.strip())

@@ -16,7 +16,7 @@ from typing import Any
 import gmpy2
 from gmpy2 import mpfr, mpq
 
-from ..errors import LimitError
+from ..errors import LimitError, shorten
 from . import tree
 from .tree import Expr
 
@@ -25,6 +25,7 @@ NAN = mpfr("nan")
 _ZERO, _ONE = mpq(0), mpq(1)
 _GUARD_BITS = 64
 _RATIONAL_BITS = 32  # a rational may have this many bits for each bit of precision
+_LONGEST = 400_000  # bits in a rational sum or quotient
 
 
 class _Cancelled(Exception):
@@ -55,7 +56,7 @@ def evaluate(expr: Expr, state: Mapping[str, Any] | None = None) -> Number:
                 return function(state or {}, _Attempt(extra - 24, wanted + extra, extra == 4096))
             except _Cancelled:
                 continue
-    raise LimitError(f'"{expr}" needs the integer part of a number that is too large.')
+    raise LimitError(f'"{shorten(str(expr))}" involves a number that is too large.')
 
 
 def is_rational(value: Number) -> bool:
@@ -99,9 +100,6 @@ def _build(expr: Expr) -> Compiled:
     if op in ("and", "or", "if"):
         return functools.partial(_branch if op == "if" else _connect, op == "or", args)
 
-    if op in tree.MASSES:
-        formula, support = _compile(tree.mass_formula(expr)), _compile(tree.mass_support(expr))
-
     def function(state: Mapping[str, Any], attempt: _Attempt) -> Number:
         values = [arg(state, attempt) for arg in args]
         for value in values:
@@ -111,13 +109,25 @@ def _build(expr: Expr) -> Compiled:
             entry = constant.at(values)
             return (entry.compiled or _compile(entry))(state, attempt)
         if op in tree.MASSES:
-            if not _valid_mass(op, values):
-                return NAN
-            inside = is_integer(values[0]) and support(state, attempt)
-            return formula(state, attempt) if inside else _ZERO
+            return _mass(attempt, op, values)
         return _OPERATIONS[op](attempt, *values)
 
     return function
+
+
+@functools.cache
+def _mass_parts(op: str, count: int) -> tuple[Compiled, Compiled]:
+    """The support and the formula of a mass function, in arguments called x, y and z."""
+    call = Expr(op, *map(tree.name, "xyz"[:count]))
+    return _compile(tree.mass_support(call)), _compile(tree.mass_formula(call))
+
+
+def _mass(attempt: _Attempt, op: str, values: list[Number]) -> Number:
+    if not _valid_mass(op, values):
+        return NAN
+    support, formula = _mass_parts(op, len(values))
+    named = dict(zip("xyz", values, strict=False))
+    return formula(named, attempt) if is_integer(values[0]) and support(named, attempt) else _ZERO
 
 
 def _valid_mass(op: str, values: list[Number]) -> bool:
@@ -143,7 +153,9 @@ def _branch(_: bool, args: list[Compiled], state: Mapping[str, Any], at: _Attemp
 
 
 def _add(attempt: _Attempt, *terms: Number) -> Number:
-    total = sum(terms, _ZERO)
+    total = terms[0]
+    for term in terms[1:]:
+        total = _bounded(total + term)
     if is_rational(total) or abs(total) >= gmpy2.mul_2exp(
         mpfr(max(map(abs, terms))), -attempt.spare
     ):
@@ -162,6 +174,18 @@ def _checked(value: Number) -> Number:
 
 def _bits(value: Number) -> int:
     return int(max(value.numerator.bit_length(), value.denominator.bit_length()))
+
+
+def _bounded(value: Number) -> Number:
+    """`value`, rounded if it is a rational so long that further work on it would not end."""
+    return mpfr(value) if is_rational(value) and _bits(value) > _LONGEST else value
+
+
+def _divide(attempt: _Attempt, top: Number, bottom: Number) -> Number:
+    if not bottom:
+        return NAN
+    quotient = _bounded(top / bottom) if top else _ZERO
+    return quotient if is_rational(quotient) else _checked(quotient)
 
 
 def _multiply(attempt: _Attempt, *factors: Number) -> Number:
@@ -188,6 +212,8 @@ def _power(attempt: _Attempt, base: Number, exponent: Number) -> Number:
         bottom, bottom_exact = gmpy2.iroot(base.denominator, degree)
         if top_exact and bottom_exact and _bits(base) * abs(exponent) <= attempt.rational_bits:
             return (mpq(top, bottom) * gmpy2.sign(base)) ** int(exponent.numerator)
+    if abs(exponent) > 1 << attempt.spare:  # it would magnify the rounding of the base too much
+        raise _Cancelled
     return _checked(mpfr(base) ** mpfr(exponent))
 
 
@@ -246,7 +272,7 @@ _OPERATIONS: dict[str, Callable[..., Number]] = {
     "abs": lambda at, x: abs(x),
     "min": lambda at, *values: min(values),
     "max": lambda at, *values: max(values),
-    "div": lambda at, a, b: (a / b if a else _ZERO) if b else NAN,
+    "div": _divide,
     "floordiv": lambda at, a, b: _floor(at, a / b) if b else NAN,
     "mod": lambda at, a, b: _add(at, a, -b * _floor(at, a / b)) if b else NAN,
     "ceil": lambda at, x: -_floor(at, -x),

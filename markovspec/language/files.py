@@ -25,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_KEY = r"""[A-Za-z0-9_-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
 
 
 def load(path: str | os.PathLike[str]) -> Model:
@@ -53,8 +54,8 @@ def loads(text: str | bytes) -> Model:
     version = content.pop("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
         raise ModelError(
-            f"this release reads format = {FORMAT}, and the file has format = {shorten(repr(version))}."
-            "\nA newer format needs a newer markovspec."
+            f"this release reads format = {FORMAT}, and the file has "
+            f"format = {shorten(repr(version))}.\nA newer format needs a newer markovspec."
         )
     for key in content:
         if key not in MODEL_KEYS:
@@ -82,14 +83,24 @@ def _read_float(text: str) -> Any:
     return to_expr(float(text)) if text[-3:] in ("inf", "nan") else num(read_decimal(text))
 
 
+def _check_sizes(text: str) -> None:
+    """Refuse the short texts that take long to read."""
+    # tomllib takes quadratic time and memory in the parts of a dotted key.
+    if re.search(rf"(?:\.[ \t]*+(?:{_KEY})[ \t]*+){{{int(limits.nesting)}}}", text):
+        raise LimitError("the file has a dotted key with more parts than limits.nesting.")
+    if re.search(r"\b0[xob][0-9a-fA-F_]{1000}", text):
+        raise LimitError("the file has an integer with too many digits.")
+    powers = re.findall(r"[0-9.][eE][-+]?[0_]*+([0-9_]{3,8})", text)
+    digits = sum(min(int("0" + power.replace("_", "")), limits.exponent) for power in powers)
+    require("file_size", digits, "The model file, with its numbers written out,")
+
+
 def _read_toml(text: str) -> dict[str, Any]:
     lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff").rstrip("\x1a"))
-    for number, line in enumerate(lines, 1):
-        # tomllib takes quadratic time and memory in the parts of a dotted key.
-        if any(key.count(".") > limits.nesting for key in re.findall(r"[^=,#]+", line)):
-            raise LimitError(f"line {number} has more dots in a row of keys than limits.nesting.")
+    text = "\n".join(lines)
+    _check_sizes(text)
     try:
-        return tomllib.loads("\n".join(lines), parse_float=_read_float)
+        return tomllib.loads(text, parse_float=_read_float)
     except RecursionError:
         raise LimitError("the file's arrays or tables are nested too deeply.") from None
     except tomllib.TOMLDecodeError as error:
@@ -110,6 +121,10 @@ def _remedy(line: str, problem: str) -> str:
     bare = re.sub(r"\"[^\"]*\"|'[^']*'", '""', line).partition("#")[0]
     if odd := re.search(r"[^\S \t]|[\u200b\ufeff]", bare):
         return f"Replace the invisible character U+{ord(odd[0]):04X} by a plain space."
+    if bare.startswith(("//", "%", ";")):
+        return 'Begin a comment with "#".'
+    if re.match(r"\w+\s*:", bare):
+        return "Write: name = value"
     if key := re.search(r"(?:^|[\[.{,])\s*(\w*[^\x00-\x7f]\w*)\s*(?:=|\]$)", bare):
         return f'Put the name in quotes: "{key[1]}"'
     if "overwrite" in problem or "twice" in problem or "Duplicate" in problem:

@@ -133,6 +133,8 @@ def bind(expr: Expr, constants: Constants) -> Expr:
     require("nesting", result.depth / 2, "An expression with its parameters written out")
     if result.names or expr.op in ("list", "call"):
         return result
+    length = sum(tree.digits(node.value) for node in result.walk() if node.op == "num")
+    require("file_size", 20 * length, "An expression with its parameters written out")
     value = evaluate(result)
     if value != value:
         return tree.UNDEFINED
@@ -145,6 +147,7 @@ def bind(expr: Expr, constants: Constants) -> Expr:
 def resolve(declared: Declaration, keep: frozenset[str] = frozenset()) -> dict[str, Expr | Table]:
     """Each parameter written out. Those in `keep` stay names."""
     constants: dict[str, Expr | Table] = {}
+    length = 0.0
     for name in resolution_order(declared):
         value = declared.parameters[name]
         if name in keep:
@@ -157,6 +160,9 @@ def resolve(declared: Declaration, keep: frozenset[str] = frozenset()) -> dict[s
             bound = tuple(bind(entry, constants) for entry in entries(value))
             if tree.UNDEFINED in bound:
                 raise ModelError(f'"{shorten(str(value))}" is undefined at these values.')
+            # A few lines can double the length of a value again and again.
+            length += sum(tree.digits(e.value) if e.op == "num" else 10 * e.size for e in bound)
+            require("file_size", length, "The list of parameters, written out,")
         constants[name] = Table(value.shape, bound) if isinstance(value, Table) else bound[0]
     return constants
 
@@ -186,9 +192,8 @@ def instantiate(declared: Declaration, values: Any = None) -> Instance:
                     f"{first}..{'' if last is None else last}.\nChange the start or the range."
                 )
     rules = tuple(bind_rule(declared, rule, constants) for rule in declared.rules)
-    return Instance(
-        declared, constants, tuple(declared.names), *map(tuple, (low, high, start)), rules
-    )  # type: ignore[arg-type, call-arg]
+    names = tuple(declared.names)
+    return Instance(declared, constants, names, tuple(low), tuple(high), tuple(start), rules)
 
 
 def _integer(expr: Expr, constants: Constants) -> int:
@@ -205,9 +210,8 @@ def _integer(expr: Expr, constants: Constants) -> int:
 def bind_rule(declared: Declaration, rule: Rule, constants: Constants, *, law: bool = True) -> Rule:
     """A rule with values bound. Unless `law`, its `after` stays as declared."""
     with declared.at(f'rule "{rule.name}"'):
-        clocks = [other.name for other in declared.rules if other.after is not None]
         for name in rule.restart:
-            if name not in clocks:
+            if name not in (clocks := declared.clock_names):
                 raise ModelError(f'"restart" has the {unknown("clock", name, clocks)}')
         return Rule(
             rule.name,

@@ -52,8 +52,9 @@ def read_after(value: Any) -> Any:
     if hasattr(value, "dist") and hasattr(value, "sf"):
         if not hasattr(value, "pdf"):
             raise ModelError("give a discrete law as a mapping of times to their probabilities.")
-        if not value.support()[0] >= 0:
-            raise ModelError("the scipy distribution is invalid or takes negative values.")
+        lowest = value.support()[0]
+        if is_array(lowest) or not lowest >= 0:
+            raise ModelError("the scipy distribution must be one valid law with no negative times.")
         return value
     if isinstance(value, Mapping) or is_array(value):
         times, chances = _times_and_chances(value)
@@ -61,7 +62,8 @@ def read_after(value: Any) -> Any:
         return Expr("call", *lists, value="discrete")
     if not isinstance(value, str) and not is_sympy(value):
         raise ModelError(
-            f'{shorten(repr(value))} is not a distribution.\nFor a fixed time write: "deterministic(d)"'
+            f"{shorten(repr(value))} is not a distribution.\n"
+            'For a fixed time write: "deterministic(d)"'
         )
     call = parse(str(value), calls=SIGNATURES)
     signature = SIGNATURES[call.value]

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from .._limits import require
 from ..errors import ModelError, nearest, shorten, unknown
 from . import tree
-from .convert import to_expr, to_value
+from .convert import to_declared, to_expr, to_value
 from .declaration import (
     Declaration,
     Range,
@@ -21,8 +22,9 @@ from .declaration import (
     read_name,
     read_range,
 )
-from .instance import resolution_order
+from .instance import entries, resolution_order
 from .laws import read_after
+from .notation import rules_table
 from .tree import Expr, Table
 from .writer import plain, rule_fields, write_toml
 
@@ -60,32 +62,47 @@ class Model:
             assume if isinstance(assume, list | tuple) else [] if assume is None else [assume]
         )
         with declared.at("assume"):
-            assumed = tuple(declared.check(to_expr(item), condition=True) for item in conditions)
+            assumed = tuple(declared.check(to_declared(c), condition=True) for c in conditions)
         measured = {}
-        for name, value in read_mapping(measures, "measures").items():
+        measures, rules = read_mapping(measures, "measures"), read_mapping(rules, "rules")
+        require("expression", len(measures) + len(rules), "The list of rules and measures")
+        for name, value in measures.items():
             with declared.at(f'measure "{name}"'):
-                measured[_label(name)] = declared.check(to_expr(value), declared.names)
+                measured[_label(name)] = declared.check(to_declared(value), declared.names)
         with declared.at("level"):
             chosen = None if level is None else declared.check(to_expr(level), declared.names)
         first = read_state(declared, start)
-        self._declared = replace(
-            declared, assume=assumed, measures=measured, level=chosen, start=first
-        )
-        for name, fields in read_mapping(rules, "rules").items():
+        read = []
+        for name, fields in rules.items():
             with declared.at(f'rule "{name}"'):
                 keys = read_mapping(fields, "a rule")
-                _refuse(keys, RULE_KEYS)
-            self.rule(name, **keys)
+                read.append(_read_rule(declared, name, keys))
+        self._declared = replace(
+            declared,
+            assume=assumed,
+            measures=measured,
+            level=chosen,
+            start=first,
+            rules=tuple(read),
+        )
 
     def _declare_names(self, parameters: Any, variables: Any) -> None:
         declared = self._declared
         defaults: dict[str, Expr | Table | None] = {}
-        for name, value in read_mapping(parameters, "parameters").items():
+        parameters = read_mapping(parameters, "parameters")
+        variables = read_mapping(variables, "variables")
+        require("expression", len(parameters) + 100 * len(variables), "The list of names")
+        for name, value in parameters.items():
             with declared.at(f'parameter "{name}"'):
                 missing = value is None or (isinstance(value, str) and value == "?")
                 defaults[read_name(name)] = None if missing else to_value(value)
+        if any(map(tree.is_condition, entries(defaults.get("assume")))):
+            raise ModelError(
+                '"assume" stands among the parameters, where it is not checked.\n'
+                "Move it to the top of the file, above the first [table]."
+            )
         ranges = []
-        for name, value in read_mapping(variables, "variables").items():
+        for name, value in variables.items():
             with declared.at(f'variable "{name}"'):
                 if name in defaults:
                     raise ModelError("a parameter has the same name. Rename one of them.")
@@ -114,32 +131,11 @@ class Model:
     ) -> None:
         """Add a rule: where `when` holds, `do` happens at `rate`, or `after` a random time."""
         declared = self._declared
+        keys = dict(zip(RULE_KEYS, (each, when, rate, after, weight, do, restart), strict=True))
         with declared.at(f'rule "{name}"'):
-            _refuse(others, RULE_KEYS)
-            if any(rule.name == name for rule in declared.rules):
+            rule = _read_rule(declared, name, keys | others)
+            if any(other.name == rule.name for other in declared.rules):
                 raise ModelError("another rule has this name. Rename one of them.")
-            if (rate is None) == (after is None):
-                raise ModelError('give either "rate" or "after".')
-            if weight is not None and after is None:
-                raise ModelError('"weight" goes with "after". Multiply the rate instead.')
-            family = _read_family(declared, each)
-            scope = declared.names + [index.name for index in family]
-            guard = declared.check(
-                tree.TRUE if when is None else to_expr(when), scope, condition=True
-            )
-            size = rate if after is None else 1 if weight is None else weight
-            clocks = [restart] if isinstance(restart, str) else restart or ()
-            if not isinstance(clocks, Iterable):
-                raise ModelError('"restart" lists the names of rules, as in ["serve"].')
-            rule = Rule(
-                name=_label(name),
-                when=guard,
-                rate=declared.check(to_expr(size), scope),
-                do=_read_jump(declared, do, scope),
-                each=family,
-                after=None if after is None else _read_clock(declared, after),
-                restart=tuple(map(_label, clocks)),
-            )
         self._declared = replace(declared, rules=(*declared.rules, rule))
 
     def symbols(self, names: str) -> Any:
@@ -192,8 +188,6 @@ class Model:
         return f"<Model {self.title!r}: {ranges}; {len(self._declared.rules)} rules>"
 
     def _repr_latex_(self) -> str:
-        from ..symbolic.latex import rules_table
-
         return f"$\\displaystyle {rules_table(self._declared)}$"
 
     def _repr_markdown_(self) -> str:
@@ -232,8 +226,34 @@ def _label(name: Any) -> str:
     return str(name_of(name))
 
 
+def _read_rule(declared: Declaration, name: Any, keys: Mapping[str, Any]) -> Rule:
+    _refuse(keys, RULE_KEYS)
+    each, when, rate, after, weight, do, restart = map(keys.get, RULE_KEYS)
+    if (rate is None) == (after is None):
+        raise ModelError('give either "rate" or "after".')
+    if weight is not None and after is None:
+        raise ModelError('"weight" goes with "after". Multiply the rate instead.')
+    family = _read_family(declared, each)
+    scope = declared.names + [index.name for index in family]
+    guard = declared.check(tree.TRUE if when is None else to_declared(when), scope, condition=True)
+    size = rate if after is None else 1 if weight is None else weight
+    clocks = [restart] if isinstance(restart, str) else () if restart is None else restart
+    if not isinstance(clocks, Iterable) or isinstance(clocks, Mapping):
+        raise ModelError('"restart" lists the names of rules, as in ["serve"].')
+    return Rule(
+        name=_label(name),
+        when=guard,
+        rate=declared.check(to_expr(size), scope),
+        do=_read_jump(declared, do, scope),
+        each=family,
+        after=None if after is None else _read_clock(declared, after),
+        restart=tuple(map(_label, clocks)),
+    )
+
+
 def _read_family(declared: Declaration, each: Any) -> tuple[Range, ...]:
     family, scope = read_each(each), declared.names
+    require("nesting", len(family), "The number of indices")
     for index in family:
         for end in index.ends:
             declared.check(end, scope)

@@ -72,6 +72,7 @@ def parse(text: str, *, calls: Collection[str] | None = None) -> Expr:
     except (RecursionError, MemoryError):
         raise LimitError(f'"{shorten(text)}" is too long a chain of operators.') from None
     require("nesting", expr.depth, f'The depth of "{shorten(text)}"')
+    require("expression", expr.size, "An expression with its chained comparisons written out")
     return expr
 
 
@@ -166,7 +167,8 @@ class _Reader:
             item = self.read(node.right)
             items.append(tree.negate(item) if isinstance(node.op, ast.Sub) else item)
             node = node.left
-        return Expr(op, self.read(node), *reversed(items))
+        first = self.read(node)
+        return Expr(op, *(first.args if first.op == op else [first]), *reversed(items))
 
     def function(self, node: ast.Call) -> Expr:
         name = self.word(node.func)
@@ -188,8 +190,8 @@ class _Reader:
             indices[:0] = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
             node = node.value
         name = self.word(node)
-        if name is None:
-            self.fail("Only an array parameter can be indexed.")
+        if name is None or not indices:
+            self.fail('Only an array parameter can be indexed, as in "D[k, 0]".')
         return Expr("index", *map(self.read, indices), value=name)
 
     def read_call(self, node: ast.expr, calls: Collection[str]) -> Expr:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gmpy2 import mpq
+from gmpy2 import mpq, remove
 
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 CONDITIONS = frozenset({*COMPARISONS, "and", "or", "not", "bool"})
@@ -147,8 +147,13 @@ def minus(left: Expr, right: Expr) -> Expr:
     return Expr("add", left, negate(right))
 
 
+def digits(value: Any) -> float:
+    """About how many decimal digits the longer part of a rational number has."""
+    return float(max(value.numerator.bit_length(), value.denominator.bit_length()) * 0.30103)
+
+
 def divide(top: Expr, bottom: Expr) -> Expr:
-    if top.op == bottom.op == "num" and bottom.value != 0:
+    if top.op == bottom.op == "num" and bottom.value != 0 and digits(top.value) < 10_000:
         return num(top.value / bottom.value)
     return Expr("div", top, bottom)
 
@@ -208,6 +213,12 @@ def mass_support(expr: Expr) -> Expr:
 def spell_number(value: Any) -> str:
     """An exact spelling: an integer, a decimal where that is short, or a fraction."""
     top, bottom = value.numerator, value.denominator
+    if max(abs(top), bottom) >= 10**25:
+        places = max(remove(bottom, 2)[1], remove(bottom, 5)[1])
+        scaled = value * mpq(10) ** places
+        mantissa, zeros = remove(scaled.numerator, 10)
+        if scaled.denominator == 1 and abs(zeros - places) >= 25:
+            return f"{mantissa}e{zeros - places}"
     if bottom == 1:
         return str(top)
     if bottom.bit_length() < 1000 and abs(top) < 10**17:

@@ -7,6 +7,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from gmpy2 import mpq
+
 from ..errors import ModelError
 from . import tree
 from .declaration import Declaration, Rule
@@ -22,7 +24,9 @@ def plain(value: Expr | Table) -> Any:
     text = str(value)
     if value.op != "num" or "/" in text or abs(value.value) >= 2**63:
         return text
-    return int(text) if value.value.denominator == 1 else float(text)
+    if value.value.denominator == 1:
+        return int(text)
+    return float(text) if mpq(repr(float(text))) == value.value else text
 
 
 def rule_fields(rule: Rule) -> dict[str, Any]:
