@@ -53,6 +53,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, newline):
         ("mu\xa0= 1", "U+00A0"),
         ("mu = −1", '"−1"'),
         ("mu = { a = 1,", "one line"),
+        ("```toml", "Markdown"),
         ("mu: 1", "name = value"),
         ("// the service rate", '"#"'),
         ("% the service rate", '"#"'),
@@ -85,6 +86,16 @@ def test_bad_files_are_named(tmp_path, text, problem):
     path.write_text(text, "utf-8")
     with pytest.raises(ms.ModelError, match=f"(?s)^bad.toml: .*{problem}"):
         ms.load(path)
+
+
+@pytest.mark.parametrize(
+    "title", ["Очередь".encode("cp1251"), "排队".encode("gbk"), "Café".encode() + b" \xe9"]
+)
+def test_other_code_pages_are_not_taken_for_windows_1252(title):
+    rest = b'\n[variables]\nn = "0.."'
+    with pytest.raises(ms.ModelError, match="Save it as UTF-8"):
+        ms.loads(b'title = "' + title + b'"' + rest)
+    assert ms.loads(b"# " + title + rest).variables == {"n": "0.."}
 
 
 def test_paths_that_cannot_be_read(tmp_path):

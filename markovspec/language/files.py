@@ -71,7 +71,12 @@ def _decode(data: bytes) -> str:
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data:
         encodings = ["utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    if not encodings:
+        # Outside comments, refuse what looks like another alphabet, or like damaged UTF-8.
+        bare = re.sub(rb"#[^\r\n]*", b"", data)
+        foreign = re.search(rb"[\x80-\xff]{3}|[\xc2-\xcf][\x80-\xbf]", bare)
+        encodings = ["utf-8"] if foreign else ["utf-8", "cp1252"]
+    for encoding in encodings:
         try:
             return data.decode(encoding)
         except UnicodeDecodeError:
@@ -121,6 +126,8 @@ def _remedy(line: str, problem: str) -> str:
     bare = re.sub(r"\"[^\"]*\"|'[^']*'", '""', line).partition("#")[0]
     if odd := re.search(r"[^\S \t]|[\u200b\ufeff]", bare):
         return f"Replace the invisible character U+{ord(odd[0]):04X} by a plain space."
+    if line.startswith("```"):
+        return "Remove the Markdown fence around the model."
     if bare.startswith(("//", "%", ";")):
         return 'Begin a comment with "#".'
     if re.match(r"\w+\s*:", bare):
