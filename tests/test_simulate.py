@@ -208,7 +208,7 @@ CLOCK = {"after": "deterministic(1)"}
         ({"when": "1 / j > 0", "rate": 1}, "j=0, the guard .* is undefined"),
         ({"each": "k in 1..", "rate": "1 / k"}, "j=0, the sum .* is infinite"),
         ({"each": "k in 1..", "rate": "2**k"}, "j=0, the sum .* is infinite"),
-        ({"each": "k in 1..", "rate": "(9 - k) / 2**k"}, r"j=0, with k=1\d, the rate"),
+        ({"each": "k in 1..", "rate": "(9 - k) / 2**k"}, r"j=0, with k=\d\d+, the rate .* is -"),
         ({"each": "k in 1..", "rate": "1e-9**k", "do": "j = k // 2"}, "j=0, with k=.* outside"),
         ({"each": "k in 1..2", "weight": 0.4, **CLOCK}, "j=0, the weights sum to 0.8 "),
         (
