@@ -6,7 +6,16 @@ This package is internal to markovspec, and imports nothing from it.
 from .base import Array, Backend, Number
 from .exact import Exact
 from .float64 import Float64
-from .jit import kernel
+from .jit import add_multiple, kernel
 from .multiprecision import Multiprecision
 
-__all__ = ["Array", "Backend", "Exact", "Float64", "Multiprecision", "Number", "kernel"]
+__all__ = [
+    "Array",
+    "Backend",
+    "Exact",
+    "Float64",
+    "Multiprecision",
+    "Number",
+    "add_multiple",
+    "kernel",
+]

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import gmpy2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,6 +39,10 @@ class Backend(ABC):
         """Sets the precision for this thread only."""
         return contextlib.nullcontext()
 
+    def log2(self, value: Number) -> float:
+        """The logarithm as a float, also of a number beyond the range of floats."""
+        return float(gmpy2.log2(gmpy2.mpfr(value)))
+
     def array(self, values: Any) -> Array:
         source = np.asarray(values, dtype=object)
         result = np.empty(source.size, dtype=self.dtype)
@@ -50,7 +55,9 @@ class Backend(ABC):
         return result
 
     def ones(self, shape: Any) -> Array:
-        return self.zeros(shape) + self.one
+        result = self.zeros(shape)
+        result.fill(self.one)
+        return result
 
     def identity(self, size: int) -> Array:
         result = self.zeros((size, size))
@@ -82,7 +89,14 @@ class Backend(ABC):
         Here it is interpreted, on lists, which Python indexes much faster than arrays.
         """
         lists = [array.tolist() for array in outputs]
-        result = kernel(*(x.tolist() if isinstance(x, np.ndarray) else x for x in inputs), *lists)
+        result = kernel(*(convert(x, np.ndarray.tolist) for x in inputs), *lists)
         for array, values in zip(outputs, lists, strict=True):
             array[:] = np.fromiter(values, dtype=array.dtype, count=len(values))
         return result
+
+
+def convert(argument: Any, change: Callable[[Array], Any]) -> Any:
+    """A kernel's argument with `change` applied to it, or to each array of a named tuple."""
+    if isinstance(argument, tuple):
+        return type(argument)(*(convert(field, change) for field in argument))
+    return change(argument) if isinstance(argument, np.ndarray) else argument

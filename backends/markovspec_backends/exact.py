@@ -32,4 +32,4 @@ class Exact(Backend):
 
     def context(self) -> contextlib.AbstractContextManager[Any]:
         # Expressions keep a rational exact up to a size that follows the precision.
-        return gmpy2.context(precision=1 << 14)  # type: ignore[no-any-return]
+        return gmpy2.context(precision=1 << 14)

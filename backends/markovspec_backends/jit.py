@@ -33,6 +33,22 @@ def kernel(function: Kernel) -> Kernel:
     return function
 
 
+def add_multiple(into: Any, at: int, source: Any, start: int, width: int, factor: Any) -> None:
+    """For kernels: add `factor` times a stretch of `source` to a stretch of `into`."""
+    for j in range(width):
+        into[at + j] += factor * source[start + j]
+
+
+def _add_multiple_compiled(*_: Any) -> Any:
+    def vectorized(into: Any, at: int, source: Any, start: int, width: int, factor: Any) -> None:
+        # Unsigned indices spare the test for a negative one, which keeps the loop from SIMD.
+        left, right = np.uint64(at), np.uint64(start)
+        for j in range(np.uint64(width)):
+            into[left + j] += factor * source[right + j]
+
+    return vectorized
+
+
 @functools.cache
 def _available() -> bool:
     return importlib.util.find_spec("numba") is not None
@@ -52,10 +68,12 @@ def compiled(function: Callable[..., Any], work: float) -> Callable[..., Any] | 
             _interpreted[function] = spent
             return None
         import numba
-        from numba.extending import register_jitable
+        from numba.extending import overload, register_jitable
 
+        if not _compiled:
+            overload(add_multiple, strict=False)(_add_multiple_compiled)
         for helper in _kernels - _callable_from_kernels:
-            register_jitable(error_model="numpy", inline="always")(helper)
+            register_jitable(error_model="numpy")(helper)
             _callable_from_kernels.add(helper)
         try:
             _compiled[function] = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
@@ -66,4 +84,6 @@ def compiled(function: Callable[..., Any], work: float) -> Callable[..., Any] | 
 
 def canonical(array: Array) -> Array:
     dtype = np.int64 if array.dtype.kind in "ib" else array.dtype
+    if array.dtype == dtype and array.flags.carray:
+        return array
     return np.require(array, dtype, ["C_CONTIGUOUS", "WRITEABLE"])

@@ -38,14 +38,27 @@ class Multiprecision(Backend):
         return mpmath.mp.make_mpf(mpmath.libmp.from_man_exp(int(mantissa), int(power)))
 
     def context(self) -> contextlib.AbstractContextManager[Any]:
-        return gmpy2.context(precision=self.bits)  # type: ignore[no-any-return]
+        return gmpy2.context(precision=self.bits)
 
     def matmul(self, left: Array, right: Array) -> Array:
-        if left.ndim == right.ndim == 2 and min(*left.shape, right.shape[1]) >= 8:
-            product = self._packed_product(left, right)
-            if product is not None:
-                return product
-        return left @ right
+        if left.ndim != 2 or right.ndim != 2 or left.size * right.shape[1] < 512:
+            return left @ right
+        # Blocks from rules are mostly zeros, which cost as much as any other number here.
+        used_left, used_right = left.astype(bool), right.astype(bool)
+        inner = np.flatnonzero(used_left.any(axis=0) & used_right.any(axis=1))
+        rows = np.flatnonzero(used_left[:, inner].any(axis=1))
+        columns = np.flatnonzero(used_right[inner].any(axis=0))
+        result = self.zeros((len(left), right.shape[1]))
+        used = used_left[np.ix_(rows, inner)]
+        left, right = left[np.ix_(rows, inner)], right[np.ix_(inner, columns)]
+        if 6 * used.sum() < used.size:
+            for row, values, mask in zip(rows, left, used, strict=True):
+                result[row, columns] = values[mask] @ right[mask]
+        elif len(inner):
+            worthwhile = min(len(rows), len(inner), len(columns)) >= 12
+            packed = self._packed_product(left, right) if worthwhile else None
+            result[np.ix_(rows, columns)] = left @ right if packed is None else packed
+        return result
 
     def _packed_product(self, left: Array, right: Array) -> Array | None:
         """The product of non-negative matrices, exact before one rounding of each entry.

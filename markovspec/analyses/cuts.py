@@ -1,0 +1,46 @@
+"""Ever finer cuts of unbounded families and of the stages of clocks."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import gmpy2
+from gmpy2 import mpfr
+
+from .._display import spell
+from .._precision import Precision
+from ..compiler.families import Cut
+from ..errors import AccuracyError
+
+
+def cut_at(depth: int, precision: Precision) -> Cut:
+    if not precision.backend.eps:
+        return Cut(negligible=0, most=2048)
+    negligible = precision.tol * mpfr(10) ** -int(3 + 4 * depth**2)
+    if precision.backend.bounded_range:
+        negligible = max(negligible, mpfr(1e-300))
+    return Cut(negligible=negligible, most=128 << depth)
+
+
+def check_progress(label: str, changes: list[Any], tol: Any, depth: int) -> None:
+    """Give up once the changes between cuts show that `tol` is out of reach."""
+    if depth < 3 or len(changes) < 3:
+        return
+    gain, earlier = (float(gmpy2.log(changes[i - 1] / changes[i])) for i in (-1, -2))
+    speedup = gain > 1.15 * earlier > 0
+    doublings = float(gmpy2.log(changes[-1] / tol)) / gain if gain > 0 else math.inf
+    if depth + doublings > (12 if speedup else 7) and (depth >= 5 or 0 < changes[-1] < 0.5):
+        raise out_of_reach(label, changes[-1], gain > 0.05)
+
+
+def out_of_reach(label: str, error: Any, falling: bool = True) -> AccuracyError:
+    remedy = (
+        "Pass a larger tol, if that is enough."
+        if falling and error < 0.1
+        else "It may be infinite."
+    )
+    return AccuracyError(
+        f"{label} converges too slowly, as with a heavy tail: its relative error is still about "
+        f"{spell(float(error), 1)}.\n{remedy}"
+    )

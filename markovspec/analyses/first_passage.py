@@ -1,0 +1,337 @@
+"""`first_passage`: whether and when a set of states is reached.
+
+With the chain stopped at the target, h = P(reaching it) solves -Q h = (rates into it), and the
+moments follow from -Q m_k = k m_(k-1), with m_0 = h. One elimination serves them all. By levels it
+is the C_n recursions (4.6) and (4.7) of Artalejo, Rajagopalan and Sivasamy.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import gmpy2
+import numpy as np
+from markovspec_backends import Array
+
+from .._display import Rows, Tabular, spell
+from .._limits import require
+from .._precision import Precision, whole_number
+from ..compiler.arrays import spread
+from ..compiler.forms import Shape
+from ..compiler.moves import columns_of
+from ..compiler.space import Space, compile_model
+from ..compiler.structure import choose_level, whole_values
+from ..errors import AccuracyError, ModelError
+from ..language import tree
+from ..language.model import Model
+from ..language.tree import Expr
+from ..solvers.dense import finite
+from ..solvers.elimination import Factors
+from ..solvers.ordering import factorize
+from .distribution import for_each, read_probability
+from .evolution import Evolution, read_time
+from .refinement import Answer, Refinement, Window
+from .report import Report
+from .windowed import descending
+
+
+def first_passage(
+    model: Model,
+    values: Mapping[Any, Any] | None = None,
+    *,
+    to: Any,
+    start: Mapping[Any, Any] | None = None,
+    avoid: Any = None,
+    digits: int | None = None,
+    tol: Any = None,
+) -> FirstPassage:
+    """The time T until `to` first holds, from `start` or else from the model's own start.
+
+    T is 0 if `to` holds at the start. It is infinite if `avoid` holds sooner, or `to` never does.
+    """
+    precision, space = Precision(digits, tol), compile_model(model, values, start)
+    target = space.instance.read(to, "to", condition=True)
+    taboo = tree.FALSE if avoid is None else space.instance.read(avoid, "avoid", condition=True)
+    return FirstPassage(space, precision, target, taboo)
+
+
+class _Stopped:
+    """A window whose paths stop at the target, or where they can no longer reach it."""
+
+    def __init__(self, window: Window, to: Expr, avoid: Expr) -> None:
+        self.window, nodes, backend, graph = window, window.nodes, window.backend, window.graph
+        instance, every = window.instance, np.arange(graph.size)
+        stop = every.copy()
+        stop[nodes.inside : window.done] = window.outside
+        judged = slice(window.done if _lumps_are_alike(window, to, avoid) else nodes.inside)
+        stop[judged][window.holds(avoid, "avoid")[judged]] = window.failed
+        stop[judged][window.holds(to, "to")[judged]] = window.done
+        graph = graph.only(stop[graph.source] == graph.source)
+        graph = replace(graph, target=stop[graph.target])
+        hopeless = (
+            ~graph.reached(np.array([window.done]), backward=True)
+            & (stop == every)
+            & (every < window.done)
+        )
+        # Near the edge of the window, the way to the target may lead through the outside.
+        middle = (np.array(window.cut.caps) + instance.low) / 2
+        near = np.append((window.chain.states > middle).any(axis=1)[nodes.state], np.zeros(4, bool))
+        open_ended = graph.reached(np.array([window.outside]), backward=True)
+        again = np.where(
+            hopeless, np.where(near & open_ended, window.outside, window.failed), every
+        )
+        self.graph = replace(graph, target=again[graph.target]).only(~hopeless[graph.source])
+        self.start = backend.sum_by(again[stop], window.start, graph.size)
+        self.used = self.graph.reached(np.flatnonzero(self.start))
+        self.fails, self.escapes = bool(self.used[window.failed]), bool(self.used[window.outside])
+        self.stalls = (
+            bool(instance.clocks) and (nodes.stalled((stop != every)[:-4]) & self.used[:-4]).any()
+        )
+        self.units = 64 + 4 * window.span
+        self._moments: list[Array] = []
+
+    @functools.cached_property
+    def factors(self) -> Factors:
+        window, nodes = self.window, self.window.nodes
+        moving = np.flatnonzero(self.used[: nodes.inside])
+        level = choose_level(window.space, window.chain)
+        levels = whole_values(
+            window.instance, level, window.chain.states[nodes.state[moving]], "level"
+        )
+        points = np.vstack([nodes.points(), nodes.points()[[0] * 4]])
+        return factorize(self.graph, moving[descending(levels)], window.backend, points)
+
+    @functools.cached_property
+    def ends(self) -> Array:
+        """The probabilities of the four sinks."""
+        return self.factors.records(self.start)[self.window.done :]
+
+    def moment(self, order: int) -> Any:
+        """The mean of T**order over the paths that reach the target."""
+        window, backend = self.window, self.window.backend
+        timed = np.append(window.nodes.timed, np.zeros(4, bool)) & self.used
+        while len(self._moments) <= order:
+            reward = backend.zeros(self.graph.size)
+            if self._moments:
+                reward[timed] = len(self._moments) * self._moments[-1][timed]
+            else:
+                reward[window.done] = backend.one
+            self._moments.append(finite(self.factors.gains(reward), backend))
+        return self.start @ self._moments[order]
+
+    @functools.cached_property
+    def evolution(self) -> Evolution:
+        return Evolution(
+            self.graph, self.start, self.window.nodes.timed, self.window.cut, self.window.backend
+        )
+
+
+def _lumps_are_alike(window: Window, *conditions: Expr) -> bool:
+    """Does a state just outside stand for the farther ones that were lumped into it?"""
+    instance = window.instance
+    if not any(rule.endless for rule in instance.rules):
+        return True
+    columns = columns_of(instance, window.chain.states[window.chain.inside :])
+    shapes = [Shape(instance.names[place], columns).add(*conditions) for place in window.tops]
+    return len(shapes) == 1 and shapes[0].period == 1
+
+
+class FirstPassage(Tabular):
+    """With `conditional=True`, an answer is about the paths that do reach the target."""
+
+    def __init__(self, space: Space, precision: Precision, to: Expr, avoid: Expr) -> None:
+        self._space, self._precision, self._to, self._avoid = space, precision, to, avoid
+        self._label = f'the passage to "{to}"'
+        self._windows = self._refinement(phases=False)
+        self._windows.current()
+
+    def _refinement(self, phases: bool) -> Refinement[_Stopped]:
+        windows = Refinement(
+            self._space, self._precision, lambda w: _Stopped(w, self._to, self._avoid), phases
+        )
+        windows.cover(self._to, self._avoid)
+        return windows
+
+    @functools.cached_property
+    def _in_phases(self) -> Refinement[_Stopped]:
+        """Windows whose stages have the right times, and not only the right means."""
+        return self._refinement(phases=True) if self._space.instance.clocks else self._windows
+
+    @functools.cached_property
+    def _is_remote(self) -> bool:
+        """Is the target confined to low levels, from which an unstable chain may stay away?"""
+        tail = self._space.tail
+        if tail is None or self._windows.verdict.stable is not False:
+            return False
+        far = tail.states(range(64 * tail.reference, 64 * tail.reference + 12))
+        return not spread(self._to, columns_of(tail.instance, far), len(far)).any()
+
+    def _answer(self, found: _Stopped, windows: Refinement[_Stopped], order: int) -> Answer:
+        """The moment over the paths that reach the target; of order 0, their probability."""
+        done, _, outside, cut_off = found.ends
+        value = found.moment(order) if order else done
+        if found.escapes and (order or self._is_remote) and windows.size < 1.25 * windows.turn:
+            return Answer(value, 1, size=1, reach=2 * windows.turn)
+        per_path = value / done if done else 1
+        # What an unstable chain loses to the outside does not shrink; there the windows must agree.
+        lost = outside * per_path * (not (found.escapes and self._is_remote))
+        return Answer(
+            value, lost, cut_off * per_path, found.units * (1 + order), compare=found.escapes
+        )
+
+    def _is_sure(self) -> bool:
+        found = self._windows.current()[1]
+        if found.fails or not found.escapes:
+            return not found.fails
+        verdict = self._windows.verdict
+        return bool(verdict.stable or verdict.critical) and bool(found.used[found.window.done])
+
+    @functools.cached_property
+    def _probability(self) -> Any:
+        if self._is_sure():
+            return 1
+        return min(
+            self._windows.ask(lambda found: self._answer(found, self._windows, 0), self._label), 1
+        )
+
+    @property
+    def probability(self) -> Any:
+        """The probability that `to` is reached, before `avoid`."""
+        return self._precision.export(self._probability)
+
+    def _given_success(self, value: Any, conditional: bool) -> Any:
+        if conditional and not self._probability:
+            raise ModelError(f'"{self._to}" is never reached, so there is nothing to condition on.')
+        with self._precision.backend.context():
+            return value / self._probability if conditional else value
+
+    def moment(self, k: int, *, conditional: bool = False) -> Any:
+        """The mean of T**k. It is infinite unless the target is reached for sure."""
+        order, export = whole_number(k, "k"), self._precision.export
+        require("digits", order, "The order of the moment")
+        if order == 0:
+            return export(1)
+        sure, found = self._is_sure(), self._windows.current()[1]
+        if found.stalls:
+            return export(math.inf)
+        remote = found.escapes and self._is_remote
+        if (not conditional and (found.fails or remote)) or (
+            remote and self._windows.verdict.critical
+        ):
+            return export(math.inf)
+        windows = self._windows if order == 1 and (sure or not conditional) else self._in_phases
+        value = windows.ask(
+            lambda found: self._answer(found, windows, order), f"a moment of {self._label}"
+        )
+        if not conditional and windows.current()[1].fails:
+            return export(math.inf)
+        return export(self._given_success(value, conditional))
+
+    def mean(self, *, conditional: bool = False) -> Any:
+        return self.moment(1, conditional=conditional)
+
+    def _state_at(self, time: Any) -> tuple[Any, Any]:
+        """P(T <= time) and P(T > time)."""
+        rest: list[Any] = []
+
+        def question(found: _Stopped) -> Answer:
+            window, (vector, units) = found.window, found.evolution.at(time)
+            rest[:] = [vector[: window.done].sum() + vector[window.failed :].sum()]
+            if not time or not (found.used[window.done] or found.escapes):
+                return Answer(vector[window.done])
+            return Answer(
+                vector[window.done],
+                vector[window.outside],
+                vector[window.cut_off] + found.evolution.neglected,
+                units,
+            )
+
+        return self._in_phases.ask(question, f"the distribution of {self._label}"), rest[0]
+
+    def cdf(self, t: Any, *, conditional: bool = False) -> Any:
+        """P(T <= t), for a time or a sequence of times."""
+
+        def one(time: Any) -> Any:
+            value = self._given_success(self._state_at(read_time(time))[0], conditional)
+            return self._precision.export(min(value, 1))
+
+        return for_each(one, t)
+
+    def quantile(self, q: Any, *, conditional: bool = False) -> Any:
+        """The least t with P(T <= t) >= q."""
+        return for_each(
+            lambda one: self._precision.export(self._quantile(read_probability(one), conditional)),
+            q,
+        )
+
+    def _quantile(self, q: Any, conditional: bool) -> Any:
+        precision = self._precision
+        with precision.backend.context():
+            level = q / self._given_success(gmpy2.mpfr(1), conditional)
+            if self._state_at(0)[0] >= level:
+                return 0
+            if level >= self._probability:
+                raise ModelError(
+                    f'the quantile {spell(float(q))} is never reached: "{self._to}" is reached with '
+                    f"probability {spell(float(self._probability))}, and at no fixed time for sure."
+                )
+
+            def gap(time: Any) -> Any:
+                """Rises through zero at the quantile. The smaller of the two tails is used."""
+                below, above = self._state_at(time)
+                ratio = (
+                    gmpy2.mpfr(below) / level if level <= 0.5 else (1 - level) / gmpy2.mpfr(above)
+                )
+                return max(min(gmpy2.log(ratio), 1000), -1000)
+
+            found = self._in_phases.current()[1]
+            guess = found.moment(1) / found.ends[0] if found.ends[0] and not found.escapes else 1
+            return _root(gap, gmpy2.mpfr(guess), precision.tol)
+
+    @property
+    def report(self) -> Report:
+        """What was done. Its error covers all answers given so far."""
+        residual = self._windows.ask(lambda found: Answer(abs(found.ends.sum() - 1)), self._label)
+        report = self._windows.report("elimination by levels", residual)
+        other = vars(self).get("_in_phases", self._windows)
+        return replace(report, error=max(report.error, float(other.error)))
+
+    def _table(self) -> tuple[Sequence[str], Rows, str]:
+        digits, sure = self._precision.digits, self._probability == 1
+        rows = [
+            ("probability", spell(self.probability, digits)),
+            ("mean time", spell(self.mean(), digits)),
+        ]
+        counted = self._windows.current()[0].nodes.counted
+        if self._probability and not sure and not counted:
+            rows.append(("mean time if reached", spell(self.mean(conditional=True), digits)))
+        return (f"passage to {self._to}", ""), rows, self.report.summary()
+
+
+def _root(gap: Any, guess: Any, tol: Any) -> Any:
+    """The zero of a rising function of a positive number, by the Illinois method."""
+    low = high = guess
+    below = above = gap(guess)
+    while below > 0:
+        high, above, low = low, below, low / 4
+        below = gap(low)
+    while above < 0:
+        low, below, high = high, above, high * 2
+        above = gap(high)
+    side = 0
+    for _ in range(500):
+        if high - low <= tol * high / 4 or not below or not above:
+            return low if not below else high
+        time = min(
+            max(high - above * (high - low) / (above - below), low * (1 + tol / 16)),
+            high * (1 - tol / 16),
+        )
+        if (value := gap(time)) < 0:
+            low, below, above, side = time, value, above / 2 if side < 0 else above, -1
+        else:
+            high, above, below, side = time, value, below / 2 if side > 0 else below, 1
+    raise AccuracyError("The search for a quantile has not converged.")

@@ -1,0 +1,251 @@
+"""`max_level`: the largest value of an expression in a busy period."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gmpy2 import mpq
+from markovspec_backends import Array
+
+from .._display import spell
+from .._precision import Precision
+from ..compiler.arrays import spread
+from ..compiler.moves import columns_of
+from ..compiler.space import Space, compile_model
+from ..compiler.structure import choose_level
+from ..errors import ModelError, UnstableError
+from ..language import tree
+from ..language.instance import instantiate
+from ..language.model import Model, declaration_of
+from ..language.tree import Expr
+from .distribution import Distribution
+from .quantities import Quantity
+from .records import Records
+from .refinement import Answer, Refinement, Window
+from .report import Report
+from .sheets import PILED_UP, SAFETY, overflow, stretch
+
+
+def max_level(
+    model: Model,
+    values: Mapping[Any, Any] | None = None,
+    *,
+    of: Any = None,
+    idle: Any = None,
+    start: Mapping[Any, Any] | None = None,
+    digits: int | None = None,
+    tol: Any = None,
+) -> MaxLevel:
+    """The distribution of the largest value of `of`, by default the level, in a busy period.
+
+    A busy period lasts from leaving the states where `idle` holds until the first return to them.
+    By default the model's start is the one idle state. Among several, periods begin as they do in
+    the long run, unless the chain is run from `start`, which may itself be busy.
+    """
+    precision, space = Precision(digits, tol), compile_model(model, values, start)
+    instance = space.instance
+    if idle is None:
+        home = instance.start if start is None else instantiate(declaration_of(model), values).start
+        tests = [
+            Expr("eq", tree.name(name), tree.num(v))
+            for name, v in zip(instance.names, home, strict=True)
+        ]
+        resting = tree.join("and", tests)
+    else:
+        resting = instance.read(idle, "idle", condition=True)
+    expr = None if of is None else instance.read(of, "of")
+    return MaxLevel(space, precision, expr, resting, idle is not None and start is None)
+
+
+class MaxLevel(Distribution):
+    """If the busy period may last for ever, the probabilities sum to less than 1."""
+
+    def __init__(
+        self, space: Space, precision: Precision, of: Expr | None, idle: Expr, in_equilibrium: bool
+    ) -> None:
+        self._space, self._precision, self._idle, self._in_equilibrium = (
+            space,
+            precision,
+            idle,
+            in_equilibrium,
+        )
+        self._given, self._steady = of, False
+        self._windows = Refinement(space, precision, self._solve)
+        self._windows.cover(idle, *filter(None, [of]))
+        self._windows.current()
+        self._label = f"max {self._of}"
+
+    def _solve(self, window: Window) -> Records:
+        self._of = self._given or choose_level(self._space, window.chain)
+        if self._in_equilibrium:
+            resting = np.flatnonzero(window.holds(self._idle, "idle"))
+            if not len(resting):
+                raise ModelError(f'idle: "{self._idle}" holds in no state that can be reached.')
+            if len(resting) == 1:
+                window.start = window.backend.zeros(window.graph.size)
+                window.start[resting] = window.backend.one
+            elif self._windows.verdict.stable is False:
+                raise UnstableError(
+                    f"The model is not stable ({self._windows.verdict.reason}), so there is no "
+                    "long-run share of the ways to leave the idle states.\nPass start=."
+                )
+            self._steady = len(resting) > 1
+        records = Records(window, self._of, self._idle, self._steady)
+        if self._growth == 0:  # no state beyond the window has a larger value
+            largest = spread(
+                self._of, columns_of(window.instance, window.chain.states), len(window.chain.states)
+            )
+            if records.values[-1] >= np.nanmax(largest):
+                records.ended[-1] += records.outside[-1]
+                records.outside[-1] = window.backend.zero
+        return records
+
+    @functools.cached_property
+    def _growth(self) -> int | None:
+        """1 if the value grows without bound with the level, 0 if it is bounded, else None."""
+        space, tail = self._space, self._space.tail
+        if not self._of.names & {space.instance.names[place] for place in space.open}:
+            return 0
+        if tail is None:
+            return None
+        far = [tail.states([tail.reference * times]) for times in (32, 64)]
+        if Quantity(self._of).degree(space.instance, tail.position, far[0], tail.period) == 0:
+            return 0
+        near, farther = (spread(self._of, columns_of(space.instance, s), len(s)) for s in far)
+        return 1 if (farther >= near + 1).all() else None
+
+    def _mass(self, k: int, side: str) -> Any:
+        def question(r: Records) -> Answer:
+            end = int(np.searchsorted(r.values, min(max(k, -(2**61)), 2**61), side="right"))
+            zero, known = r.window.backend.zero, max(end, 1)
+            if side == "gt":
+                value = zero + sum(part[end:].sum() for part in (r.ended, r.outside, r.cut_off))
+            else:
+                value = (
+                    zero + r.ended[:end][r.values[:end] == k if side == "eq" else slice(None)].sum()
+                )
+            if self._growth == 0 and k >= r.values[-1] + (side == "eq") and side != "le":
+                return Answer(value)
+            if end == 0 and self._growth == 1:
+                return Answer(value)
+            lost = (part[:known].sum() for part in (r.outside, r.cut_off))
+            reach = min(k - int(r.values[0]) + 2, 2**40)
+            return Answer(min(value, 1), *lost, 64 + 4 * end, compare=self._steady, reach=reach)
+
+        return self._windows.ask(question, f"the distribution of {self._label} at {k}")
+
+    def _moments(self, central: bool) -> Any:
+        records = self._windows.current()[1]
+        if records.escapes and self._growth == 1 and self._windows.verdict.stable is False:
+            return math.inf
+        center, power = (mpq(self._moments(False)), 2) if central else (0, 1)
+
+        def question(r: Records) -> Answer:
+            backend = r.window.backend
+            deviation = backend.array(r.values) - backend.number(center)
+            terms, largest = r.ended * deviation**power, np.abs(deviation).max()
+            lost, size = r.outside.sum(), np.abs(terms).sum()
+            # The tail is taken to go on falling as a power, at its pace over the last half.
+            later = lost + r.ended[len(terms) // 2 :].sum()
+            gap = (
+                max(1 - 2**power * lost / later, 1 / PILED_UP) if lost and self._growth != 0 else 1
+            )
+            turn = self._windows.turn if lost and self._growth != 0 else 0
+            outside = SAFETY * lost * max(largest, turn) ** power / gap
+            cut_off = SAFETY * r.cut_off.sum() * largest**power
+            units = 64 + 4 * float((np.abs(terms) * np.arange(len(terms))).sum() / (size or 1))
+            return Answer(terms.sum(), outside, cut_off, units, size, self._steady)
+
+        return self._windows.ask(
+            question, f"the {'variance' if central else 'mean'} of {self._label}"
+        )
+
+    def _still_ending(self, r: Records) -> Any:
+        """An estimate of the probability that the period ends with a maximum beyond the window."""
+        backend, lost = r.window.backend, r.outside.sum()
+        sure = r.ended[: np.argmax(r.outside > 0)] if lost else r.ended
+        if not lost or self._windows.verdict.stable is not False or self._windows.verdict.critical:
+            return lost
+        if len(sure) < 32 or self._windows.size < 1.25 * self._windows.turn:
+            return lost
+        length = stretch(len(sure), self._space.tail.period if self._space.tail else 1)
+        before, last = (backend.array([sure[-i * length :][:length].sum()]) for i in (2, 1))
+        return min(lost, overflow(before, last, length, backend).error)
+
+    def _quantile(self, q: Any) -> int:
+        slack = mpq(self._precision.tol)
+
+        def question(r: Records) -> Answer:
+            beyond = np.append(np.cumsum((r.ended + r.outside + r.cut_off)[::-1])[::-1][1:], 0)
+            low, high = (
+                r.window.backend.number(x) for x in (q * (1 - slack), (1 - q) * (1 + slack))
+            )
+            reached = np.cumsum(r.ended) >= low if q <= 0.5 else beyond <= high
+            place = int(np.argmax(reached & (r.ended > 0)))
+            lost = [part[: place + 1].sum() for part in (r.outside, r.cut_off)]
+            if reached[place] and r.ended[place] and (q < 1 or not r.escapes or self._growth == 0):
+                return Answer(
+                    int(r.values[place]),
+                    *lost,
+                    size=min(q, 1 - q) or r.ended[place],
+                    compare=self._steady,
+                )
+            if q == 1:
+                raise ModelError(f"{self._label} is unbounded, so q must be less than 1.")
+            if r.ended.sum() + self._still_ending(r) + r.cut_off.sum() < low:
+                raise UnstableError(
+                    f"The quantile {spell(float(q))} is never reached: the model is not stable, and "
+                    f"a busy period ends only with a probability near {spell(float(r.ended.sum()), 4)}."
+                )
+            return Answer(0, 1, size=1)
+
+        return int(self._windows.ask(question, f"a quantile of {self._label}"))
+
+    def _support(self) -> tuple[Array, Array]:
+        found: list[Array] = []
+
+        def question(r: Records) -> Answer:
+            end = (
+                int(np.argmax(r.outside > 0))
+                if r.outside.any() and self._growth != 0
+                else len(r.values)
+            )
+            ended, size, turn = (
+                r.ended[:end],
+                self._windows.size,
+                self._windows.turn if r.escapes else 0,
+            )
+            rest = self._still_ending(r)
+            falling = size > 4000 and (np.diff(ended[end // 2 :]) <= 0).all()
+            if (
+                r.escapes
+                and self._growth != 0
+                and (size < 1.25 * turn + 8 or not (rest < 1e-12 or falling))
+            ):
+                return Answer(0, 1, size=1, reach=2 * turn)
+            beyond = np.cumsum(ended[::-1])[::-1]
+            kept = (ended > 0) & (
+                (beyond > 1e-12) | (np.arange(end) <= 1.25 * turn + 4) | (not r.escapes)
+            )
+            if r.window.backend.bounded_range:
+                kept &= ended > 1e-290
+            found[:] = r.values[:end][kept], ended[kept]
+            lost = (
+                np.cumsum(part)[:end][kept] * (self._precision.tol * 1e8)
+                for part in (r.outside, r.cut_off)
+            )
+            return Answer(ended[kept], *lost)
+
+        self._windows.ask(question, f"the shape of the distribution of {self._label}")
+        return found[0], found[1]
+
+    @property
+    def report(self) -> Report:
+        """What was done. Its error covers all answers given so far."""
+        return self._windows.report(
+            "one elimination in the order of the value", self._windows.current()[1].residual
+        )

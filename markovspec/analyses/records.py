@@ -1,0 +1,115 @@
+"""The maximum in a busy period within one window, for all values at once.
+
+Nodes are eliminated in the order of the value. The path's last record is node i with probability
+P(i is visited before any later node) * P(from i, the period ends before any later node). Both
+factors come from the one elimination, since the factors for the values up to k are the leading
+part of those for k + 1 (Artalejo and Chakravarthy). Nothing is subtracted.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from markovspec_backends import Array
+
+from ..compiler.arrays import spread
+from ..compiler.chain import Index
+from ..compiler.clocks import choose_stages, expand
+from ..compiler.moves import columns_of
+from ..compiler.structure import whole_values
+from ..errors import ModelError
+from ..language.tree import Expr
+from ..solvers.elimination import Elimination
+from ..solvers.finite import stationary_vector
+from .refinement import Window
+from .windowed import descending, recurrent_nodes
+
+
+class Records:
+    """For each of `values`: the probability that the period ends with that maximum, and that it
+    is lost, to the outside or to the cut, with that maximum so far."""
+
+    def __init__(self, window: Window, of: Expr, idle: Expr, in_equilibrium: bool) -> None:
+        self.window, backend, nodes, graph = window, window.backend, window.nodes, window.graph
+        resting = np.append(window.holds(idle, "idle"), np.zeros(4, bool))
+        resting[nodes.inside :] &= not any(rule.endless for rule in window.instance.rules)
+        start = _stationary_entries(window, resting) if in_equilibrium else window.start
+        target = np.where(resting[graph.target] & ~resting[graph.source], window.done, graph.target)
+        rim = np.arange(nodes.inside, nodes.graph.size)
+        graph = replace(graph, target=target).plus(
+            rim, np.full(len(rim), window.outside), backend.ones(len(rim))
+        )
+        used = graph.reached(np.flatnonzero(start))[: nodes.graph.size]
+        trapped = (
+            used & ~graph.reached(np.arange(window.done, graph.size), backward=True)[: len(used)]
+        )
+        if trapped.any():
+            node = int(np.flatnonzero(trapped)[-1])
+            what = (
+                "the model never leaves the idle states"
+                if resting[node]
+                else "the busy period never ends"
+            )
+            raise ModelError(
+                f"from state {window.spell(node)}, {what}.\nChoose another start or idle=."
+            )
+        busy = used & ~resting[: len(used)]
+        value = np.full(len(used), -(2**62))
+        value[busy] = whole_values(
+            window.instance, of, window.chain.states[nodes.state[busy]], "of"
+        )
+        if not _grows_outward(window, of):
+            value[rim] = -(2**62)
+        order = np.flatnonzero(used)[np.argsort(value[used], kind="stable")]
+        factors = Elimination(graph, order, backend, lower=False).finish()
+        records = factors.records(start)
+        self.values = np.unique(value[busy & (value > -(2**62))])
+        if not len(self.values):
+            self.values = np.zeros(1, dtype=np.int64)
+        group = np.searchsorted(self.values, value[order])
+        self.ended, self.outside, self.cut_off = (
+            backend.sum_by(group, (records * factors.next_is(sink))[order], len(self.values))
+            for sink in (window.done, window.outside, window.cut_off)
+        )
+        self.cut_off[0] += start[window.cut_off]
+        self.escapes = bool(used[rim].any())
+        self.residual = abs((self.ended + self.outside + self.cut_off).sum() - 1)
+
+
+def _grows_outward(window: Window, of: Expr) -> bool:
+    """Is the value just outside no larger than where the jumps that were lumped there end?"""
+    instance, states = window.instance, window.chain.states[window.chain.inside :]
+    if not len(states) or not any(rule.endless for rule in instance.rules):
+        return True
+    here = spread(of, columns_of(instance, states), len(states))
+    for place in window.tops:
+        for step in (1, 2, 3, 10, 100, 10_000):
+            farther = states.copy()
+            farther[:, place] += step
+            if not (spread(of, columns_of(instance, farther), len(states)) >= here).all():
+                return False
+    return True
+
+
+def _stationary_entries(window: Window, resting: Array) -> Array:
+    """Where the stationary flow out of the idle states leads, as a distribution over nodes."""
+    backend, chain, space = window.backend, window.chain, window.space
+    stages = choose_stages([chain], window.cut, backend)
+    nodes = expand(
+        chain.truncated(space.recurrent_state())[0] if space.open else chain, stages, backend
+    )
+    kept, states = recurrent_nodes(nodes, nodes.graph), nodes.chain.states[nodes.state]
+    order = descending(states[kept][:, list(space.open) or [0]].sum(axis=1))
+    rows = Index(chain.states).find(states[kept])
+    weight, graph = backend.zeros(window.graph.size), window.graph
+    weight[window.nodes.first[rows] + nodes.stage[kept]] = stationary_vector(
+        nodes.graph.among(kept), order, backend, nodes.points()[kept]
+    )
+    leaving = graph.only(resting[graph.source] & ~resting[graph.target])
+    flow = backend.sum_by(leaving.target, weight[leaving.source] * leaving.rate, graph.size)
+    if not flow.any():
+        raise ModelError(
+            "in the long run no busy period begins.\nPass start=, or choose another idle=."
+        )
+    return flow / flow.sum()

@@ -1,0 +1,238 @@
+"""Windows in which a path that leaves is lost, enlarged until what is lost does not matter."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import gmpy2
+import numpy as np
+from gmpy2 import mpfr
+from markovspec_backends import Array, Backend
+
+from .._limits import require
+from .._precision import Precision
+from ..compiler.arrays import spread
+from ..compiler.chain import Index, explore, unique_states
+from ..compiler.clocks import Nodes, to_nodes
+from ..compiler.drift import Verdict, judge, last_turn
+from ..compiler.families import Cut
+from ..compiler.moves import columns_of
+from ..compiler.space import Space
+from ..compiler.structure import choose_level, kind_of_chain, whole_values
+from ..errors import LimitError, ModelError
+from ..language.tree import Expr
+from ..solvers.graph import Graph
+from .cuts import check_progress, cut_at, out_of_reach
+from .quantities import Quantity
+from .report import Report
+
+Solved = TypeVar("Solved")
+
+
+class Window:
+    """The nodes within `tops`, those just outside, and four sinks after them.
+
+    `graph` sends each lossy edge to the sink `cut_off`. The other sinks are for the analyses.
+    """
+
+    def __init__(
+        self, space: Space, tops: dict[int, int], cut: Cut, backend: Backend, phases: bool
+    ) -> None:
+        self.space, self.instance, self.backend, self.tops = space, space.instance, backend, tops
+        self.cut = replace(cut, caps=space.capped(tops))
+        self.chain = explore(self.instance, self.cut, backend)
+        self.nodes: Nodes = to_nodes(self.chain, self.cut, backend, phases=phases)
+        graph = self.nodes.graph
+        self.done, self.failed, self.outside, self.cut_off = range(graph.size, graph.size + 4)
+        target = np.where(self.nodes.inherited(self.chain.lossy), self.cut_off, graph.target)
+        self.graph = Graph(graph.size + 4, graph.source, target, graph.rate)
+
+    @functools.cached_property
+    def start(self) -> Array:
+        """The distribution over the nodes at the start, where any clock is fresh."""
+        row = Index(self.chain.states).find(np.array([self.instance.start]))[0]
+        own, vector = slice(*self.nodes.first[row : row + 2]), self.backend.zeros(self.graph.size)
+        vector[own] = self.nodes.entry[own]
+        return vector
+
+    def holds(self, condition: Expr, what: str) -> Array:
+        """A mask of the nodes, without the sinks, in which `condition` holds."""
+        states = self.chain.states
+        found = spread(condition, columns_of(self.instance, states), len(states))
+        if np.isnan(found).any():
+            state = self.instance.spell(states[np.argmax(np.isnan(found))])
+            raise ModelError(f'{what}: "{condition}" is undefined in state {state}.')
+        return (found != 0)[self.nodes.state]
+
+    def spell(self, node: int) -> str:
+        return self.instance.spell(self.chain.states[self.nodes.state[node]])
+
+    @property
+    def span(self) -> float:
+        return float(np.ptp(self.chain.states, axis=0).sum() + self.nodes.stage.max())
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A value, and bounds on what the window and the cut have taken from it."""
+
+    value: Any
+    outside: Any = 0
+    cut_off: Any = 0
+    units: float = 64  # of rounding
+    size: Any = None  # to which the errors are relative; by default the value
+    compare: bool = False  # must a smaller window give the same value?
+    reach: int = 0  # a size of the window that would probably do
+
+
+class Refinement(Generic[Solved]):
+    """`solve` works on a window once, and any number of questions are put to its result."""
+
+    def __init__(
+        self,
+        space: Space,
+        precision: Precision,
+        solve: Callable[[Window], Solved],
+        phases: bool = False,
+    ) -> None:
+        self.space, self.precision, self._solve, self.phases = space, precision, solve, phases
+        lows, first = space.instance.low, 48 if len(space.open) == 1 else 12
+        self.tops = {p: max(int(space.caps[p]), lows[p] + first) for p in space.open}
+        self.depth, self.error, self._smaller = 1, mpfr(0), self.tops
+        self._solved: dict[tuple[Any, ...], tuple[Window, Solved]] = {}
+
+    @functools.cached_property
+    def verdict(self) -> Verdict:
+        return judge(self.space)
+
+    @functools.cached_property
+    def turn(self) -> int:
+        """The last value of the unbounded variable at which the drift is not what it ends as."""
+        tail = self.space.tail
+        if tail is None or self.verdict.stable is None:
+            return 0
+        with self.precision.backend.context():
+            level = last_turn(tail, 8, upward=self.verdict.stable)
+        return 0 if self.verdict.critical and level > 4 * tail.horizon else level * tail.period
+
+    @property
+    def size(self) -> int:
+        return max((top - self.space.instance.low[p] for p, top in self.tops.items()), default=0)
+
+    def cover(self, *exprs: Expr) -> None:
+        """Make the window reach past all places where these expressions change their form."""
+        if self.space.window is None:
+            return
+        instance, corner = self.space.instance, self.space.window.states.copy()
+        corner[:, self.space.open] = np.array(instance.low)[list(self.space.open)]
+        for place in self.space.open:
+            for expr in exprs:
+                marks = Quantity(expr).landmarks(instance, place, unique_states(corner)[0])
+                require("levels", marks.max(initial=0) - instance.low[place], f'Reaching "{expr}"')
+                self.tops = self.tops | {
+                    place: max(self.tops[place], int(marks.max(initial=0)) + 2)
+                }
+        self._smaller = self.tops
+
+    def _at(self, tops: dict[int, int], depth: int) -> tuple[Window, Solved]:
+        key = (depth, *tops.values())
+        if key not in self._solved:
+            window = Window(
+                self.space, tops, cut_at(depth, self.precision), self.precision.backend, self.phases
+            )
+            self._solved = dict(list(self._solved.items())[-2:]) | {
+                key: (window, self._solve(window))
+            }
+        return self._solved[key]
+
+    def current(self) -> tuple[Window, Solved]:
+        return self.precision.run(lambda: self._at(self.tops, self.depth), self._forget)
+
+    def _forget(self) -> None:
+        self._solved = {}
+
+    def ask(self, question: Callable[[Solved], Answer], label: str) -> Any:
+        """The value, once it has its accuracy. Values and errors may be arrays."""
+        return self.precision.run(lambda: self._ask(question, label), self._forget)
+
+    def _ask(self, question: Callable[[Solved], Answer], label: str) -> Any:
+        precision, tol = self.precision, self.precision.tol / 4
+        by_window: list[Any] = []
+        by_cut: list[Any] = []
+        while True:
+            window, solved = self._at(self.tops, self.depth)
+            answer = question(solved)
+
+            def relative(error: Any, answer: Answer = answer) -> Any:
+                pairs = np.broadcast(error, answer.value if answer.size is None else answer.size)
+                return max((precision.relative(*pair) for pair in pairs), default=mpfr(0))
+
+            def change(tops: dict[int, int], depth: int, answer: Answer = answer) -> Any:
+                other = question(self._at(tops, depth)[1]).value
+                same = np.shape(other) == np.shape(answer.value)
+                found = relative(4 * abs(answer.value - other)) if same else mpfr(1)
+                return found if found > 8 * answer.units * precision.backend.eps else mpfr(0)
+
+            outside, cut_off = relative(answer.outside), relative(answer.cut_off)
+            if answer.compare and outside <= tol and not window.chain.is_whole:
+                outside += change(self._smaller, self.depth) if self._smaller != self.tops else 1
+            if outside <= tol and cut_off <= tol and window.nodes.counted:
+                coarser = self._at(self.tops, self.depth - 1)[0]
+                alike = coarser.graph.size == window.graph.size and self.depth < 9
+                cut_off += 1 if alike else change(self.tops, self.depth - 1)
+            if outside <= tol and cut_off <= tol:
+                self.error = max(
+                    self.error, outside + cut_off + precision.check_rounding(answer.units)
+                )
+                return answer.value
+            if cut_off > tol and (outside <= tol or cut_off > outside):
+                if window.nodes.counted and cut_off < 1:
+                    by_cut.append(cut_off)
+                    check_progress(label, by_cut, tol, self.depth)
+                self.depth += 1
+                require("levels", 128 << self.depth, label)
+            else:
+                by_window.append(outside)
+                self._grow(window, answer.reach, by_window, label)
+
+    def _grow(self, window: Window, reach: int, errors: list[Any], label: str) -> None:
+        work = len(window.graph.rate) * (1 + self.precision.backend.cost / 20)
+        if len(errors) > 3 and work > 3e5 and errors[-1] < errors[-2] < errors[-3] < 1:
+            gain, earlier = (float(gmpy2.log(errors[i - 1] / errors[i])) for i in (-1, -2))
+            doublings = float(gmpy2.log(errors[-1] / self.precision.tol)) / gain
+            if gain < 1.15 * earlier and math.log2(work) + doublings > 25:
+                raise out_of_reach(label, errors[-1], gain > 0.05)
+        lows, states = self.space.instance.low, window.chain.states
+        leaving = [p for p, top in self.tops.items() if states[:, p].max() > top]
+        if not leaving:
+            leaving = list(self.tops)
+        if not leaving or self.size > 2**40:
+            raise LimitError(f"{label} needs a window that cannot be built.")
+        factor = min(max(reach / self.size, 2), 8) if len(leaving) == 1 and not self.phases else 1.5
+        self._smaller = self.tops
+        self.tops = self.tops | {
+            p: lows[p] + int(factor * (self.tops[p] - lows[p])) for p in leaving
+        }
+        require("levels", self.size, label)
+
+    def report(self, method: str, residual: Any) -> Report:
+        window = self.current()[0]
+        with self.precision.backend.context():
+            level = choose_level(self.space, window.chain)
+            levels = whole_values(window.instance, level, window.chain.states, "level")
+            structure = kind_of_chain(self.space, window.chain, levels)
+        verdict = {True: "stable", False: "not stable", None: "undecided"}[self.verdict.stable]
+        return Report(
+            method,
+            structure,
+            len(np.unique(levels[: window.chain.inside])),
+            window.chain.inside,
+            float(residual),
+            float(self.error),
+            self.precision.backend.name,
+            f"{verdict}: {self.verdict.reason}",
+        )

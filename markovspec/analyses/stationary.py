@@ -1,0 +1,106 @@
+"""`stationary`: the long-run distribution of a model."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._display import Rows
+from .._precision import Precision, whole_number
+from ..compiler.drift import Verdict, judge
+from ..compiler.space import Space, compile_model
+from ..errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
+from ..language import tree
+from ..language.model import Model
+from .averages import Averages
+from .equilibrium import METHODS, Equilibrium
+from .quantities import MASS, Quantity
+from .report import Report
+
+
+def stationary(
+    model: Model,
+    values: Mapping[Any, Any] | None = None,
+    *,
+    digits: int | None = None,
+    tol: Any = None,
+    method: str | None = "auto",
+    levels: int | None = None,
+    exact: bool = False,
+) -> Stationary:
+    """The stationary distribution, after a check that there is one.
+
+    Each mean that is asked for gets the relative accuracy `tol`: by default 1e-11 in floats, and
+    all `digits` otherwise. `levels` fixes the truncation level, whatever the error then is.
+    `exact` gives sympy rationals for a finite model. `method` overrides the choice of solver.
+    """
+    precision, method = Precision(digits, tol, exact), method or "auto"
+    if method not in METHODS:
+        raise ModelError(unknown("method", method, METHODS))
+    levels = None if levels is None else whole_number(levels, "levels", 1)
+    space = compile_model(model, values)
+    if exact and space.open:
+        raise ModelError("exact=True needs a finite model.\nUse closed_form, or pass digits=50.")
+    return Stationary(
+        Equilibrium(space, require_stable(model, values, space), precision, method, levels)
+    )
+
+
+def require_stable(model: Model, values: Any, space: Space) -> Verdict:
+    verdict = judge(space)
+    if verdict.stable is False:
+        place = space.instance.declared.place("the model")
+        raise UnstableError(f"{place} is not stable: {verdict.reason}.")
+    return verdict
+
+
+class Stationary(Averages):
+    """The distribution at an arbitrary time in the long run."""
+
+    def __init__(self, equilibrium: Equilibrium) -> None:
+        super().__init__(equilibrium)
+        equilibrium.prepare([MASS, *map(Quantity, self._instance.measures().values())])
+        equilibrium.mean(MASS)
+
+    def throughput(self, rule: str) -> Any:
+        """How often `rule` fires in a unit of time."""
+        return self._precision.export(self.before(rule)._raw(tree.ONE))
+
+    def before(self, rule: str) -> Averages:
+        """The distribution just before `rule` fires."""
+        return Averages(self._equilibrium, self._instance.rule_number(rule))
+
+    def after(self, rule: str) -> Averages:
+        """The distribution just after `rule` fires."""
+        return Averages(self._equilibrium, self._instance.rule_number(rule), after=True)
+
+    @property
+    def report(self) -> Report:
+        """What was done. Its error covers the model's measures and all answers given so far."""
+        equilibrium, precision = self._equilibrium, self._precision
+        for expr in self._instance.measures().values():
+            with contextlib.suppress(AccuracyError, LimitError):
+                self._mean(expr)
+        with precision.backend.context():
+            solution, verdict = equilibrium.solution, equilibrium.verdict
+            residual, structure = solution.residual(), equilibrium.structure()
+        error = (
+            float(equilibrium.error)
+            if not 0 < equilibrium.error < 1e-300
+            else precision.export(equilibrium.error)
+        )
+        return Report(
+            solution.method,
+            structure,
+            solution.levels,
+            solution.states,
+            residual,
+            error,
+            precision.backend.name,
+            f"{'stable' if verdict.stable else 'undecided'}: {verdict.reason}",
+        )
+
+    def _table(self) -> tuple[Sequence[str], Rows, str]:
+        header, rows, _ = super()._table()
+        return header, rows, self.report.summary()

@@ -1,0 +1,133 @@
+"""`transient`: measures at given times."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from markovspec_backends import Array
+
+from .._display import Rows, Tabular, spell
+from .._precision import Precision
+from ..compiler.moves import columns_of
+from ..compiler.space import Space, compile_model
+from ..errors import ModelError
+from ..language import tree
+from ..language.convert import is_array
+from ..language.model import Model
+from ..language.tree import Expr
+from .evolution import Evolution, read_time
+from .quantities import Quantity
+from .refinement import Answer, Refinement, Window
+from .report import Report
+from .sheets import SAFETY, Sheet
+
+
+def transient(
+    model: Model,
+    values: Mapping[Any, Any] | None = None,
+    *,
+    times: Any,
+    start: Mapping[Any, Any] | None = None,
+    digits: int | None = None,
+    tol: Any = None,
+) -> Transient:
+    """The model at each of `times`, from `start` or else from its own start."""
+    moments = [read_time(time) for time in (times if is_array(times) else [times])]
+    if not moments:
+        raise ModelError("times must hold at least one time.")
+    return Transient(compile_model(model, values, start), Precision(digits, tol), moments)
+
+
+class _Snapshots:
+    def __init__(self, window: Window, times: list[Any]) -> None:
+        self.window, backend, nodes = window, window.backend, window.nodes
+        beyond = (window.graph.target >= nodes.inside) & (window.graph.target < window.done)
+        graph = replace(window.graph, target=np.where(beyond, window.outside, window.graph.target))
+        evolution = Evolution(graph, window.start, nodes.timed, window.cut, backend)
+        found = {time: evolution.at(time) for time in sorted(times)}
+        vectors = np.array([found[time][0] for time in times])
+        self.outside, self.cut_off = vectors[:, window.outside], vectors[:, window.cut_off]
+        self.cut_off[[time > 0 for time in times]] += evolution.neglected
+        self.units = max(units for _, units in found.values())
+        self.residual = np.abs(vectors.sum(axis=1) - 1).max()
+        self.weights = np.add.reduceat(vectors[:, : nodes.graph.size], nodes.first[:-1], axis=1)
+
+
+class Transient(Tabular):
+    """Each answer is an array with one value for each of `times`."""
+
+    def __init__(self, space: Space, precision: Precision, times: list[Any]) -> None:
+        self._instance, self._precision, self._times = space.instance, precision, times
+        self._windows = Refinement(
+            space, precision, lambda window: _Snapshots(window, times), phases=True
+        )
+        self._mean(tree.ONE)
+
+    @property
+    def times(self) -> Array:
+        return self._export(self._times)
+
+    def _export(self, values: Any) -> Array:
+        return np.array([self._precision.export(value) for value in values])
+
+    def _mean(self, expr: Expr) -> Array:
+        quantity, instance = Quantity(expr), self._instance
+
+        def question(found: _Snapshots) -> Answer:
+            window, states = found.window, found.window.chain.states
+            sheet = Sheet(columns_of(instance, states), found.weights.sum(axis=0))
+            own = quantity.values(instance, sheet.columns, window.cut, window.backend)
+            own = np.broadcast_to(
+                sheet.checked(own, False, quantity.label, window.backend), len(states)
+            )
+            largest = np.abs(own).max()
+            for place, top in window.tops.items():
+                if (marks := quantity.landmarks(instance, place, states[-1:])).max(
+                    initial=top
+                ) > top:
+                    far = {**sheet.columns, instance.names[place]: np.array(marks[-1] + 1.0)}
+                    beyond = quantity.values(instance, far, window.cut, window.backend)
+                    largest = max(largest, np.abs(np.where(beyond == beyond, beyond, 0)).max(), 1)
+            lost = (SAFETY * largest * part for part in (found.outside, found.cut_off))
+            return Answer(found.weights @ own, *lost, found.units, found.weights @ np.abs(own))
+
+        return self._windows.ask(question, quantity.label)
+
+    def mean(self, expr: Any) -> Array:
+        """The mean of an expression or a measure; of a condition, its probability."""
+        return self._export(self._mean(self._instance.read(expr, "mean")))
+
+    def probability(self, condition: Any) -> Array:
+        expr = self._instance.read(condition, "probability", condition=True)
+        return self._export(np.minimum(self._mean(expr), 1))
+
+    @property
+    def measures(self) -> dict[str, Array]:
+        return {k: self._export(self._mean(v)) for k, v in self._instance.measures().items()}
+
+    @property
+    def report(self) -> Report:
+        """What was done. Its error covers all answers given so far."""
+        return self._windows.report("uniformization", self._windows.current()[1].residual)
+
+    def _shown(self) -> dict[str, Array]:
+        return self.measures or {name: self.mean(name) for name in self._instance.names}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the measures against time, and return the matplotlib axes."""
+        from ..drawing import draw_curves
+
+        return draw_curves(
+            {name: (self.times, curve) for name, curve in self._shown().items()}, "time", "", ax
+        )
+
+    def _table(self) -> tuple[Sequence[str], Rows, str]:
+        found, digits = self._shown(), self._precision.digits
+        rows = [
+            [spell(float(time)), *(spell(value, digits) for value in row)]
+            for time, *row in zip(self._times, *found.values(), strict=True)
+        ]
+        return ["time", *found], rows, self.report.summary()

@@ -1,0 +1,167 @@
+"""The stationary distribution of a QBD whose high levels share a pattern, but not their rates."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+from markovspec_backends import Array, Backend
+
+from .._limits import require
+from ..compiler.clocks import MOST_PHASES
+from ..compiler.families import Cut
+from ..compiler.space import Space
+from ..compiler.tail import Pattern
+from ..errors import AccuracyError, RangeError
+from ..solvers.elimination import SCALE_BITS
+from ..solvers.finite import unscale
+from ..solvers.level_dependent import Levels
+from ..solvers.level_plan import plan_level
+from ..solvers.recurrence import Recurrence
+from .boundary import Boundary, Unsuitable, level_imbalance
+from .sheets import Sheet
+from .solution import Geometric, Solution, grid_columns
+from .windowed import Collapse
+
+
+def _check(pattern: Pattern) -> None:
+    chain, instance = pattern.chain, pattern.tail.instance
+    if pattern.slope.any() or np.abs(pattern.jump).max() > 1:
+        raise Unsuitable("its level moves by more than one at a time")
+    for number in instance.clocks:
+        own = chain.rule == number
+        if (instance.rules[number].after.order or MOST_PHASES + 1) > MOST_PHASES:
+            own = np.isin(chain.graph.source, chain.graph.source[own])
+        if pattern.function[own].any():
+            raise Unsuitable("rates that vary with the level run against a clock")
+
+
+class Varying:
+    """The part of the work that does not depend on the truncation level."""
+
+    def __init__(self, space: Space, cut: Cut, backend: Backend) -> None:
+        if space.tail is None:
+            raise Unsuitable("its high levels have no common pattern")
+        self.tail, self.cut, self.backend = space.tail, cut, backend
+        tail = self.tail
+        _check(tail.sketch)
+        self.pattern = pattern = (
+            tail.sketch
+            if backend.bounded_range and not any(rule.endless for rule in tail.instance.rules)
+            else tail.pattern(cut, backend)
+        )
+        _check(pattern)
+        for extra in (bool(tail.instance.clocks), 2):
+            top = tail.settled + extra
+            self.boundary = boundary = Boundary(space, pattern, pattern.chain, top - 1, top)
+            high = boundary.high.graph
+            self.jump = boundary.high.inherited(pattern.jump)
+            entered = boundary.graph.target[boundary.graph.target >= boundary.size] - boundary.size
+            if boundary.height == 1 and np.isin(entered, high.target[self.jump > 0]).all():
+                break
+        else:
+            raise Unsuitable("its low levels jump far")
+        plan = plan_level(boundary.width, high.source, high.target, self.jump)
+        if plan is None:
+            raise Unsuitable("its blocks are dense")
+        self.plan = plan
+        self.phase = np.argsort(plan.place)
+        self.function = boundary.high.inherited(pattern.function)
+        self.collapse = Collapse(boundary.high, backend)
+
+    def solve(self, top: int, fixed: bool) -> Solution:
+        """Truncate at this value of the variable. If the level is `fixed`, add the frozen tail."""
+        tail, backend, plan, boundary = self.tail, self.backend, self.plan, copy.copy(self.boundary)
+        first = boundary.top + 1
+        count = max((top - tail.first_value(0)) // tail.period - boundary.top, 2)
+        require("levels", count, "The truncated chain")
+        require(
+            "memory",
+            count * (self.function.max() + 4 * boundary.width) * backend.itemsize,
+            "The truncated chain",
+        )
+        table, rates = self.pattern.table(np.arange(first, first + count)), boundary.high.graph.rate
+        if fixed and not plan.by_rows:
+            raise Unsuitable("too many phases are entered from below to freeze a level")
+        levels = Levels(plan, rates, self.function, table, backend, 200_000 if fixed else 32)
+        rises = boundary.at(first)[self.phase[plan.rises]]
+        boundary.link(rises, boundary.at(first - 1)[self.phase[plan.falls]], levels.passage)
+        values, powers = boundary.solve()
+        flow, base = self._flow_up(values, powers, rises)
+        times, scales, into_top = levels.spread(flow)
+        vector, times, last = self._joined(values, powers, times, scales + base)
+        times = times if (plan.place == np.arange(len(plan.place))).all() else times[:, plan.place]
+        middle = min(max(int(times[:, self.phase[plan.rises]].sum(axis=1).argmax()), 1), count - 2)
+        sample, rows = times[middle - 1 : middle + 2].copy(), table[middle - 1 : middle + 2]
+
+        def residual() -> float:
+            high = boundary.high.graph
+            within = (
+                level_imbalance(high, self.jump, rates * rows[:, self.function], sample, 1, backend)
+                if count > 2
+                else 0
+            )
+            return max(within, boundary.residual())
+
+        sheets = [
+            boundary.sheet(vector),
+            Sheet(grid_columns(tail, first, count), *self.collapse(times)),
+        ]
+        solution = Solution(
+            tail.instance,
+            backend,
+            self.cut,
+            "generalized truncation"
+            if levels.frozen
+            else "plain truncation, elimination by levels",
+            sheets,
+            residual,
+            first + count,
+            boundary.edges,
+            boundary.rough,
+            {tail.position: tail.first_value(first + count) - 1},
+            tail=tail,
+            stages=int(boundary.high.stage.max()) + 1,
+        )
+        if fixed:
+            solution.geometric = self._frozen_tail(levels, into_top * last, first + count)
+        return solution.normalized()
+
+    def _flow_up(self, values: Array, powers: Array, rises: Array) -> tuple[Array, int]:
+        """The flow out of the boundary into each of `rises`, and its power of SCALE."""
+        out, backend = (
+            self.boundary.graph.only(self.boundary.graph.target >= self.boundary.size),
+            self.backend,
+        )
+        weights, own = values[out.source], powers[out.source]
+        base = int(own[weights > 0].max()) if weights.any() else 0
+        if backend.bounded_range:
+            weights = np.ldexp(weights, np.clip((own - base) * SCALE_BITS, -4000, 0))
+        return backend.sum_by(out.target, weights * out.rate, self.boundary.graph.size)[rises], base
+
+    def _joined(
+        self, values: Array, powers: Array, times: Array, scales: Array
+    ) -> tuple[Array, Array, Array]:
+        """The boundary and the levels on one scale, and the factor that the top level took."""
+        if not self.backend.bounded_range:
+            return values, times, self.backend.one
+        totals = times.sum(axis=1)
+        joined = unscale(np.append(values, totals), np.append(powers, scales), self.backend)
+        totals[totals == 0] = 1
+        times *= (1 / totals)[:, None]
+        times *= joined[len(values) :, None]
+        return joined[: len(values)], times, joined[-1] / totals[-1]
+
+    def _frozen_tail(self, levels: Levels, flow: Array, first: int) -> Geometric:
+        backend, (times, onward) = self.backend, levels.frozen_level()
+        times, recurrence = times[:, self.plan.place], Recurrence(onward[None], flow[None], backend)
+        try:
+            if levels.unsettled > 64 * backend.eps or recurrence.condition > 0.01 / backend.eps:
+                raise AccuracyError
+        except RangeError:
+            raise
+        except AccuracyError:
+            raise Unsuitable("the tail that is frozen at this level is not stable") from None
+        return Geometric(
+            self.tail, first, recurrence, lambda v: self.collapse(backend.matmul(v, times)), 64.0, 1
+        )

@@ -1,0 +1,91 @@
+"""The levels above a boundary, where x_n = x_(n-1) R_1 + ... + x_(n-K) R_K.
+
+With one term this is Neuts's matrix-geometric form, and with several Ramaswami's recursion.
+Sums of a polynomial over all levels follow from the binomial moments M_r = sum C(n, r) x_n:
+
+    M_r = (B_r + sum_{s >= 1} M_(r-s) R^(s)) (I - R^(0))^-1,    R^(s) = sum_k C(k, s) R_k,
+
+where B_r is the same moment of what the levels below pass upward. All terms are positive.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from markovspec_backends import Array, Backend, add_multiple, kernel
+
+from .._limits import require
+from .dense import geometric_sum, powers
+
+
+@kernel
+def _recur(size: int, depth: int, begin: int, end: int, steps: Any, vectors: Any) -> None:
+    for level in range(begin, end):
+        for k in range(depth):
+            for i in range(size):
+                value = vectors[(level - 1 - k) * size + i]
+                if value:
+                    add_multiple(vectors, level * size, steps, (k * size + i) * size, size, value)
+
+
+class Recurrence:
+    """Vectors x_0, x_1, ... that follow on `seed`, the last K vectors below them, lowest first."""
+
+    def __init__(self, steps: Array, seed: Array, backend: Backend) -> None:
+        self.steps, self.backend = steps, backend
+        self.depth, self.size = seed.shape
+        self._known = seed
+
+    def vectors(self, count: int) -> Array:
+        """x_0 to x_(count - 1)."""
+        backend, depth, size, have = self.backend, self.depth, self.size, len(self._known)
+        more = count + depth - have
+        if more > 0:
+            require("levels", count, "The distribution")
+            require("memory", 4 * count * size * backend.itemsize, "The distribution")
+            require("work", more * depth * size**2 * backend.cost, "The distribution")
+            if depth == 1:
+                added = powers(self.steps[0], more + 1, backend, self._known[-1:])[1:]
+                self._known = np.vstack([self._known, added])
+            else:
+                flat = np.concatenate([self._known.ravel(), backend.zeros(more * size)])
+                stride = 1 + int(3e8 // (depth * size**2))
+                for begin in range(have, have + more, stride):
+                    end = min(begin + stride, have + more)
+                    inputs = [size, depth, begin, end, self.steps.ravel()]
+                    backend.run(_recur, (end - begin) * depth * size * (size + 4), inputs, [flat])
+                self._known = flat.reshape(-1, size)
+        return self._known[depth : depth + count]
+
+    @functools.cached_property
+    def total(self) -> Array:
+        return geometric_sum(self.steps.sum(axis=0), self.backend)
+
+    @property
+    def condition(self) -> float:
+        """By how much a sum over all levels magnifies a relative error in the R_k."""
+        return float(min(self.total.trace(), 1e300)) - self.size + 1
+
+    def moments(self, begin: int, degree: int) -> Array:
+        """Row r is the sum over n >= begin of C(n - begin, r) x_n."""
+        backend, depth = self.backend, self.depth
+        self.vectors(begin)
+        below = self._known[begin : begin + depth]
+        choose = backend.array(
+            [[math.comb(k, r) for k in range(depth + 2)] for r in range(degree + 1)]
+        )
+        moments: list[Array] = []
+        # Step k passes below[-1 - i] to level k - 1 - i.
+        weighted = [
+            np.array([choose[r, :k] @ below[depth - k :] for k in range(1, depth + 1)])
+            for r in range(degree + 1)
+        ]
+        for r in range(degree + 1):
+            before = weighted[r]
+            for s in range(1, r + 1):
+                before = before + np.outer(choose[s, 1 : depth + 1], moments[r - s])
+            moments.append(before.ravel() @ self.steps.reshape(-1, self.size) @ self.total)
+        return np.array(moments)
