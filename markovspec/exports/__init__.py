@@ -1,0 +1,1 @@
+"""Models and generators in the formats of other programs."""

@@ -1,0 +1,43 @@
+"""`export`: a model or its generator as a file for another program."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .._files import read_path, write_text
+from ..compiler.matrix import level_matrix
+from ..compiler.space import compile_model
+from ..errors import ModelError, unknown
+from ..language.model import Model
+from .matrices import write_mat, write_mtx, write_npz
+from .prism import prism_text
+
+_MATRICES = {"mtx": write_mtx, "npz": write_npz, "mat": write_mat}
+FORMATS = (*_MATRICES, "prism", "sm")
+
+
+def export(
+    model: Model,
+    path: Any,
+    values: Mapping[Any, Any] | None = None,
+    *,
+    levels: int | None = None,
+    format: str | None = None,
+) -> list[Path]:
+    """Write the generator ("mtx", "npz", "mat") or the rules ("prism", "sm"), and list the files.
+
+    The format is the suffix of `path`, unless it is given. An infinite model needs `levels`, its
+    last level: a jump beyond it stops there, or does not happen if there is no such state.
+    """
+    target = read_path(path)
+    kind = str(target.suffix if format is None else format).lower().removeprefix(".")
+    if kind not in FORMATS:
+        raise ModelError(unknown("format", kind, FORMATS))
+    space = compile_model(model, values)
+    found = level_matrix(space, levels)
+    if kind in _MATRICES:
+        return _MATRICES[kind](found, target)
+    write_text(target, prism_text(space.instance, found, levels))
+    return [target]

@@ -1,0 +1,148 @@
+"""A model at given values as a CTMC in the PRISM language, with its measures as rewards."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from markovspec_backends import Array
+
+from ..compiler.matrix import LevelMatrix
+from ..errors import ModelError
+from ..language import tree
+from ..language.instance import Instance
+from .prism_syntax import Names, Writer, bare, real, truth
+from .unroll import Copy, Unroller
+
+
+def prism_text(instance: Instance, found: LevelMatrix, levels: int | None) -> str:
+    """The rules on the states of `found`. The chain is the one that its matrix describes."""
+    return "\n".join(_Program(instance, found).lines(levels)) + "\n"
+
+
+class _Program:
+    """The phase of the running clock is one more variable, which is 0 while none runs."""
+
+    def __init__(self, instance: Instance, found: LevelMatrix) -> None:
+        self.instance, self.level = instance, found.level
+        self.laws = {n: instance.rules[n].after.phases() for n in instance.clocks}
+        for number, (entry, _) in self.laws.items():
+            if entry[-1]:
+                raise self._refusal(number, "its time can be zero")
+        self.states = np.unique(found.states[:, : len(instance.names)], axis=0)
+        unroller, names = Unroller(instance, self.states), Names()
+        self.first = int(unroller.index.find(np.array([instance.start]))[0])
+        if self.first < 0:
+            raise ModelError("the start state lies beyond the last level.\nPass more levels.")
+        if np.abs(self.states).max() >= 2**31:
+            raise ModelError(
+                "a variable passes 2**31, which PRISM cannot hold.\nShift or scale it."
+            )
+        self.variables = names.add(*instance.names)
+        self.actions = names.add(*(rule.name for rule in instance.rules))
+        self.module, self.phase = names.add("queue", "phase").values()
+        self.rewards = Names().add(*instance.declared.measures)
+        self.writer = Writer(self.variables, unroller.columns)
+        self.copies = [list(unroller.copies(rule)) for rule in instance.rules]
+        self.clock = np.full(len(self.states), -1)  # the rule whose clock runs in each state
+        for number in self.laws:
+            for copy in self.copies[number]:
+                self.clock[copy.rows] = number
+
+    def _refusal(self, number: int, why: str) -> ModelError:
+        place = self.instance.declared.place(f'rule "{self.instance.rules[number].name}"')
+        return ModelError(
+            f"{place}: {why}, which PRISM cannot express.\n"
+            "Export the generator instead, as .mtx, .npz or .mat."
+        )
+
+    def lines(self, levels: int | None) -> Iterator[str]:
+        instance = self.instance
+        notes = [instance.declared.title, "Written by markovspec."]
+        notes += [f"{name} = {value}" for name, value in instance.constants.items()]
+        notes += [f"Cut at {self.level} = {levels}."] * (levels is not None)
+        for given in (self.variables, self.actions, self.rewards):
+            notes += [f'"{old}" is called {new}.' for old, new in given.items() if old != new]
+        for note in filter(None, notes):
+            yield "// " + " ".join(note.split()).encode("ascii", "backslashreplace").decode()
+        yield f"\nctmc\n\nmodule {self.module}"
+        for name, column in zip(self.variables.values(), self.states.T, strict=True):
+            low, high = column.min(), max(column.max(), column.min() + 1)
+            yield f"  {name} : [{low}..{high}] init {column[self.first]};"
+        if self.laws:
+            yield self._phase_variable()
+        for number, copies in enumerate(self.copies):
+            yield ""
+            for copy in copies:
+                yield from self._commands(number, copy)
+            if number in self.laws:
+                yield from self._stages(number)
+        yield "endmodule"
+        for name, expr in instance.measures().items():
+            if not (defined := np.isfinite(self.writer.values(expr))).all():
+                state = instance.spell(self.states[np.argmin(defined)])
+                raise ModelError(f'measure "{name}" is not a finite number in state {state}.')
+            yield f'\nrewards "{self.rewards[name]}"'
+            yield f"  true : {bare(self.writer.number(expr))};\nendrewards"
+
+    def _phase_variable(self) -> str:
+        first = self._entries(self.clock[self.first])
+        if len(first) > 1:
+            why = "its clock runs in the start state, from a random phase"
+            raise self._refusal(self.clock[self.first], why)
+        last = max(max(len(entry) - 2 for entry, _ in self.laws.values()), 1)
+        return f"  {self.phase} : [0..{last}] init {first[0][0]};"
+
+    def _entries(self, clock: int) -> list[tuple[int, Any]]:
+        entry = self.laws[clock][0] if clock >= 0 else [1]
+        return [(phase, chance) for phase, chance in enumerate(entry) if chance]
+
+    def _where(self, writer: Writer, mask: Array) -> list[str]:
+        return [] if mask.all() else [writer.cases(mask, truth, list(self.variables))]
+
+    def _stages(self, number: int) -> Iterator[str]:
+        entry, moves = self.laws[number]
+        running = self._where(self.writer, self.clock == number)
+        for source, target, rate in moves:
+            if target < len(entry) - 1:
+                guard = [*running, f"({self.phase} = {source})"]
+                yield _command("", guard, [(real(float(rate)), [f"({self.phase}' = {target})"])])
+
+    def _commands(self, number: int, copy: Copy) -> Iterator[str]:
+        """One command for each thing that the jump can do to the clock."""
+        rule, writer = copy.rule, self.writer.among(copy.rows)
+        guard = [self.writer.condition(p) for p in tree.parts(rule.when, "and") if p != tree.TRUE]
+        moves = copy.targets >= 0
+        before = self.clock[copy.rows]
+        after = self.clock[np.where(moves, copy.targets, copy.rows)]
+        reset = [number, *map(self.instance.rule_number, rule.restart)]
+        goes_on = (before == after) & ~np.isin(after, reset)
+        outcomes = np.column_stack([moves, goes_on, np.where(goes_on, -1, after)])
+        endings: list[tuple[list[str], Any]] = [([], 1)]
+        if number in self.laws:
+            entry, steps = self.laws[number]
+            endings = [([f"({self.phase} = {i})"], r) for i, j, r in steps if j == len(entry) - 1]
+        for outcome in np.unique(outcomes, axis=0):
+            moved, kept, clock = outcome.tolist()
+            if kept and not moved:
+                continue
+            mask = (outcomes == outcome).all(axis=1)
+            here = writer.among(mask)
+            do = [f"({self.variables[v]}' = {bare(here.integer(e))})" for v, e in rule.do if moved]
+            for phase_guard, pace in endings:
+                branches = []
+                for phase, chance in self._entries(clock):
+                    share = tree.num(pace * chance)
+                    factors = [f for f in (share, rule.rate) if f != tree.ONE]
+                    update = do if kept else [*do, f"({self.phase}' = {phase})"]
+                    branches.append((here.number(tree.join("mul", factors)), update))
+                tests = [*guard, *self._where(writer, mask), *phase_guard]
+                yield _command(self.actions[rule.name], tests, branches)
+
+
+def _command(action: str, guard: list[str], branches: list[tuple[str, list[str]]]) -> str:
+    tests = " & ".join(test if "?" in test or "|" in test else bare(test) for test in guard)
+    outcomes = " + ".join(f"{rate} : {' & '.join(do) or 'true'}" for rate, do in branches)
+    return f"  [{action}] {tests or 'true'} -> {outcomes};"
