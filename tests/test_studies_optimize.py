@@ -82,7 +82,6 @@ def test_no_derivative(model, values, wrt, message):
 
 
 def test_the_best_h_of_the_finite_queue():
-    """The vertex of the parabola through the table's T at h = 0.43, 0.44 and 0.45 is close."""
     model = ms.example("finite_retrial")
     best = ms.optimize(model, maximize="T", over={"h": (0, 1)})
     assert 0.44 < best.values["h"] < 0.45

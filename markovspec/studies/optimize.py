@@ -15,12 +15,14 @@ import numpy as np
 from .._display import Rows, Tabular, spell
 from .._precision import real_number
 from ..analyses.stationary import stationary
+from ..compiler.drift import judge
+from ..compiler.space import compile_model
 from ..errors import AccuracyError, LimitError, ModelError, UnstableError, shorten
 from ..language import tree
 from ..language.convert import is_array, is_sympy, to_declared, to_rational
 from ..language.declaration import Declaration, read_mapping
 from ..language.exact import evaluate, to_float
-from ..language.instance import bind, instantiate, resolve, with_values
+from ..language.instance import bind, resolve, with_values
 from ..language.model import Model, declaration_of
 from ..language.tree import Expr
 from .search import EDGE, Search, Trial
@@ -180,15 +182,23 @@ class _Problem:
         cost = self.sign * to_float(evaluate(bind(self.objective, constants)))
         return math.inf if math.isnan(cost) else cost
 
+    def _known(self, values: dict[str, Any]) -> dict[str, Any]:
+        """The parameters and the measures that are used. Raises an error if it is not stable."""
+        space = compile_model(self.model, values)
+        known = dict(space.instance.constants)
+        terms = [t for t in (self.objective, *self.conditions) if isinstance(t, Expr)]
+        wanted = {name for term in terms for name in term.names} - known.keys()
+        if wanted or not judge(space).stable:  # near the edge, a verdict is far cheaper
+            result = stationary(self.model, values)
+            for name in wanted:
+                known[name] = tree.num(to_rational(result.mean(self.declared.measures[name])))
+        return known
+
     def trial(self, point: dict[str, Any], names: list[str], reals: tuple[float, ...]) -> Trial:
         blank = Trial(point | dict(zip(names, reals, strict=True)))
         values = self.fixed | blank.values
         try:
-            result = stationary(self.model, values)
-            known = dict(instantiate(self.declared, values).constants)
-            terms = [t for t in (self.objective, *self.conditions) if isinstance(t, Expr)]
-            for name in {name for term in terms for name in term.names} - known.keys():
-                known[name] = tree.num(to_rational(result.mean(self.declared.measures[name])))
+            known = self._known(values)
         except (ModelError, UnstableError) as error:
             fault = str(error).partition("\n")[0]
             return replace(blank, fault=fault, unstable=isinstance(error, UnstableError))
