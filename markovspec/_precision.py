@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import gmpy2
+import numpy as np
 from gmpy2 import mpfr, mpq
 from markovspec_backends import Backend, Exact, Float64, Multiprecision
 
@@ -112,6 +113,7 @@ class Precision:
                 reset()
 
     def relative(self, error: Any, size: Any) -> Any:
+        error, size = (x.item() if isinstance(x, np.generic) else x for x in (error, size))
         size = abs(mpfr(size)) + (SMALLEST_FLOAT if self.output.bounded_range else 0)
         return mpfr(error) / size if size else mpfr("inf" if error else 0)
 

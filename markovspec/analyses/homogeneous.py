@@ -49,12 +49,9 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
         tail = tail.grouped(group)
         pattern = tail.pattern(cut, backend)
     up, down = _reaches(pattern)
-    # Jumps that are cut off at zero differ from those of high levels for as far as they reach.
-    endless = any(rule.endless for rule in tail.instance.rules)
-    irregular = (
-        max(steady_level(tail.sketch), tail.horizon + 1 if endless else 0)
-        + (down > 1) * down * endless
-    )
+    irregular = max(steady_level(tail.sketch), pattern.blurred)
+    if any(rule.endless for rule in tail.instance.rules):
+        irregular = max(irregular, tail.horizon + 1)
     _check_cost(len(tail.phases), up + down, irregular, backend, forced)
     boundary = Boundary(
         space, pattern, pattern.at(tail.reference), irregular, irregular + max(up, down)

@@ -42,16 +42,16 @@ def stationary(
     space = compile_model(model, values)
     if exact and space.open:
         raise ModelError("exact=True needs a finite model.\nUse closed_form, or pass digits=50.")
-    return Stationary(
-        Equilibrium(space, require_stable(model, values, space), precision, method, levels)
-    )
+    return Stationary(Equilibrium(space, require_stable(space), precision, method, levels))
 
 
-def require_stable(model: Model, values: Any, space: Space) -> Verdict:
+def require_stable(space: Space) -> Verdict:
     verdict = judge(space)
     if verdict.stable is False:
+        from ..symbolic.stability import quote
+
         place = space.instance.declared.place("the model")
-        raise UnstableError(f"{place} is not stable: {verdict.reason}.")
+        raise UnstableError(f"{place} is not stable: {verdict.reason}.{quote(space)}")
     return verdict
 
 

@@ -26,7 +26,7 @@ from .windowed import Collapse
 
 def _check(pattern: Pattern) -> None:
     chain, instance = pattern.chain, pattern.tail.instance
-    if pattern.slope.any() or np.abs(pattern.jump).max() > 1:
+    if pattern.slope.any() or np.abs(pattern.jump).max() > 1 or pattern.blurred:
         raise Unsuitable("its level moves by more than one at a time")
     for number in instance.clocks:
         own = chain.rule == number

@@ -110,6 +110,14 @@ def mass_of(rule: Rule, variables: frozenset[str]) -> tuple[Expr, Expr, Expr]:
     return factor, mass if own == tree.TRUE else Expr("if", own, mass, tree.ZERO), guard
 
 
+def guard_of(rule: Rule, variables: frozenset[str]) -> Expr:
+    """The guard to test on rows. A lump stands for other indices, whose own tests are in its mass."""
+    if not rule.endless:
+        return rule.when
+    free = tree.split(rule.when, "and", {rule.each[-1].name})[0]
+    return Expr("and", free, mass_of(rule, variables)[2])
+
+
 class _Endless:
     def __init__(self, instance: Instance, rule: Rule, rows: Rows, low: Array) -> None:
         self.instance, self.rule, self.rows, self.low = instance, rule, rows, low

@@ -15,7 +15,7 @@ from ..language.exact import evaluate, show
 from ..language.instance import LARGEST_INTEGER, Instance
 from ..language.laws import SUM_TOLERANCE
 from .arrays import numbers
-from .families import PLAIN, WITNESS, Cut, Rows, write_out
+from .families import PLAIN, WITNESS, Cut, Rows, guard_of, write_out
 
 
 @dataclass(frozen=True)
@@ -105,8 +105,9 @@ class Moves:
 
     def _fire(self, rows: Rows) -> Firing:
         rule, declared = self._rule, self._declared
-        if rule.when != tree.TRUE:
-            guard = rows.values(rule.when)
+        when = guard_of(rule, frozenset(self.instance.names))
+        if when != tree.TRUE and len(rows):
+            guard = rows.values(when)
             self._report(
                 rows, np.isnan(guard), lambda _: f'the guard "{declared.when}" is undefined.'
             )

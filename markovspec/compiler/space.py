@@ -18,13 +18,14 @@ from .._limits import require
 from .._precision import within_memory
 from ..errors import MarkovSpecError
 from ..language import tree
-from ..language.declaration import Range, Rule
+from ..language.declaration import Declaration, Range, Rule
 from ..language.instance import Instance, instantiate
 from ..language.model import Model, declaration_of, read_state
 from ..language.tree import Expr
 from .chain import FLOATS, Chain, Index, explore, two_classes, unique_states
 from .families import Cut, Rows, mass_of, write_out
 from .forms import FARTHEST, Shape, degree
+from .landmarks import landmarks_of, rule_shapes
 from .moves import Firing, Moves, columns_of
 from .series import INFINITE, series
 from .tail import Tail
@@ -87,6 +88,10 @@ def compile_model(model: Model, values: Any, start: Any = None) -> Space:
     declared = declaration_of(model)
     if start is not None:
         declared = replace(declared, start={**declared.start, **read_state(declared, start)})
+    return compile_declared(declared, values)
+
+
+def compile_declared(declared: Declaration, values: Any = None) -> Space:
     with FLOATS.context(), within_memory():
         return survey(instantiate(declared, values))
 
@@ -132,33 +137,6 @@ def _unbind(instance: Instance, rule: Rule) -> Rule:
     return rule
 
 
-def _shapes(instance: Instance, states: Array, name: str) -> list[Shape]:
-    """The shapes in `name` of the rules, over `states` and the indices that matter in them."""
-    shapes, columns = [], columns_of(instance, states)
-    for rule in instance.rules:
-        parts = [rule.when, rule.rate, *(end for index in rule.each for end in index.ends)]
-        for variable, value in rule.do:
-            if variable != name or tree.split(value, "add", {name})[1] != tree.name(name):
-                parts.append(value)
-        if any(name in part.names for part in parts):
-            relaxed = replace(
-                rule,
-                when=tree.split(rule.when, "and", {name})[0],
-                rate=tree.split(rule.rate, "mul", {name})[0] if not rule.endless else rule.rate,
-            )
-            rows = Rows(np.arange(len(states)), columns, rule.rate)
-            rows = write_out(instance, relaxed, rows, Cut(sketch=1), FLOATS, lambda *_: None)
-            rows = rows.take(rows.values(relaxed.when) != 0)
-            if len(rows):
-                shapes.append(Shape(name, rows.columns).add(*parts))
-    return shapes
-
-
-def _landmarks(shapes: list[Shape], low: int) -> Array:
-    marks = np.unique(np.concatenate([[low], *(shape.landmarks() for shape in shapes)]))
-    return marks[marks >= low]
-
-
 def _without_tail(space: Space, chain: Chain, reason: str) -> Space | tuple[float, ...]:
     """The space, once its window is well past the constants in the rules; or else larger caps."""
     instance, tops = space.instance, {}
@@ -166,8 +144,8 @@ def _without_tail(space: Space, chain: Chain, reason: str) -> Space | tuple[floa
     corner[:, space.open] = np.array(instance.low)[list(space.open)]
     for place in space.open:
         low = instance.low[place]
-        shapes = _shapes(instance, unique_states(corner)[0], instance.names[place])
-        if space.caps[place] < (needed := 2 * int(_landmarks(shapes, low)[-1]) - low):
+        shapes = rule_shapes(instance, unique_states(corner)[0], instance.names[place])
+        if space.caps[place] < (needed := 2 * int(landmarks_of(shapes, low)[-1]) - low):
             tops[place] = min(needed, 4 * int(space.caps[place]) - 3 * low)
     return space.capped(tops) if tops else replace(space, reason=reason if space.open else "")
 
@@ -189,7 +167,7 @@ class _TailSearch:
         far[:, self.position] = FARTHEST
         if reason := self._irregularity(far):
             return _without_tail(self.space, self.chain, reason)
-        shapes = _shapes(self.instance, far, self.name)
+        shapes = rule_shapes(self.instance, far, self.name)
         period = math.lcm(*(shape.period or 0 for shape in shapes))
         if not 0 < period <= 1000:
             reason = f'the rules do not settle into a short period in "{self.name}"'
@@ -197,7 +175,7 @@ class _TailSearch:
         tail = self._repeating(period, shapes)
         if tail is None:
             if self.height > 64 * (len(self.kinds) + period) + 4 * self._longest_jump():
-                if self.height > 4 * (_landmarks(shapes, self.low)[-1] - self.low):
+                if self.height > 4 * (landmarks_of(shapes, self.low)[-1] - self.low):
                     return replace(self.space, reason="the phases of the levels do not repeat")
             return _doubled(self.instance, self.space.caps, self.space.open)
         return self._confirmed(tail)
@@ -230,7 +208,7 @@ class _TailSearch:
                 residue, kind = np.nonzero(seen[settled * width : (settled + 1) * width])
                 phases = self.kinds[kind]
                 phases[:, self.position] += residue
-                marks = np.unique((_landmarks(shapes, self.low) - self.low) // width)
+                marks = np.unique((landmarks_of(shapes, self.low) - self.low) // width)
                 rational = all(shape.rational for shape in shapes)
                 return Tail(
                     self.instance, self.position, width, phases, int(settled), marks, rational

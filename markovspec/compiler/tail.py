@@ -18,6 +18,7 @@ from .arrays import distinct, numbers
 from .chain import FLOATS, Chain, assemble
 from .families import LOSSY, Cut
 from .forms import degree
+from .landmarks import landmarks_of, rule_shapes
 from .moves import Firing, Moves
 
 
@@ -150,6 +151,16 @@ class Pattern:
                 far[tail.name]
             )
         return np.array(varies)[self.function]
+
+    @functools.cached_property
+    def blurred(self) -> int:
+        """The last level whose edges differ in a far index of a family, as in max(n - k, 0); or 0."""
+        tail, instance = self.tail, self.tail.instance
+        rules = tuple(rule for rule in instance.rules if rule.endless)
+        far = tail.states([tail.reference])
+        shapes = rule_shapes(replace(instance, rules=rules), far, tail.name, self.cut)
+        last = landmarks_of(shapes, tail.first_value(0))[-1] - tail.first_value(0)
+        return int(last) // tail.period + 1 if last > tail.period * tail.horizon else 0
 
     @property
     def is_homogeneous(self) -> bool:

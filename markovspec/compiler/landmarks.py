@@ -1,0 +1,45 @@
+"""The values of a variable at which the rules of a model change their form."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from markovspec_backends import Array
+
+from ..language import tree
+from ..language.instance import Instance
+from .chain import FLOATS
+from .families import Cut, Rows, guard_of, write_out
+from .forms import Shape
+from .moves import columns_of
+
+SHORTEST = Cut(sketch=1)
+
+
+def rule_shapes(instance: Instance, states: Array, name: str, cut: Cut = SHORTEST) -> list[Shape]:
+    """The shapes in `name` of the rules, over `states` and the indices that matter in them."""
+    shapes, columns = [], columns_of(instance, states)
+    for rule in instance.rules:
+        parts = [rule.when, rule.rate, *(end for index in rule.each for end in index.ends)]
+        for variable, value in rule.do:
+            if variable != name or tree.split(value, "add", {name})[1] != tree.name(name):
+                parts.append(value)
+        if any(name in part.names for part in parts):
+            relaxed = replace(
+                rule,
+                when=tree.split(rule.when, "and", {name})[0],
+                rate=tree.split(rule.rate, "mul", {name})[0] if not rule.endless else rule.rate,
+            )
+            rows = Rows(np.arange(len(states)), columns, rule.rate)
+            rows = write_out(instance, relaxed, rows, cut, FLOATS, lambda *_: None)
+            if len(rows):
+                rows = rows.take(rows.values(guard_of(relaxed, frozenset(instance.names))) != 0)
+            if len(rows):
+                shapes.append(Shape(name, rows.columns).add(*parts))
+    return shapes
+
+
+def landmarks_of(shapes: list[Shape], low: int) -> Array:
+    marks = np.unique(np.concatenate([[low], *(shape.landmarks() for shape in shapes)]))
+    return marks[marks >= low]

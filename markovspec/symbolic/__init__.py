@@ -1,0 +1,1 @@
+"""Formulas: stability conditions, blocks and closed forms. Only this layer needs sympy."""

@@ -1,0 +1,228 @@
+"""`closed_form`: stationary measures as formulas in the parameters."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sympy
+from markovspec_backends import Array
+
+from .._display import Rows, Tabular
+from .._limits import require
+from ..compiler.chain import FLOATS
+from ..compiler.forms import Shape, degree
+from ..compiler.moves import columns_of
+from ..errors import ModelError, UnstableError
+from ..language import tree
+from ..language.convert import to_expr
+from ..language.instance import bind
+from ..language.model import Model, declaration_of
+from ..language.tree import Expr
+from .algebra import Field, Ratio
+from .blocks import Blocks
+from .condition import derive
+from .explanation import spell
+from .explicit import EXACT, Explicit, refusal
+from .rows import AtPoint, state_of, symbolic_chain, whole_orders, with_phases
+from .setting import plain_setting
+from .translate import Translator
+
+
+def closed_form(model: Model, values: Mapping[Any, Any] | None = None) -> ClosedForm:
+    """The stationary distribution as formulas in the parameters that are not in `values`.
+
+    Parameters that shape the chain keep their defaults; `.assumptions` lists them.
+    """
+    return ClosedForm(Blocks(whole_orders(plain_setting(declaration_of(model), values))))
+
+
+class ClosedForm(Tabular):
+    """Each answer is a sympy expression, which holds under `assumptions`."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._setting, self._instance = blocks.setting, blocks.instance
+        found = derive(self._setting)
+        if found.condition is sympy.false:
+            raise UnstableError(f"The model is not stable: {found.reason}.")
+        self._explicit = Explicit(blocks)
+        if found.condition is None:
+            raise refusal(f"its stability is undecided, as {found.reason}")
+        conditions = [*self._setting.equations(), *found.assumptions, found.condition]
+        self.assumptions = [c for c in dict.fromkeys(conditions) if c is not sympy.true]
+
+    def _read(self, value: Any, what: str, condition: bool = False) -> Expr:
+        self._instance.read(value, what, condition=condition)
+        declared = self._setting.declared
+        if (
+            isinstance(value, str)
+            and value in declared.measures
+            and value not in (*declared.names, *declared.parameters)
+        ):
+            value = declared.measures[value]
+        return self._setting.bound(
+            declared.check(to_expr(value), declared.names, condition=condition)
+        )
+
+    def _terms(
+        self, expr: Expr, rule: int | None, states: Array, far: sympy.Expr | None = None
+    ) -> list[sympy.Expr]:
+        """For each node of `states`: `expr`, times the rate of `rule` if one is given."""
+        setting, place = self._setting, self._explicit.blocks.place
+        level = None if far is None or place is None else (place, far)
+        nodes = with_phases(setting, symbolic_chain(setting, states, EXACT, level))
+        values = []
+        for row in states:
+            state, translator = dict(state_of(setting, row)), Translator()
+            if level is not None:
+                name = setting.declared.names[level[0]]
+                translator, state[name] = (
+                    AtPoint(setting.point | {far: sympy.Integer(state[name])}),
+                    far,
+                )
+            values.append(translator.value(expr, state))
+        terms = [values[state] for state in nodes.state[: nodes.inside]]
+        if rule is None:
+            return terms
+        own, rates = (
+            nodes.graph.only(nodes.inherited(nodes.chain.rule, -1) == rule),
+            [sympy.S.Zero] * len(terms),
+        )
+        for source, rate in zip(own.source, own.rate, strict=True):
+            rates[source] += rate
+        return [term * rate for term, rate in zip(terms, rates, strict=True)]
+
+    def _sum(self, expr: Expr, rule: int | None = None) -> sympy.Expr:
+        explicit, tail = self._explicit, self._explicit.tail
+        chain = explicit.nodes.chain
+        pairs: list[tuple[Any, Any]] = list(
+            zip(
+                explicit.weights, self._terms(expr, rule, chain.states[: chain.inside]), strict=True
+            )
+        )
+        if tail is not None:
+            if any(
+                node.names & self._setting.free
+                for node in expr.walk()
+                if node.op in (*tree.COMPARISONS, "min", "max") and tail.name in node.names
+            ):
+                raise refusal(f'"{expr}" compares the level with a symbol; give that a value')
+            numeric, k, blocks = bind(expr, self._instance.constants), explicit.k, explicit.blocks
+            with FLOATS.context():
+                marks = (
+                    Shape(tail.name, columns_of(self._instance, tail.phases))
+                    .add(numeric)
+                    .landmarks()
+                )
+                begin = max(int(marks.max(initial=0)) - explicit.top, 0)
+                require("symbolic_states", begin, f'The irregular part of "{expr}"')
+                far = blocks.states(explicit.top + begin + 1)
+                polynomial = (
+                    degree(numeric, tail.name, columns_of(self._instance, far), 1) is not None
+                )
+            high = self._terms(expr, rule, far, k)
+            if not polynomial or not all(term.is_polynomial(k) for term in high):
+                raise refusal(f'"{expr}" is not a polynomial in the level at high levels')
+            levels, moments = explicit.level_sums(
+                begin, max(int(max(sympy.degree(t, k), 0)) for t in high)
+            )
+            for step, weights in enumerate(levels, explicit.top + 1):
+                pairs += zip(weights, self._terms(expr, rule, blocks.states(step)), strict=True)
+            for weights in moments:
+                pairs += zip(
+                    weights, (term.subs(k, explicit.top + begin + 1) for term in high), strict=True
+                )
+                high = [sympy.expand(term.subs(k, k + 1) - term) for term in high]
+        return _dot(pairs)
+
+    @functools.cached_property
+    def _total(self) -> sympy.Expr:
+        return self._sum(tree.ONE)
+
+    def _normalized(self, total: sympy.Expr) -> sympy.Expr:
+        if total.has(sympy.nan, sympy.zoo):
+            raise ModelError("the expression is undefined in some state.")
+        return _tidy(total / self._total, self._explicit.root)
+
+    def mean(self, expr: Any) -> sympy.Expr:
+        """The mean of an expression or a measure; of a condition, its probability."""
+        return self._normalized(self._sum(self._read(expr, "mean")))
+
+    def variance(self, expr: Any) -> sympy.Expr:
+        own = self._read(expr, "variance")
+        return self._normalized(
+            self._sum(Expr("mul", own, own)) - self._sum(own) ** 2 / self._total
+        )
+
+    def probability(self, condition: Any) -> sympy.Expr:
+        return self._normalized(self._sum(self._read(condition, "probability", condition=True)))
+
+    def throughput(self, rule: str) -> sympy.Expr:
+        return self._normalized(self._sum(tree.ONE, self._instance.rule_number(rule)))
+
+    def distribution(self, expr: Any) -> _Formulas:
+        """The distribution of an integer expression, with `pmf`, `cdf`, `sf`, `mean` and `std`."""
+        return _Formulas(self, expr)
+
+    @property
+    def measures(self) -> dict[str, sympy.Expr]:
+        return {name: self.mean(expr) for name, expr in self._setting.declared.measures.items()}
+
+    def _table(self) -> tuple[Sequence[str], Rows, str]:
+        note = f"Assumed: {', '.join(map(spell, self.assumptions))}." if self.assumptions else ""
+        return (
+            ("measure", "mean"),
+            [(name, str(value)) for name, value in self.measures.items()],
+            note,
+        )
+
+
+class _Formulas:
+    def __init__(self, owner: ClosedForm, expr: Any) -> None:
+        self._owner, self._given, self._expr = owner, expr, owner._read(expr, "distribution")
+
+    def _mass(self, side: str, k: Any) -> sympy.Expr:
+        if (point := to_expr(k)).names:
+            raise ModelError(f"k must be a number, not {k}.")
+        return self._owner._normalized(self._owner._sum(Expr(side, self._expr, point)))
+
+    def pmf(self, k: Any) -> sympy.Expr:
+        return self._mass("eq", k)
+
+    def cdf(self, k: Any) -> sympy.Expr:
+        return self._mass("le", k)
+
+    def sf(self, k: Any) -> sympy.Expr:
+        return self._mass("gt", k)
+
+    def mean(self) -> sympy.Expr:
+        return self._owner.mean(self._given)
+
+    def std(self) -> sympy.Expr:
+        return sympy.sqrt(self._owner.variance(self._given))
+
+
+def _dot(pairs: list[tuple[Any, sympy.Expr]]) -> sympy.Expr:
+    """The sum of products. Weights with the same factor are added up before they become formulas."""
+    groups: dict[sympy.Expr, Any] = {}
+    for weight, term in pairs:
+        if weight and term != 0:
+            number, rest = sympy.S(term).as_coeff_Mul()
+            groups[rest] = weight * number + groups.get(rest, 0)
+    return sympy.Add(
+        *(
+            rest * (total.formula() if isinstance(total, Ratio) else total)
+            for rest, total in groups.items()
+        )
+    )
+
+
+def _tidy(expr: sympy.Expr, root: dict[sympy.Expr, sympy.Expr]) -> sympy.Expr:
+    """In lowest terms, and with the rate of decay put in."""
+    expr = Field([expr])(expr).formula().xreplace(root)
+    if root and all(
+        value.is_rational_function() and not value.has(sympy.CRootOf) for value in root.values()
+    ):
+        return Field([expr])(expr).formula()
+    return expr

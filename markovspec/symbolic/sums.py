@@ -1,0 +1,103 @@
+"""Sums over the index of a family of rules, and the means and transforms of laws, as formulas."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy
+
+from ..language.laws import MEANS, SIGNATURES
+from ..language.parser import parse
+from ..language.tree import Expr, Table
+from .algebra import is_small
+from .translate import State, Translator, to_sympy
+
+
+def mass_moments(
+    mass: Expr, index: str, translator: Translator, state: State
+) -> tuple[int, Any] | None:
+    """The first index and the mean, if `mass` is a named mass function of the index plus a number."""
+    if mass.op not in ("geometric", "poisson", "positive_poisson") or index in mass.args[1].names:
+        return None
+    k = sympy.Dummy()
+    shift, p = (
+        translator.value(mass.args[0], {**state, index: k}) - k,
+        translator.value(mass.args[1], state),
+    )
+    if not shift.is_Integer:
+        return None
+    mean = {"geometric": 1 / p, "poisson": p, "positive_poisson": p / (1 - sympy.exp(-p))}[mass.op]
+    return int((mass.op != "poisson") - shift), mean - shift
+
+
+def summed(term: sympy.Expr, k: sympy.Symbol, low: Any, high: Any) -> sympy.Expr:
+    """The sum, where it converges; as a `Sum` if no formula is found."""
+    constant, term = term.as_independent(k, as_Add=False)
+    if not constant or not term:
+        return sympy.S.Zero
+    found = sympy.Sum(term, (k, low, high))
+    if is_small(term) and not term.has(sympy.Piecewise, sympy.floor, sympy.Mod):
+        ratio = sympy.powsimp(term.subs(k, k + 1) / term, force=True)
+        if high is sympy.oo and not ratio.has(k):
+            return constant * term.subs(k, low) / (1 - ratio)
+        result = sympy.summation(sympy.expand_power_exp(term), (k, low, high))
+        result = result.replace(lambda e: e.is_Piecewise, lambda e: e.args[0].expr)
+        found = found if result.has(sympy.Sum) else result
+    return constant * found
+
+
+class SymbolicLaw:
+    """A law whose arguments may hold parameters."""
+
+    def __init__(self, kind: str, arguments: list[Expr | Table]) -> None:
+        self.kind, self.trees = kind, arguments
+        self.arguments: list[Any] = [
+            sympy.Matrix(a.nested(list(map(to_sympy, a.entries))))
+            if isinstance(a, Table)
+            else to_sympy(a)
+            for a in arguments
+        ]
+
+    def _phase_type(self, s: sympy.Expr) -> sympy.Expr:
+        """The transform of the tail, alpha (sI - S)^-1 1."""
+        alpha, matrix = self.arguments
+        ones = sympy.ones(len(alpha), 1)
+        return sympy.factor(alpha.dot((s * sympy.eye(len(alpha)) - matrix).LUsolve(ones)))
+
+    def mean(self) -> sympy.Expr:
+        if self.kind in MEANS:
+            return to_sympy(
+                parse(MEANS[self.kind]),
+                dict(zip(SIGNATURES[self.kind], self.arguments, strict=True)),
+            )
+        if self.kind == "phase_type":
+            return self._phase_type(sympy.S.Zero)
+        a, b = self.arguments
+        return (
+            a.dot(b) if self.kind == "discrete" else sum(w / r for w, r in zip(a, b, strict=True))
+        )
+
+    def transform(self, s: sympy.Expr) -> sympy.Expr:
+        """E[exp(-s T)]."""
+        kind, a, b, t = self.kind, self.arguments[0], self.arguments[-1], sympy.Dummy("t")
+        if kind in ("exponential", "erlang", "gamma"):
+            return (b / (b + s)) ** (1 if kind == "exponential" else a)
+        if kind == "deterministic" or (kind == "uniform" and a == b):
+            return sympy.exp(-s * a)
+        if kind == "uniform":
+            return (sympy.exp(-s * a) - sympy.exp(-s * b)) / (s * (b - a))
+        if kind == "phase_type":
+            return 1 - s * self._phase_type(s)
+        if kind in ("hyperexponential", "discrete"):
+            pairs = zip(a, b, strict=True)
+            return sum(
+                y * sympy.exp(-s * x) if kind == "discrete" else x * y / (y + s) for x, y in pairs
+            )
+        if kind == "lognormal":
+            density = sympy.exp(-((sympy.log(t) - a) ** 2) / (2 * b**2)) / (
+                t * b * sympy.sqrt(2 * sympy.pi)
+            )
+            return sympy.Integral(sympy.exp(-s * t) * density, (t, 0, sympy.oo))
+        if kind == "weibull":
+            return sympy.Integral(sympy.exp(-s * b * t ** (1 / a) - t), (t, 0, sympy.oo))
+        return a * sympy.expint(a + 1, s * b)
