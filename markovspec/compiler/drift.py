@@ -1,35 +1,43 @@
 """Is a model stable? The mean rates at which its level rises and falls, at very high levels.
 
 The level is frozen, the phase process solved for each of its closed classes, and the two rates
-compared. Rates that vary with the level are taken at a level near 2**4096, in numbers wide enough
-for it, where nothing but their leading terms is left. A near tie is repeated with more digits, and
-exactly. The verdict is "undecided" wherever freezing the level is not justified.
+compared. Rates that vary with the level are taken in the limit where that is regular, and otherwise
+at a level near 2**4096, in numbers wide enough for it, where nothing but their leading terms is
+left. A near tie is repeated with more digits, and exactly. The verdict is "undecided" wherever
+freezing the level is not justified.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import gmpy2
 import numpy as np
 from gmpy2 import mpfr
-from markovspec_backends import Array, Backend, Exact, Multiprecision
+
+from markovspec_backends import Backend, Exact, Multiprecision
 
 from ..errors import AccuracyError, LimitError, ModelError
 from ..language.exact import show
-from ..solvers.elimination import Elimination
-from ..solvers.finite import cycle_times, unscale
-from ..solvers.graph import Graph
-from .chain import FLOATS, Chain
-from .clocks import MOST_PHASES, Stages, choose_stages, erlang_stages, expand
+from .chain import FLOATS, explore
+from .clocks import choose_stages, keeps_clock, running
 from .families import Cut
-from .space import Space
-from .tail import Pattern, Tail
-
-_WIDE = Multiprecision(25)
+from .frozen import (
+    LIMIT_BITS,
+    WIDE,
+    Balance,
+    Staging,
+    TooSlow,
+    balances,
+    is_small,
+    limit_balance,
+    rising,
+    same_mean,
+)
+from .space import ROUGH, Space
+from .tail import Tail
 
 
 @dataclass(frozen=True)
@@ -37,118 +45,6 @@ class Verdict:
     stable: bool | None  # None: undecided
     reason: str
     critical: bool = False  # the level rises and falls at the same rate, so it does return
-
-
-@dataclass(frozen=True)
-class Balance:
-    """Mean rates in one closed class of phases. All are gmpy2 numbers."""
-
-    up: Any
-    down: Any  # by jumps of bounded size
-    far_down: Any  # by jumps in proportion to the level
-    resets: Any  # the rate of jumps to a fixed level
-    wander: Any  # a bound on how far the level moves before the phase has mixed
-
-
-class _TooSlow(Exception):
-    """The phase process is too large for interpreted arithmetic."""
-
-
-Staging = Callable[[Chain, Backend], Mapping[int, Stages]]
-
-
-def _same_mean(order: int) -> Staging:
-    """Stages in which an Erlang law of the same mean stands in for each law that is not small."""
-
-    def stages(chain: Chain, backend: Backend) -> dict[int, Stages]:
-        instance = chain.instance
-        small = tuple(
-            rule if n not in instance.clocks or _is_small(rule.after) else replace(rule, after=None)
-            for n, rule in enumerate(instance.rules)
-        )
-        chosen = choose_stages(
-            [replace(chain, instance=replace(instance, rules=small))], Cut(), backend
-        )
-        for number in set(instance.clocks) - set(chosen):
-            chosen[number] = erlang_stages(order, instance.rules[number].after.mean(), backend)
-        return chosen
-
-    return stages
-
-
-def _is_small(law: Any) -> bool:
-    return law.order is not None and law.order <= MOST_PHASES
-
-
-def _frozen(
-    pattern: Pattern, level: int, staging: Staging
-) -> tuple[Graph, Callable[[Array], Array]]:
-    """The phase process, in which a jump to a fixed level changes no phase."""
-    chain = pattern.at(level)
-    nodes = expand(chain, staging(chain, pattern.backend), pattern.backend)
-    source, target = nodes.graph.source, nodes.graph.target
-    target = np.where(target >= nodes.inside, source, target)
-    return Graph(nodes.inside, source, target, nodes.graph.rate), nodes.inherited
-
-
-def _roots(graph: Graph, classes: Array, backend: Backend) -> Array:
-    """In each closed class, the node that is left most slowly. It is probably a likely one."""
-    moving = graph.only(graph.source != graph.target)
-    order = np.argsort(backend.sum_by(moving.source, moving.rate, graph.size), kind="stable")
-    labels, first = np.unique(classes[order], return_index=True)
-    return order[first[labels >= 0]]
-
-
-def _weights(graph: Graph, classes: Array, roots: Array, backend: Backend) -> tuple[Array, Any]:
-    """The stationary vector of each class, and the factors that lead to the roots."""
-    others = np.setdiff1d(np.arange(graph.size), roots)[::-1]
-    elimination = Elimination(graph, others, backend)
-    if backend is _WIDE and not elimination.advance(1e6 + 500 * graph.size):
-        raise _TooSlow
-    factors = elimination.finish()
-    times = unscale(*cycle_times(graph, factors, roots), backend, classes + 1)
-    totals = backend.sum_by(classes + 1, times, len(roots) + 1)
-    totals[0] = backend.one
-    return times / totals[classes + 1], factors
-
-
-def _balances(pattern: Pattern, level: int, staging: Staging) -> list[Balance]:
-    backend = pattern.backend
-    graph, inherited = _frozen(pattern, level, staging)
-    classes = graph.closed_classes()
-    roots = _roots(graph, classes, backend)
-    share, factors = _weights(graph, classes, roots, backend)
-    jump, slope = inherited(pattern.mean_jumps()), inherited(pattern.slope)
-
-    def total(values: Array, edges: Array) -> Array:
-        """For each node, the sum over these edges of the rate times the value."""
-        return backend.sum_by(graph.source[edges], graph.rate[edges] * values[edges], graph.size)
-
-    rises, falls = total(jump, jump > 0), total(-jump, jump < 0)
-    rates = [rises, falls, backend.zeros(graph.size), backend.zeros(graph.size)]
-    if slope.any():
-        far = backend.array(slope) * backend.number(level)
-        rates[0], rates[2] = rises + total(far, slope > 0), total(-far, slope < 0)
-        rates[3] = total(backend.ones(len(slope)), slope == -1)
-    wander = 0
-    if pattern.varies.any():
-        members = [np.flatnonzero(classes == label) for label in range(len(roots))]
-        likeliest = np.array([nodes[share[nodes].argmax()] for nodes in members])
-        if (share[roots] < 1e-30 * share[likeliest]).any():
-            factors, roots = _weights(graph, classes, likeliest, backend)[1], likeliest
-        speed = (
-            np.minimum(rises + falls, backend.number(level) ** 3) if slope.any() else rises + falls
-        )
-        speed[roots] = backend.zero
-        wander = factors.gains(speed).max()
-    sums = []
-    for rate in rates:
-        used = np.flatnonzero(rate.astype(bool) & (classes >= 0))
-        sums.append(backend.sum_by(classes[used], share[used] * rate[used], len(roots)).tolist())
-    return [
-        Balance(*(x if backend.eps == 0 else mpfr(x) for x in row), mpfr(wander))
-        for row in zip(*sums, strict=True)
-    ]
 
 
 class _Judge:
@@ -161,14 +57,18 @@ class _Judge:
         sketch = self.tail.sketch
         with backend.context():
             pattern = sketch if backend is FLOATS else self.tail.pattern(sketch.cut, backend)
-            return _balances(
+            return balances(
                 pattern, self.tail.reference if self.constant else 1 << bits, self.staging
             )
 
     def ladder(self) -> tuple[list[list[Balance]], int]:
         """The balances at one high level, and at its square if they may not have settled."""
-        bits = min(4096, 2**27 // len(self.tail.phases))
-        attempts = [(_WIDE, bits), (FLOATS, 64), (_WIDE, 12), (Multiprecision(25), bits)]
+        if not self.constant:
+            with FLOATS.context():
+                if limit := limit_balance(self.tail.sketch, self.staging):
+                    return [[limit]], LIMIT_BITS
+        bits = min(LIMIT_BITS, 2**27 // len(self.tail.phases))
+        attempts = [(WIDE, bits), (FLOATS, 64), (WIDE, 12), (Multiprecision(25), bits)]
         failure: Exception = AccuracyError()
         for backend, bits in [(FLOATS, 64)] * self.constant + attempts:
             if bits < 64 and not isinstance(failure, LimitError):
@@ -180,7 +80,7 @@ class _Judge:
                     else [bits, 2 * bits]
                 )
                 found = [self.measure(backend, scale) for scale in scales]
-            except (LimitError, AccuracyError, _TooSlow) as error:
+            except (LimitError, AccuracyError, TooSlow) as error:
                 failure = error
                 continue
             self.margin = max(self.margin, 1e-9 if backend is FLOATS else 0)
@@ -285,6 +185,8 @@ class _Judge:
 
 def judge(space: Space) -> Verdict:
     """The one decision on stability that every analysis uses."""
+    if reason := _stall(space):
+        return Verdict(False, reason)
     if not space.open:
         return Verdict(True, "the chain is finite")
     if space.tail is None:
@@ -293,16 +195,41 @@ def judge(space: Space) -> Verdict:
     with FLOATS.context():
         rules = tail.sketch.chain.rule
     laws = [instance.rules[n].after for n in instance.clocks if (rules == n).any()]
-    with np.errstate(all="ignore"), _WIDE.context():
-        if all(map(_is_small, laws)):
-            return _Judge(tail, _same_mean(1)).verdict()
+    with np.errstate(all="ignore"), WIDE.context():
+        if all(map(is_small, laws)):
+            return _Judge(tail, same_mean(1)).verdict()
         return _judge_clocks(tail, all(law.mean() < math.inf for law in laws))
+
+
+def _stall(space: Space) -> str:
+    """Why the clocks leave no stationary distribution, whatever the drift; or nothing."""
+    instance = space.instance
+    means = {number: instance.rules[number].after.mean() for number in instance.clocks}
+    slow, instant = ([n for n in means if means[n] == end] for end in (math.inf, 0))
+    if not (slow or instant) or (space.open and space.tail is None):
+        return ""
+    with FLOATS.context():
+        chain = explore(instance, replace(ROUGH, caps=space.caps))
+        if space.open:
+            chain = chain.truncated(space.recurrent_state())[0]
+        graph, clock = chain.graph, running(chain)
+    recurrent, keeps = graph.closed_classes() >= 0, keeps_clock(chain, clock)
+    if np.isin(clock[recurrent], instant).all():
+        return "clocks of length zero fire for ever, so that no time passes"
+    drops = ~keeps & (chain.rule != clock[graph.source])
+    escapes = graph.only(keeps).reached(graph.source[drops], backward=True)
+    for row in np.flatnonzero(recurrent & np.isin(clock, slow) & ~escapes)[:1]:
+        return (
+            f"in state {instance.spell(chain.states[row])} it waits for the clock of rule "
+            f'"{instance.rules[clock[row]].name}", whose mean is infinite'
+        )
+    return ""
 
 
 def _judge_clocks(tail: Tail, finite_means: bool) -> Verdict:
     """Where Erlang laws of three orders agree, only the means matter. Otherwise count events."""
     if finite_means:
-        judges = [_Judge(tail, _same_mean(order)) for order in (1, 2, 5)]
+        judges = [_Judge(tail, same_mean(order)) for order in (1, 2, 5)]
         found = [own.ladder() for own in judges]
         judges[0].bits = found[0][1]
         if all(_alike(judges[0], found[0][0][-1], other[0][-1]) for other in found[1:]):
@@ -366,30 +293,8 @@ def last_turn(tail: Tail, above: int, upward: bool = True) -> int:
         try:
             with backend.context():
                 own = pattern if backend is FLOATS else tail.pattern(pattern.cut, backend)
-                return int(levels[_rising(own, levels) == upward].max(initial=0))
+                return int(levels[rising(own, levels) == upward].max(initial=0))
         except AccuracyError:
             if backend is not FLOATS:
                 raise
     return 0
-
-
-def _rising(pattern: Pattern, levels: Array) -> Array:
-    """Solve the frozen chains of all `levels` as the closed classes of one graph."""
-    backend, count = pattern.backend, len(levels)
-    nodes = expand(pattern.chain, _same_mean(1)(pattern.chain, backend), backend)
-    size, source = nodes.inside, nodes.graph.source
-    target = np.where(nodes.graph.target >= size, source, nodes.graph.target)
-    factors = pattern.table(levels)[:, nodes.inherited(pattern.function)]
-    factors[:, np.isin(nodes.inherited(pattern.chain.rule, -1), pattern.tail.instance.clocks)] = (
-        backend.one
-    )
-    rate, offset = factors * nodes.graph.rate, size * np.arange(count)[:, None]
-    graph = Graph(size * count, (source + offset).ravel(), (target + offset).ravel(), rate.ravel())
-    own = Graph(size, source, target, rate[0]).closed_classes()
-    classes = np.where(own < 0, -1, own + (own.max() + 1) * np.arange(count)[:, None]).ravel()
-    share = _weights(graph, classes, _roots(graph, classes, backend), backend)[0]
-    slope, means = nodes.inherited(pattern.slope), nodes.inherited(pattern.mean_jumps())
-    jump = np.maximum(np.minimum(means, 1e30), -levels[:, None]) + slope * levels[:, None]
-    flows = share[graph.source] * graph.rate * jump.ravel()
-    drift = backend.sum_by(classes[graph.source] + 1, flows, classes.max() + 2)[1:]
-    return (drift.reshape(count, -1) > 0).any(axis=1)
