@@ -45,6 +45,15 @@ class Graph:
         mask[visit_order(self.size, *ends, starts)] = True
         return mask
 
+    def distances(self) -> Array:
+        """Coordinates for a connected graph: the number of steps from each of three far nodes."""
+        pattern, nearest, columns = _pattern(self.size, self.source, self.target), np.inf, []
+        for _ in range(4):
+            node = int(np.argmax(nearest))
+            columns.append(csgraph.dijkstra(pattern, directed=False, indices=node, unweighted=True))
+            nearest = np.min(columns[1:] or columns, axis=0)
+        return np.column_stack(columns[1:]).astype(np.int64)
+
     def _components(self) -> tuple[int, Array]:
         pattern = _pattern(self.size, self.source, self.target)
         pattern.sum_duplicates()  # scipy's search for strong components needs distinct edges

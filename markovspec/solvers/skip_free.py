@@ -40,25 +40,26 @@ def _phase_vector(rates: Array, backend: Backend) -> Array:
     return np.append(times, backend.one)
 
 
-def is_recurrent(blocks: Array, backend: Backend) -> bool:
-    """Does the level fall for sure? So it does if no closed class of phases drifts upward."""
+def drift_sign(blocks: Array, backend: Backend) -> int:
+    """1 if a closed class of phases never falls or drifts upward; else 0 if one is critical."""
     total, moves = blocks.sum(axis=0), blocks.sum(axis=2)
-    rises = np.arange(len(blocks) - 1) @ moves[1:]
+    rises, sign = np.arange(len(blocks) - 1) @ moves[1:], -1
     classes = np.zeros(len(total), int) if total.all() else from_matrix(total).closed_classes()
     for label in range(classes.max() + 1):
         inside = np.flatnonzero(classes == label)
         vector = _phase_vector(total[np.ix_(inside, inside)], backend)
-        falls = vector @ moves[0, inside]
-        if not falls or vector @ rises[inside] > falls * (1 + 8 * backend.eps):
-            return False
-    return True
+        falls, drift = vector @ moves[0, inside], vector @ rises[inside]
+        if not falls or drift > falls * (1 + 8 * backend.eps):
+            return 1
+        sign = sign if drift < falls * (1 - 8 * backend.eps) else 0
+    return sign
 
 
 def g_blocks(blocks: Array, backend: Backend) -> tuple[Array, float]:
     """G, and an estimate of the relative error of its entries, in units of `backend.eps`."""
     size = blocks.shape[1]
     require("work", 20 * len(blocks) * size**3 * backend.cost / 4, "The G matrix")
-    recurrent = is_recurrent(blocks, backend)
+    recurrent = drift_sign(blocks, backend) <= 0
     if len(blocks) <= 3:
         down, local, up = blocks if len(blocks) == 3 else (*blocks, backend.zeros((size, size)))
         return reduce_cyclically(down, local, up, recurrent, backend), 16.0
