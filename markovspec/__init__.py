@@ -1,6 +1,6 @@
 """Declare a Markov model as transition rules; get its stability condition and distributions.
 
-The names in `__all__` and in `markovspec.solvers.__all__` are public. All else is internal.
+The names in `__all__`, here and in `solvers` and `plots`, are public. All else is internal.
 """
 
 from __future__ import annotations
@@ -18,22 +18,35 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that a numeric solve does not wait for sympy or pandas.
 _LAZY = {
-    "stationary": "analyses.stationary",
-    "max_level": "analyses.max_level",
-    "first_passage": "analyses.first_passage",
-    "transient": "analyses.transient",
-    "verify": "analyses.verify",
-    "simulate": "simulation",
-    "generator": "symbolic.generator",
-    "stability": "symbolic.stability",
     "closed_form": "symbolic.closed_form",
-    "sweep": "studies.sweep",
-    "sensitivity": "studies.sensitivity",
+    "export": "exports.export",
+    "first_passage": "analyses.first_passage",
+    "generator": "symbolic.generator",
+    "max_level": "analyses.max_level",
     "optimize": "studies.optimize",
+    "sensitivity": "studies.sensitivity",
+    "simulate": "simulation",
+    "stability": "symbolic.stability",
+    "stationary": "analyses.stationary",
+    "sweep": "studies.sweep",
+    "transient": "analyses.transient",
+    "verify": "verification.run",
 }
 
 if TYPE_CHECKING:
-    pass
+    from .analyses.first_passage import first_passage
+    from .analyses.max_level import max_level
+    from .analyses.stationary import stationary
+    from .analyses.transient import transient
+    from .exports.export import export
+    from .simulation import simulate
+    from .studies.optimize import optimize
+    from .studies.sensitivity import sensitivity
+    from .studies.sweep import sweep
+    from .symbolic.closed_form import closed_form
+    from .symbolic.generator import generator
+    from .symbolic.stability import stability
+    from .verification.run import verify
 
 __all__ = [
     "AccuracyError",
@@ -42,16 +55,29 @@ __all__ = [
     "Model",
     "ModelError",
     "UnstableError",
+    "closed_form",
     "example",
+    "export",
+    "first_passage",
+    "generator",
     "limits",
     "load",
     "loads",
+    "max_level",
+    "optimize",
+    "sensitivity",
+    "simulate",
+    "stability",
+    "stationary",
+    "sweep",
+    "transient",
+    "verify",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "solvers":
-        return importlib.import_module(".solvers", __name__)
+    if name in ("plots", "solvers"):
+        return importlib.import_module(f".{name}", __name__)
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f".{_LAZY[name]}", __name__), name)
@@ -59,4 +85,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "plots", "solvers"]

@@ -86,21 +86,9 @@ class Averages(Tabular):
         equilibrium, instance = self._equilibrium, self._instance
         equilibrium.mean(MASS)
         solution, backend = equilibrium.solution, self._precision.backend
-        sheets, clocked = list(solution.sheets), Quantity(tree.ONE, self._rule).is_clocked(instance)
         with backend.context():
-            if solution.geometric:
-                count = 64
-                while solution.geometric.sheet(count).time[count // 2 :].sum() > 1e-9:
-                    count *= 2
-                sheets.append(solution.geometric.sheet(count))
-            weights = np.concatenate([sheet.weights(clocked).ravel() for sheet in sheets])
-            columns = [
-                np.concatenate(
-                    [np.broadcast_to(s.columns[name], s.time.shape).ravel() for s in sheets]
-                )
-                for name in instance.names
-            ]
-            states = np.column_stack(columns).astype(np.int64)
+            states, time, fired = solution.listed(1e-9)
+            weights = fired if Quantity(tree.ONE, self._rule).is_clocked(instance) else time
             if self._rule is not None:
                 firing = Moves(instance, states, solution.cut, backend).firings[self._rule]
                 weights = weights[firing.rows.source] * firing.numbers(backend)

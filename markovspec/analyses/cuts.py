@@ -11,7 +11,17 @@ from gmpy2 import mpfr
 from .._display import spell
 from .._precision import Precision
 from ..compiler.families import Cut
-from ..errors import AccuracyError
+from ..errors import AccuracyError, ModelError
+from ..language.instance import Instance
+
+
+def check_laws(instance: Instance, precision: Precision) -> None:
+    for number in instance.clocks if precision.digits else ():
+        if instance.rules[number].after.kind == "scipy":
+            raise ModelError(
+                f'rule "{instance.rules[number].name}": a scipy distribution works in floats only.\n'
+                'For more digits use a built-in one, such as "weibull(shape, scale)".'
+            )
 
 
 def cut_at(depth: int, precision: Precision) -> Cut:

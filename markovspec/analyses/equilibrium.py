@@ -17,7 +17,7 @@ from ..compiler.space import Space
 from ..compiler.structure import kind_of_chain, kind_of_tail
 from ..errors import AccuracyError, LimitError, MarkovSpecError, ModelError, RangeError
 from .boundary import Unsuitable
-from .cuts import check_progress, cut_at, out_of_reach
+from .cuts import check_laws, check_progress, cut_at, out_of_reach
 from .homogeneous import solve_homogeneous
 from .quantities import MASS, Quantity
 from .solution import Estimate, Solution, check_divergence
@@ -44,6 +44,7 @@ class Equilibrium:
             precision,
             space.instance,
         )
+        check_laws(space.instance, precision)
         self.asked, self.fixed = method, levels is not None
         self.recurrent = space.recurrent_state() if space.open else None
         first = 48 if len(space.open) == 1 else 16
@@ -83,6 +84,10 @@ class Equilibrium:
     @property
     def solution(self) -> Solution:
         return self._at(self.depth)
+
+    @property
+    def method(self) -> str:
+        return self._methods[0]
 
     def _at(self, depth: int) -> Solution:
         while depth not in self._solutions:

@@ -145,7 +145,7 @@ class FirstPassage(Tabular):
 
     def __init__(self, space: Space, precision: Precision, to: Expr, avoid: Expr) -> None:
         self._space, self._precision, self._to, self._avoid = space, precision, to, avoid
-        self._label = f'the passage to "{to}"'
+        self._instance, self._label = space.instance, f'the passage to "{to}"'
         self._windows = self._refinement(phases=False)
         self._windows.current()
 

@@ -73,7 +73,7 @@ class MaxLevel(Distribution):
             idle,
             in_equilibrium,
         )
-        self._given, self._steady = of, False
+        self._instance, self._given, self._steady = space.instance, of, False
         self._windows = Refinement(space, precision, self._solve)
         self._windows.cover(idle, *filter(None, [of]))
         self._windows.current()

@@ -62,6 +62,8 @@ class Records:
         if not _grows_outward(window, of):
             value[rim] = -(2**62)
         order = np.flatnonzero(used)[np.argsort(value[used], kind="stable")]
+        self.graph, self.start, self.order, self.value = graph, start, order, value
+        self.resting = resting[: nodes.inside]
         factors = Elimination(graph, order, backend, lower=False).finish()
         records = factors.records(start)
         self.values = np.unique(value[busy & (value > -(2**62))])

@@ -26,7 +26,7 @@ from ..compiler.structure import choose_level, kind_of_chain, whole_values
 from ..errors import LimitError, ModelError
 from ..language.tree import Expr
 from ..solvers.graph import Graph
-from .cuts import check_progress, cut_at, out_of_reach
+from .cuts import check_laws, check_progress, cut_at, out_of_reach
 from .quantities import Quantity
 from .report import Report
 
@@ -100,6 +100,7 @@ class Refinement(Generic[Solved]):
         phases: bool = False,
     ) -> None:
         self.space, self.precision, self._solve, self.phases = space, precision, solve, phases
+        check_laws(space.instance, precision)
         lows, first = space.instance.low, 48 if len(space.open) == 1 else 12
         self.tops = {p: max(int(space.caps[p]), lows[p] + first) for p in space.open}
         self.depth, self.error, self._smaller = 1, mpfr(0), self.tops

@@ -193,6 +193,24 @@ class Solution:
     def states(self) -> int:
         return sum(sheet.time.size for sheet in self.sheets)
 
+    def listed(self, negligible: float, most: float = math.inf) -> tuple[Array, Array, Array]:
+        """States with their times and clock firings: all but a negligible mass, or about `most`."""
+        sheets = list(self.sheets)
+        if self.geometric:
+            count, sheet = 64, self.geometric.sheet(64)
+            while sheet.time[count // 2 :].sum() > negligible and sheet.time.size < most:
+                sheet = self.geometric.sheet(count := 2 * count)
+            sheets.append(sheet)
+        columns = [
+            np.concatenate([np.broadcast_to(s.columns[name], s.time.shape).ravel() for s in sheets])
+            for name in self.instance.names
+        ]
+        time, fired = (
+            np.concatenate([sheet.weights(clocked).ravel() for sheet in sheets])
+            for clocked in (False, True)
+        )
+        return np.column_stack(columns).astype(np.int64), time, fired * bool(self.instance.clocks)
+
     @functools.cached_property
     def _span(self) -> float:
         return sum(

@@ -22,7 +22,7 @@ from gmpy2 import exp, mpfr
 from markovspec_backends import Array
 
 from .._limits import require
-from ..errors import AccuracyError, ModelError
+from ..errors import AccuracyError
 from ..language.exact import Number
 from ..language.laws import Law
 
@@ -137,10 +137,6 @@ def _points(law: Law, step: float, depth: int, finite: bool) -> tuple[Array, Arr
 def _by_quadrature(
     law: Law, rate: Number, negligible: Any, most: int, bits: int, depth: int
 ) -> Counts:
-    if law.kind == "scipy" and bits > 200:
-        raise ModelError(
-            'a scipy distribution works in floats only.\nUse a built-in one, such as "weibull(shape, scale)".'
-        )
     mean, previous = law.mean(), None
     finite = mean < math.inf
     # Halving the step squares the error. A law from scipy may have kinks, where it does not.

@@ -1,0 +1,210 @@
+"""What can be verified: each analysis with its questions, its flows and a second algorithm."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from markovspec_backends import Array
+
+from ..analyses.first_passage import first_passage
+from ..analyses.max_level import max_level
+from ..analyses.refinement import Window
+from ..analyses.stationary import stationary
+from ..analyses.windowed import Collapse
+from ..compiler.chain import FLOATS
+from ..errors import LimitError, MarkovSpecError, ModelError, UnstableError, unknown
+from ..language.model import Model
+from ..language.tree import Expr
+from ..solvers.finite import unscale
+from ..solvers.graph import Graph
+from ..solvers.ordering import dissection, factorize
+from .balance import Weights
+
+_MOST_STATES = 300_000
+
+
+class Subject(ABC):
+    """`result` is in floats. A question is known by its name, as in a table or in `expect`."""
+
+    calls: Mapping[str, bool]  # a method of the result -> does it take an argument?
+    second: str  # what the second algorithm is
+
+    def __init__(self, model: Model, values: Any, **options: Any) -> None:
+        self.model, self.values, self.options = model, values, options
+        self.result = self.solve(None)
+
+    @abstractmethod
+    def solve(self, digits: int | None) -> Any: ...
+
+    @abstractmethod
+    def questions(self) -> list[str]:
+        """Those that are asked unprompted."""
+
+    @abstractmethod
+    def weights(self) -> Weights: ...
+
+    @abstractmethod
+    def otherwise(self, name: str) -> Any:
+        """The answer of the second algorithm, in floats; None if it has none."""
+
+    def read(self, name: str) -> tuple[str, list[str]]:
+        found = re.fullmatch(r"\s*(\w+)\s*(?:\((.*)\)|\s(.+))?\s*", name)
+        arguments = list(filter(None, found.groups()[1:])) if found else []
+        if not found or self.calls.get(found[1]) != bool(arguments):
+            known = [call + "(x)" * takes for call, takes in self.calls.items()]
+            raise ModelError(unknown("result", name, known))
+        return found[1], arguments
+
+    def answer(self, result: Any, name: str) -> Any:
+        call, arguments = self.read(name)
+        if call == "probability":
+            return result.probability
+        if call == "moment" and arguments[0].strip().isdecimal():
+            return result.moment(int(arguments[0]))
+        return getattr(result, call)(*arguments)
+
+    def size(self, name: str) -> float:
+        """What the promised accuracy is relative to, if that is more than the value."""
+        return 0.0
+
+
+class InEquilibrium(Subject):
+    def solve(self, digits: int | None, method: str = "auto") -> Any:
+        return stationary(self.model, self.values, digits=digits, method=method)
+
+    def questions(self) -> list[str]:
+        return list(self.model.measures or self.model.variables)
+
+    def _expr(self, name: str) -> Any:
+        return self.model.measures.get(name, name)
+
+    def answer(self, result: Any, name: str) -> Any:
+        return result.mean(self._expr(name))
+
+    def size(self, name: str) -> float:
+        expr = self.result._instance.read(self._expr(name), "verify")
+        return float(self.result._mean(Expr("abs", expr)))
+
+    def weights(self) -> Weights:
+        equilibrium = self.result._equilibrium
+        with equilibrium.precision.backend.context():
+            states, time, fired = equilibrium.solution.listed(1e-13, 2 * _MOST_STATES)
+        self._size = len(states) * equilibrium.solution.stages
+        everywhere = np.ones(len(states), dtype=bool)
+        return Weights(states, *map(FLOATS.array, (time, fired, ~everywhere)), everywhere)
+
+    def otherwise(self, name: str) -> Any:
+        if not hasattr(self, "_other"):
+            self._other, self.second = None, ""
+            if self._size <= _MOST_STATES:
+                windowed = self.result._equilibrium.method == "truncation"
+                self._other = self.solve(None, "sparse" if windowed else "truncation")
+                self.second = self._other._equilibrium.solution.method
+        return self._other and self.answer(self._other, name)
+
+
+def _occupation(window: Window, graph: Graph, start: Array, moving: Array) -> Array:
+    """The time in each of the nodes `moving`, the flow into each other node, and then 1, scaled."""
+    points = np.vstack([window.nodes.points(), window.nodes.points()[[0] * 4]])
+    order = dissection(graph, points)
+    time, power = factorize(graph, order[np.isin(order, moving)], window.backend).times(start)
+    return unscale(np.append(time, window.backend.one), np.append(power, 0), window.backend)
+
+
+def _weights(window: Window, occupation: Array, start: Array, moving: Array) -> Weights:
+    nodes, backend = window.nodes, window.backend
+    kept = np.isin(np.arange(nodes.inside), moving)
+    time, fired = Collapse(nodes, backend)(occupation[: nodes.inside] * kept)
+    started = np.add.reduceat(start[: nodes.inside], nodes.first[: len(time)]) * occupation[-1]
+    columns = (time, 0 * time if fired is None else fired, started)
+    scale = max(time.max(), occupation[-1])
+    return Weights(
+        window.chain.states[: len(time)],
+        *(FLOATS.array(column / scale) for column in columns),
+        np.ones(len(time), dtype=bool),
+    )
+
+
+class Passage(Subject):
+    calls = {  # noqa: RUF012
+        "probability": False,
+        "mean": False,
+        "moment": True,
+        "cdf": True,
+        "quantile": True,
+    }
+    second = "the times spent in each state, by sparse elimination"
+
+    def solve(self, digits: int | None) -> Any:
+        return first_passage(self.model, self.values, digits=digits, **self.options)
+
+    def questions(self) -> list[str]:
+        counted = self.result._windows.current()[0].nodes.counted
+        return ["probability", "mean"] + ["moment(2)"] * (not counted)
+
+    def weights(self) -> Weights:
+        window, stopped = self.result._windows.current()
+        moving = np.flatnonzero(stopped.used[: window.nodes.inside])
+        with window.backend.context():
+            found = _occupation(window, stopped.graph, stopped.start, moving)
+            total = found[moving[window.nodes.timed[moving]]].sum()
+            self._found = {"probability": found[window.done] / found[-1], "mean": total / found[-1]}
+            if stopped.escapes and self.result.probability == 1:
+                self._found["probability"] = None  # it follows from the drift, not from a solve
+            return _weights(window, found, stopped.start, moving)
+
+    def otherwise(self, name: str) -> Any:
+        return self._found.get(name) if self.answer(self.result, name) < np.inf else None
+
+
+class Maximum(Subject):
+    calls = {  # noqa: RUF012
+        "mean": False,
+        "std": False,
+        "pmf": True,
+        "cdf": True,
+        "sf": True,
+        "quantile": True,
+    }
+    second = "one sparse elimination for each level"
+
+    def solve(self, digits: int | None) -> Any:
+        return max_level(self.model, self.values, digits=digits, **self.options)
+
+    def questions(self) -> list[str]:
+        try:
+            self._levels = sorted({self.result.quantile(q) for q in (0.5, 0.9, 0.99)})
+        except (UnstableError, LimitError):
+            self._levels = self.result._windows.current()[1].values[:21:10].tolist()
+        return ["mean", "std", *(f"sf({level})" for level in self._levels)]
+
+    def _stopped(self, level: int) -> tuple[Any, Array, Array]:
+        records = self.result._windows.current()[1]
+        moving = records.order[records.value[records.order] <= level]
+        with records.window.backend.context():
+            return records, moving, _occupation(records.window, records.graph, records.start, moving)
+
+    def weights(self) -> Weights:
+        records, moving, found = self._stopped(self._levels[-1])
+        window = records.window
+        with window.backend.context():
+            weights = _weights(window, found, records.start, moving)
+        weights.judged[window.nodes.state[: window.nodes.inside][records.resting]] = False
+        return weights
+
+    def otherwise(self, name: str) -> Any:
+        call, arguments = self.read(name)
+        if call not in ("cdf", "sf") or not arguments[0].strip().lstrip("-").isdecimal():
+            return None
+        try:
+            records, moving, found = self._stopped(int(arguments[0]))
+        except MarkovSpecError:
+            return None
+        with records.window.backend.context():
+            ended = found[records.window.done] / found[-1]
+            found[moving] = found[records.window.done] = 0
+            return ended if call == "cdf" else found[:-1].sum() / found[-1]
