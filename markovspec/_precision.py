@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
+
 from markovspec_backends import Backend, Exact, Float64, Multiprecision
 
 from ._limits import require

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from gmpy2 import mpq
+
 from markovspec_backends import Array
 
 from .._display import Rows, Tabular, spell

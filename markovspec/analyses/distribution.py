@@ -9,6 +9,7 @@ from typing import Any
 
 import gmpy2
 import numpy as np
+
 from markovspec_backends import Array
 
 from .._display import Rows, Tabular, spell

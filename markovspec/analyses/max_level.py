@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from gmpy2 import mpq
+
 from markovspec_backends import Array
 
 from .._display import spell

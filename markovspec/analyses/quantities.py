@@ -6,6 +6,7 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from ..compiler.arrays import Columns, numbers, values

@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+
 from markovspec_backends import Array
 
 from ..compiler.arrays import spread

@@ -16,6 +16,7 @@ from typing import Any
 import gmpy2
 import numpy as np
 from gmpy2 import mpfr
+
 from markovspec_backends import Array, Backend
 
 from ..compiler.arrays import Columns

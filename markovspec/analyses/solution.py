@@ -11,6 +11,7 @@ from typing import Any
 import gmpy2
 import numpy as np
 from gmpy2 import mpfr
+
 from markovspec_backends import Array, Backend, Multiprecision
 
 from ..compiler.chain import FLOATS, unique_states

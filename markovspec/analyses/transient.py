@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+
 from markovspec_backends import Array
 
 from .._display import Rows, Tabular, spell

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from .._limits import require

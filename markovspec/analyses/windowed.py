@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from ..compiler.chain import Chain, closed_class, explore, unique_states

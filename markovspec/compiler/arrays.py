@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from ..language import tree

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+
 from markovspec_backends import Array, Backend, Float64
 
 from .._limits import limits, require

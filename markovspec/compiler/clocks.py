@@ -17,6 +17,7 @@ from typing import Any
 
 import gmpy2
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from .._limits import require

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from .._limits import require

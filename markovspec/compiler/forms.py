@@ -12,6 +12,7 @@ import math
 from fractions import Fraction
 
 import numpy as np
+
 from markovspec_backends import Array
 
 from ..errors import LimitError

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from markovspec_backends import Array
 from scipy import sparse
+
+from markovspec_backends import Array
 
 from .._precision import whole_number, within_memory
 from ..errors import ModelError

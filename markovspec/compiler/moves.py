@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from ..errors import ModelError

@@ -15,6 +15,7 @@ from typing import Any
 import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
+
 from markovspec_backends import Array
 
 from .._limits import require

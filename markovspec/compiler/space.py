@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+
 from markovspec_backends import Array
 
 from .._limits import require
@@ -23,7 +24,7 @@ from ..language.instance import Instance, instantiate
 from ..language.model import Model, declaration_of, read_state
 from ..language.tree import Expr
 from .chain import FLOATS, Chain, Index, explore, two_classes, unique_states
-from .families import Cut, Rows, mass_of, write_out
+from .families import Cut, Rows, mass_of
 from .forms import FARTHEST, Shape, degree
 from .landmarks import landmarks_of, rule_shapes
 from .moves import Firing, Moves, columns_of

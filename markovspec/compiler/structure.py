@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
+
 from markovspec_backends import Array
 
 from ..errors import ModelError

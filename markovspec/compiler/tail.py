@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from gmpy2 import mpq
+
 from markovspec_backends import Array, Backend
 
 from ..language import tree

@@ -17,6 +17,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from ..errors import AccuracyError

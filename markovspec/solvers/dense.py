@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+
 from markovspec_backends import Array, Backend, add_multiple, kernel
 
 from ..errors import AccuracyError, RangeError

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from markovspec_backends import Array, Backend, add_multiple, kernel
 
 from .._limits import require

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from markovspec_backends import Array
 from scipy import sparse
 from scipy.sparse import csgraph
+
+from markovspec_backends import Array
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from .._precision import real_number

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from ..errors import ModelError

@@ -16,6 +16,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+
 from markovspec_backends import Array, Backend, kernel
 
 from .._limits import require

@@ -11,6 +11,7 @@ import heapq
 from typing import NamedTuple
 
 import numpy as np
+
 from markovspec_backends import Array
 
 from .graph import row_starts

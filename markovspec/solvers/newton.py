@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.linalg
+
 from markovspec_backends import Array
 
 from ..errors import AccuracyError

@@ -5,6 +5,7 @@ from __future__ import annotations
 import random
 
 import numpy as np
+
 from markovspec_backends import Array, Backend
 
 from .elimination import Elimination, Factors, Underflow

@@ -10,8 +10,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from markovspec_backends import Array, Backend
 from scipy import sparse
+
+from markovspec_backends import Array, Backend
 
 from .._limits import require
 from .._precision import Precision, whole_number
@@ -42,7 +43,9 @@ def _passage(rates: Array, lost: Array, precision: Precision) -> tuple[Array, Ar
     for block in blocks[1:]:
         power = passage @ power
         inflow = inflow + block @ power
-    if not (np.abs(inflow - outflow) <= outflow * precision.tol + 1e-290 * (not outflow.all())).all():
+    if not (
+        np.abs(inflow - outflow) <= outflow * precision.tol + 1e-290 * (not outflow.all())
+    ).all():
         raise AccuracyError("The iteration for the G matrix has not converged.")
     return blocks, passage
 

@@ -15,6 +15,7 @@ import math
 from typing import Any
 
 import numpy as np
+
 from markovspec_backends import Array, Backend, add_multiple, kernel
 
 from .._limits import require

@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+
 from markovspec_backends import Array, Backend, Float64
 
 from .._limits import require

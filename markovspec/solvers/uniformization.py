@@ -13,6 +13,7 @@ from typing import Any
 
 import gmpy2
 import numpy as np
+
 from markovspec_backends import Array, Backend, Number, kernel
 
 from .._limits import require

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+
 from markovspec_backends import Array
 
 from .._limits import require

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy
+
 from markovspec_backends import Array
 
 from .._display import Rows, Tabular

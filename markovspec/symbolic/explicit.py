@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+
 from markovspec_backends import Array
 
 from .._limits import require
@@ -129,7 +130,11 @@ class Explicit:
         steps = np.diff(
             blocks.levels(chain.states)[[chain.graph.source, chain.graph.target]], axis=0
         )
-        if pattern.slope.any() or max(np.abs(pattern.jump).max(), np.abs(steps).max()) > 1 or any(rule.endless for rule in tail.instance.rules):
+        if (
+            pattern.slope.any()
+            or max(np.abs(pattern.jump).max(), np.abs(steps).max()) > 1
+            or any(rule.endless for rule in tail.instance.rules)
+        ):
             raise refusal("its level moves by more than one at a time")
         require(
             "symbolic_states",
@@ -235,7 +240,7 @@ class Explicit:
         k, levels = self.k, []
         ratio: Callable[[Any], sympy.Expr] = lambda level: (
             self.steps[0].subs(k, level) / self.steps[1].subs(k, level + 1)
-        )  # noqa: E731
+        )
         for level in range(self.top, self.top + begin + 1):
             levels.append([weight := weight * ratio(level)])
         first, moments = levels.pop()[0], []

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+
 from markovspec_backends import Array, Backend
 
 from .._limits import require

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
 from markovspec_backends import Array
 
 from ..compiler.series import series

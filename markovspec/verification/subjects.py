@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
 from markovspec_backends import Array
 
 from ..analyses.first_passage import first_passage
@@ -186,7 +187,11 @@ class Maximum(Subject):
         records = self.result._windows.current()[1]
         moving = records.order[records.value[records.order] <= level]
         with records.window.backend.context():
-            return records, moving, _occupation(records.window, records.graph, records.start, moving)
+            return (
+                records,
+                moving,
+                _occupation(records.window, records.graph, records.start, moving),
+            )
 
     def weights(self) -> Weights:
         records, moving, found = self._stopped(self._levels[-1])
