@@ -319,7 +319,8 @@ def _copies(ranges, scope, longest):
         yield
         return
     (name, low, high), *rest = ranges
-    for scope[name] in range(eval(low, scope), (eval(high, scope) if high else longest) + 1):
+    for value in range(eval(low, scope), (eval(high, scope) if high else longest) + 1):
+        scope[name] = value
         yield from _copies(rest, scope, longest)
 
 
