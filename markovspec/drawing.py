@@ -13,14 +13,20 @@ from .errors import MarkovSpecError, ModelError, shorten, unknown
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name is never a formula
 
 
-def axes(ax: Any, size: tuple[float, float] = (6, 3.8)) -> Any:
-    """`ax`, or the axes of a new figure."""
+def _require_matplotlib() -> None:
     try:
-        from matplotlib.axes import Axes
+        import matplotlib.axes  # noqa: F401
     except ImportError:
         raise MarkovSpecError(
-            'Plots need matplotlib.\nInstall it with: pip install "markovspec[plot]"'
+            "Plots need matplotlib.\nInstall it with: pip install matplotlib"
         ) from None
+
+
+def axes(ax: Any, size: tuple[float, float] = (6, 3.8)) -> Any:
+    """`ax`, or the axes of a new figure."""
+    _require_matplotlib()
+    from matplotlib.axes import Axes
+
     if ax is None:
         from matplotlib import pyplot
 
@@ -87,11 +93,20 @@ def draw_curves(curves: Mapping[str, tuple[Any, Any]], xlabel: str, ylabel: str,
     return ax
 
 
-def save(ax: Any, path: Any) -> None:
-    """Write the figure of `ax` in the format that the suffix of `path` names."""
-    figure, suffix = ax.figure, read_path(path).suffix.lower()
-    known = [f".{kind}" for kind in figure.canvas.get_supported_filetypes()]
+def picture_format(path: Any) -> str:
+    """The format that the suffix of `path` names."""
+    _require_matplotlib()
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    suffix = read_path(path).suffix.lower()
+    known = [f".{kind}" for kind in FigureCanvasBase.get_supported_filetypes()]
     if suffix not in known:
         raise ModelError(unknown("picture format", suffix, known))
+    return suffix[1:]
+
+
+def save(ax: Any, path: Any) -> None:
+    """Write the figure of `ax`, whole or not at all."""
+    kind = picture_format(path)
     with output_file(path) as file:
-        figure.savefig(file, format=suffix[1:], dpi=150)
+        ax.figure.savefig(file, format=kind, dpi=150)

@@ -21,9 +21,13 @@ def names() -> list[str]:
     return sorted(path.stem for path in folder().glob("*.toml"))
 
 
-def example(name: str) -> Model:
-    """The example model called `name`; `markovspec examples` lists them."""
+def path(name: str) -> Path:
     stem = str(name).removesuffix(".toml")
     if stem not in names():
         raise ModelError(unknown("example", name, names()))
-    return load(folder() / f"{stem}.toml")
+    return folder() / f"{stem}.toml"
+
+
+def example(name: str) -> Model:
+    """The example model called `name`; `markovspec examples` lists them."""
+    return load(path(name))

@@ -35,6 +35,7 @@ class Verification(Tabular):
     wrong: dict[str, int] = field(default_factory=dict)  # the first wrong digit of what is expected
     failures: list[str] = field(default_factory=list)  # the checks of our own results that failed
     residual: float = 0.0  # the share of the flow that does not balance by the rules
+    precision: int = 50  # digits of the reference
     _remarks: dict[str, str] = field(default_factory=dict)
     _note: str = ""
     _shown: int = 20
@@ -82,7 +83,7 @@ def verify(
     longest = max(map(length, printed.values()), default=0)
     digits = max(whole_number(digits, "digits", 1), _MOST + 2, longest + 5)
     subject = _subject(model, values, of, idle, to, avoid, start)
-    found, reasons = Verification(_shown=max(min(digits, 25), longest + 3)), {}
+    found, reasons = Verification(precision=digits, _shown=max(min(digits, 25), longest + 3)), {}
     for name in dict.fromkeys([*subject.questions(), *map(str, printed)]):
         try:
             found.values[name] = subject.answer(subject.result, name)

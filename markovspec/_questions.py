@@ -1,0 +1,41 @@
+"""Questions to a result, written as text: "mean", "sf(100)" or "quantile 0.99"."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from .errors import ModelError, unknown
+
+# The forms that each kind of result answers.
+DISTRIBUTION = ("mean", "variance", "std", "pmf(k)", "cdf(k)", "sf(k)", "quantile(q)")
+PASSAGE = ("probability", "mean", "mean_if_reached", "moment(k)", "cdf(t)", "quantile(q)")
+
+
+def read_question(text: str, forms: Sequence[str]) -> tuple[str, list[str]]:
+    """The name of the method, and its argument if it has one."""
+    found = re.fullmatch(r"(\w+)\s*(?:\((.*)\)|\s(.+))?", text.strip())
+    arguments = [part.strip() for part in found.groups()[1:] if part] if found else []
+    takes = {form.partition("(")[0]: "(" in form for form in forms}
+    if not found or takes.get(found[1]) != bool(arguments):
+        raise ModelError(unknown("result", text, forms))
+    return found[1], arguments
+
+
+def ask(result: Any, text: str, forms: Sequence[str]) -> Any:
+    call, arguments = read_question(text, forms)
+    if call == "probability":
+        return result.probability
+    if call == "mean_if_reached":
+        return result.mean(conditional=True)
+    if call == "moment" and re.fullmatch(r"[0-9]{1,18}", arguments[0]):
+        return result.moment(int(arguments[0]))
+    return getattr(result, call)(*arguments)
+
+
+def ask_stationary(result: Any, text: str) -> Any:
+    """The mean of an expression, or else "variance(n)" or "throughput(serve)"."""
+    if found := re.fullmatch(r"(variance|throughput)\s*\((.*)\)", text.strip()):
+        return getattr(result, found[1])(found[2].strip())
+    return result.mean(text)

@@ -1,0 +1,156 @@
+"""The commands that solve a model: solve, max-level, passage and transient."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import markovspec as ms
+
+from .._display import text_table
+from .._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, read_question
+from .arguments import UsageError, given, refuse
+from .output import ERROR, Output, number, paragraphs, plain, save_plot
+
+_SUMMARY = ("mean", "std", "quantile(0.5)", "quantile(0.9)", "quantile(0.99)")
+
+
+def _listing(header: Sequence[str], found: dict[str, Any], digits: int | None) -> str:
+    return text_table(header, [(name, number(value, digits)) for name, value in found.items()])
+
+
+def _with_report(result: Any, text: str, data: Any, digits: int | None, status: int = 0) -> Output:
+    """Last, since the report's error covers the answers given so far."""
+    report = result.report
+    data = plain(data, digits) | {"report": plain(vars(report), 3)}
+    return Output(paragraphs(text, report.summary()), data, status)
+
+
+def _measures(model: ms.Model, result: Any) -> dict[str, Any]:
+    return result.measures or {name: result.mean(name) for name in model.variables}
+
+
+def _means(model: ms.Model, result: Any, extra: list[str]) -> dict[str, Any]:
+    more = {text: ask_stationary(result, text) for text in extra if text not in model.measures}
+    return _measures(model, result) | more
+
+
+def solve(model: ms.Model, args: Namespace) -> Output:
+    if args.closed_form:
+        return _closed_form(model, args)
+    wanted = args.of or []
+    if args.plot and len(wanted) > 2:
+        raise UsageError("--plot takes one --of for a distribution, or two for a heat map.")
+    result = ms.stationary(model, args.values, **given(args, "digits tol method levels exact"))
+    data: dict[str, Any] = {"measures": _means(model, result, args.extra)}
+    tables = [_listing(("measure", "mean"), data["measures"], args.digits)]
+    for expr in wanted:
+        distribution = result.distribution(expr)
+        found = {name: ask(distribution, name, DISTRIBUTION) for name in _SUMMARY}
+        data.setdefault("distributions", {})[expr] = found
+        tables.append(_listing((expr, ""), found, args.digits))
+    if args.plot and len(wanted) == 2:
+        save_plot(ms.plots.heat_map(result, *wanted), args.plot)
+    elif args.plot:
+        unbounded = [name for name, ends in model.variables.items() if ends.endswith("..")]
+        save_plot(result.distribution([*wanted, *unbounded, *model.variables][0]).plot(), args.plot)
+    return _with_report(result, paragraphs(*tables), data, args.digits)
+
+
+def _closed_form(model: ms.Model, args: Namespace) -> Output:
+    from ..symbolic.explanation import spell
+
+    refuse(args, "digits tol method levels exact of plot", "does not go with --closed-form")
+    result = ms.closed_form(model, args.values)
+    found = {name: str(formula) for name, formula in _means(model, result, args.extra).items()}
+    assumed = list(map(spell, result.assumptions))
+    note = f"Assumed: {', '.join(assumed)}." if assumed else ""
+    text = paragraphs(_listing(("measure", "mean"), found, None), note)
+    return Output(text, {"measures": found, "assumptions": assumed})
+
+
+def _answers(
+    result: Any, label: str, usual: Sequence[str], forms: Sequence[str], args: Namespace
+) -> Output:
+    """The usual results and the extra ones. A usual one that fails leaves a gap, with a reason."""
+    found: dict[str, Any] = {}
+    reasons, status = {}, 0
+    for name in dict.fromkeys([*usual, *args.extra]):
+        try:
+            found[name] = ask(result, name, forms)
+        except (ms.UnstableError, ms.AccuracyError, ms.LimitError) as error:
+            if name in args.extra:
+                raise
+            found[name], reasons[name] = None, str(error).partition("\n")[0]
+            status = status if isinstance(error, ms.UnstableError) else ERROR
+    text = _listing((label, ""), found | reasons, args.digits)
+    return Output(text, {"results": found, "reasons": reasons}, status)
+
+
+def max_level(model: ms.Model, args: Namespace) -> Output:
+    for question in args.extra:
+        read_question(question, DISTRIBUTION)
+    result = ms.max_level(model, args.values, **given(args, "of idle start digits tol"))
+    found = _answers(result, result._label, _SUMMARY, DISTRIBUTION, args)
+    if args.plot:
+        save_plot(result.plot(), args.plot)
+    data = {"of": str(result._of)} | found.data
+    return _with_report(result, found.text, data, args.digits, found.status)
+
+
+def _times(text: str) -> list[Any]:
+    from ..studies.tables import parse_axis
+
+    return parse_axis(text)
+
+
+def _floats(times: Sequence[Any]) -> list[float]:
+    from .._precision import real_number
+
+    return [float(real_number(time, "a time")) for time in times]
+
+
+def _curves(times: list[float], curves: dict[str, Any], digits: int | None) -> str:
+    rows = [
+        [number(time, None), *(number(value, digits) for value in row)]
+        for time, *row in zip(times, *curves.values(), strict=True)
+    ]
+    return text_table(["time", *curves], rows)
+
+
+def passage(model: ms.Model, args: Namespace) -> Output:
+    for question in args.extra:
+        read_question(question, PASSAGE)
+    times = [] if args.times is None else _times(args.times)
+    result = ms.first_passage(model, args.values, **given(args, "to avoid start digits tol"))
+    usual = ["probability", "mean"] + ["mean_if_reached"] * (0 < result.probability < 1)
+    found = _answers(result, f"passage to {args.to}", usual, PASSAGE, args)
+    if times:
+        found.data |= {"times": _floats(times), "cdf": result.cdf(times)}
+        table = _curves(found.data["times"], {"P(T <= time)": found.data["cdf"]}, args.digits)
+        found.text = paragraphs(found.text, table)
+    if args.plot:
+        from ..drawing import draw_curves
+
+        if not times:
+            end = float(result.quantile("0.99", conditional=True)) or 1.0
+            times = [end * step / 50 for step in range(51)]
+        shares = found.data["cdf"] if "cdf" in found.data else result.cdf(times)
+        curve = {"P(T <= time)": (_floats(times), shares)}
+        save_plot(draw_curves(curve, "time", f"P({args.to} has been reached)", None), args.plot)
+    return _with_report(result, found.text, found.data, args.digits, found.status)
+
+
+def transient(model: ms.Model, args: Namespace) -> Output:
+    times = _times(args.times)
+    result = ms.transient(model, args.values, times=times, **given(args, "start digits tol"))
+    more = {text: result.mean(text) for text in args.extra if text not in model.measures}
+    found, moments = _measures(model, result) | more, _floats(times)
+    if args.plot:
+        from ..drawing import draw_curves
+
+        curves = {name: (moments, curve) for name, curve in found.items()}
+        save_plot(draw_curves(curves, "time", "", None), args.plot)
+    data = {"times": moments, "measures": found}
+    return _with_report(result, _curves(moments, found, args.digits), data, args.digits)
