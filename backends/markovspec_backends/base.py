@@ -89,14 +89,14 @@ class Backend(ABC):
         Here it is interpreted, on lists, which Python indexes much faster than arrays.
         """
         lists = [array.tolist() for array in outputs]
-        result = kernel(*(convert(x, np.ndarray.tolist) for x in inputs), *lists)
+        result = kernel(*map(_listed, inputs), *lists)
         for array, values in zip(outputs, lists, strict=True):
             array[:] = np.fromiter(values, dtype=array.dtype, count=len(values))
         return result
 
 
-def convert(argument: Any, change: Callable[[Array], Any]) -> Any:
-    """A kernel's argument with `change` applied to it, or to each array of a named tuple."""
+def _listed(argument: Any) -> Any:
+    """A kernel's argument, with a list for an array or for each array of a named tuple."""
     if isinstance(argument, tuple):
-        return type(argument)(*(convert(field, change) for field in argument))
-    return change(argument) if isinstance(argument, np.ndarray) else argument
+        return type(argument)(*map(_listed, argument))
+    return argument.tolist() if isinstance(argument, np.ndarray) else argument

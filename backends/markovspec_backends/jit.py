@@ -18,8 +18,10 @@ from .base import Array
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-# Steps that the interpreter takes in about a third of the time that loading numba takes.
-_PATIENCE = 2_000_000
+# Steps that the interpreter takes in about half the time that loading numba takes.
+_PATIENCE = 4_000_000
+# Kernels allocate nothing, so they need no reference counts, which would cost more than short loops.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _interpreted: dict[Callable[..., Any], float] = {}
 _compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
 _kernels: set[Callable[..., Any]] = set()
@@ -55,7 +57,8 @@ def _available() -> bool:
 
 
 def pays(work: float) -> bool:
-    return _available() and (bool(_compiled) or sum(_interpreted.values()) + work > _PATIENCE)
+    """Work that is already done counts twice, since it is a sign of more to come."""
+    return _available() and (bool(_compiled) or 2 * sum(_interpreted.values()) + work > _PATIENCE)
 
 
 def compiled(function: Callable[..., Any], work: float) -> Callable[..., Any] | None:
@@ -64,21 +67,21 @@ def compiled(function: Callable[..., Any], work: float) -> Callable[..., Any] | 
         if function in _compiled:
             return _compiled[function]
         spent = _interpreted.get(function, 0) + work
-        if not pays(work) or spent < _PATIENCE / 500:
+        if not pays(work) or spent < _PATIENCE / 1000:
             _interpreted[function] = spent
             return None
         import numba
         from numba.extending import overload, register_jitable
 
         if not _compiled:
-            overload(add_multiple, strict=False)(_add_multiple_compiled)
+            overload(add_multiple, _OPTIONS, strict=False)(_add_multiple_compiled)
         for helper in _kernels - _callable_from_kernels:
-            register_jitable(error_model="numpy")(helper)
+            register_jitable(**_OPTIONS)(helper)
             _callable_from_kernels.add(helper)
         try:
-            _compiled[function] = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+            _compiled[function] = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
         except RuntimeError:  # there is no folder to write a cache to
-            _compiled[function] = numba.njit(nogil=True, error_model="numpy")(function)
+            _compiled[function] = numba.njit(nogil=True, **_OPTIONS)(function)
         return _compiled[function]
 
 

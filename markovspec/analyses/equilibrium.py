@@ -68,6 +68,7 @@ class Equilibrium:
         self.depth, self.error = 1, mpfr(0)
         self._probed = self.fixed or space.tail is None
         self._window: Any = None
+        self._goal = precision.tol / 16  # for the first window
         self.reset()
 
     def reset(self) -> None:
@@ -108,6 +109,7 @@ class Equilibrium:
         if method == "generalized-truncation":
             if depth not in self._prepared:
                 self._prepared[depth] = Varying(space, cut, backend)
+                self._forecast(self._prepared[depth])
             try:
                 return self._prepared[depth].solve(self.tops[space.open[0]], self.fixed)
             except RangeError:
@@ -118,6 +120,14 @@ class Equilibrium:
             space, self.tops, self.recurrent, cut, backend, method == "sparse"
         )
         return solution
+
+    def _forecast(self, varying: Varying) -> None:
+        """Start from a window that probably suffices, which saves the solves in smaller ones."""
+        if self._goal is not None and varying.backend.bounded_range and not self.fixed:
+            place = varying.tail.position
+            with contextlib.suppress(MarkovSpecError):
+                self.tops[place] = max(self.tops[place], varying.forecast(self._goal))
+        self._goal = None
 
     def structure(self) -> str:
         if self.space.tail is not None and (
@@ -264,6 +274,7 @@ class Equilibrium:
             return
         if self._pilot is None:
             self._pilot = Equilibrium(self.space, self.verdict, Precision(), self._methods[0])
+            self._pilot._goal = tol / 2
         pilot, ((place, top),) = self._pilot, self.tops.items()
         with pilot.precision.backend.context(), contextlib.suppress(MarkovSpecError):
             pilot._converged(quantity, tol)

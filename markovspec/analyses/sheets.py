@@ -48,6 +48,10 @@ class Sheet:
         if (clocked, shape) not in self._marginals:
             if not shape and weight.ndim == 2:
                 total = np.asarray(self.weights(clocked, (len(weight), 1)).sum())
+            elif weight.dtype == float and shape == (len(weight), 1):  # BLAS is faster than a sum
+                total = weight @ np.ones((weight.shape[1], 1))
+            elif weight.dtype == float and len(shape) == 2 and shape == (1, weight.shape[1]):
+                total = np.ones((1, len(weight))) @ weight
             else:
                 axes = tuple(a for a in range(weight.ndim) if not shape or shape[a] == 1)
                 total = np.asarray(weight.sum(axis=axes, keepdims=bool(shape)))
@@ -78,8 +82,15 @@ class Sheet:
 
     def distance(self, values: Array, clocked: bool, center: Mapping[str, float]) -> float:
         """The sum of the sizes of the terms, each times its number of steps from `center`."""
-        terms = np.abs(self.weights(clocked) * values)
-        return sum((terms * np.abs(c - center[name])).sum() for name, c in self.columns.items())
+        weight, sizes, total = self.weights(clocked), np.abs(values), 0.0
+        for name, column in self.columns.items():
+            steps = np.abs(column - center[name])
+            if weight.ndim == 2 and {sizes.shape, steps.shape} == {(len(weight), 1), weight[:1].shape}:
+                left, right = (sizes, steps) if sizes.shape[1] == 1 else (steps, sizes)
+                total += left.ravel() @ weight @ right.ravel()
+            else:
+                total += self.sums(np.asarray(sizes * steps), clocked)[0]
+        return total
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import math
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from ..compiler.families import Cut
 from ..compiler.space import Space
 from ..compiler.tail import Pattern
 from ..errors import AccuracyError, RangeError
-from ..solvers.elimination import SCALE_BITS
+from ..solvers.elimination import SCALE, SCALE_BITS
 from ..solvers.finite import unscale
 from ..solvers.level_dependent import Levels
 from ..solvers.level_plan import plan_level
@@ -69,6 +71,29 @@ class Varying:
         self.phase = np.argsort(plan.place)
         self.function = boundary.high.inherited(pattern.function)
         self.collapse = Collapse(boundary.high, backend)
+
+    def forecast(self, tol: Any) -> int:
+        """The value of the variable by which the mass has probably fallen to `tol`; 0 if unknown.
+
+        A sample of the levels is solved as if they were neighbours. The ratio between the flows
+        out of two of them is then taken to hold for each level in between.
+        """
+        plan, backend, depth = self.plan, self.backend, 2 - self.backend.log2(tol) * math.log(2)
+        for count in (80, 210):
+            levels = np.append(np.arange(2, 40, 2), 40 * 1.05 ** np.arange(count)).astype(int)
+            levels = levels[levels * len(plan.place) < 2e7] + self.boundary.top
+            if len(levels) < 20:
+                break
+            rates, table = self.boundary.high.graph.rate, self.pattern.table(levels)
+            sample = Levels(plan, rates, self.function, table, backend, 0)
+            times, powers, _ = sample.spread(backend.ones(len(plan.rises)))
+            flows = np.log(times[:, plan.up_phase].sum(axis=1)) + powers * math.log(SCALE)
+            heights = np.cumsum(np.diff(flows) * np.diff(levels))[:-2]
+            falls = np.maximum.accumulate(heights) - heights
+            if end := int(np.argmax(falls > depth)):
+                level = np.interp(depth, falls[end - 1 : end + 1], levels[end : end + 2])
+                return self.tail.first_value(int(level * 16 / 15) + 8)
+        return 0
 
     def solve(self, top: int, fixed: bool) -> Solution:
         """Truncate at this value of the variable. If the level is `fixed`, add the frozen tail."""

@@ -120,14 +120,14 @@ class _Run:
         self.doubt: Any = False
 
     def suspect(self, mask: Any) -> None:
-        if mask.any():
+        if np.count_nonzero(mask):
             self.doubt = self.doubt | mask
 
     def ranged(self, value: Any, whole: bool, *sources: Any) -> Any:
         """Doubt a value that is out of range, or that vanished though its sources did not."""
         size = np.abs(value)
         self.suspect(size >= (_EXACT if whole else _HUGE))
-        if not whole and (tiny := size < _TINY).any():
+        if not whole and np.count_nonzero(tiny := size < _TINY):
             self.suspect(functools.reduce(np.logical_and, (s != 0 for s in sources), tiny))
         return value
 

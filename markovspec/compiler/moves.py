@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..language.instance import LARGEST_INTEGER, Instance
 from ..language.laws import SUM_TOLERANCE
 from .arrays import numbers
 from .families import PLAIN, WITNESS, Cut, Rows, guard_of, write_out
+from .skeleton import Memo, rule_skeleton
 
 
 @dataclass(frozen=True)
@@ -50,23 +51,40 @@ def columns_of(instance: Instance, states: Array) -> dict[str, Array]:
     return dict(zip(instance.names, np.ascontiguousarray(states.T, dtype=float), strict=True))
 
 
+_FEW = 5000
+_firings: Memo[tuple[Firing, bool]] = Memo(64, lambda found: found[1] and len(found[0].rows) < _FEW)
+
+
 class Moves:
     """What each rule does in each of `states`. A fault counts only once its state is reached."""
 
     def __init__(self, instance: Instance, states: Array, cut: Cut, backend: Backend) -> None:
         self.instance, self.states = instance, states
         self._faults: list[tuple[Array, Callable[[int], str]]] = []
-        start, columns = np.arange(len(states)), columns_of(instance, states)
+        self._rows = Rows(np.arange(len(states)), columns_of(instance, states), tree.ONE)
         self.firings: list[Firing] = []
+        few = len(states) < _FEW and (instance.names, instance.low, instance.high, states.tobytes())
         for rule, declared in zip(instance.rules, instance.declared.rules, strict=True):
             self._rule, self._declared = rule, declared
-            with instance.declared.at(f'rule "{rule.name}"'):
-                rows = Rows(start, columns, rule.rate)
-                self.firings.append(
-                    self._fire(write_out(instance, rule, rows, cut, backend, self._report))
-                )
+            if few and not rule.endless:
+                key = few, rule_skeleton(rule)
+                firing = _firings.get(key, lambda: self._find(cut, backend))[0]
+                if firing.rows.formula != rule.rate:
+                    rows = replace(firing.rows, formula=rule.rate)
+                    firing = Firing(rows, firing.target, rows.values(rule.rate))
+            else:
+                firing = self._find(cut, backend)[0]
+            self.firings.append(firing)
         if instance.clocks:
             self._check_clocks()
+
+    def _find(self, cut: Cut, backend: Backend) -> tuple[Firing, bool]:
+        """The firing of the current rule, and whether it is free of faults."""
+        instance, rule, faults = self.instance, self._rule, len(self._faults)
+        with instance.declared.at(f'rule "{rule.name}"'):
+            rows = replace(self._rows, formula=rule.rate)
+            firing = self._fire(write_out(instance, rule, rows, cut, backend, self._report))
+        return firing, len(self._faults) == faults
 
     def faulty(self) -> Array:
         """A mask of the states in which something is wrong."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from .forms import FARTHEST, Shape, degree
 from .landmarks import landmarks_of, rule_shapes
 from .moves import Firing, Moves, columns_of
 from .series import INFINITE, series
+from .skeleton import Memo, skeleton
 from .tail import Tail
 
 ROUGH = Cut(negligible=1e-6, most=64)
@@ -37,7 +38,10 @@ ROUGH = Cut(negligible=1e-6, most=64)
 @dataclass(frozen=True)
 class Space:
     """`caps` bound a window that holds every change of form. `open` lists the variables that
-    leave every window; if there is one, `tail` describes its high levels, or `reason` says why not."""
+    leave every window. If there is one, `tail` describes its high levels, or `reason` says why not.
+
+    The `window` tells which states and edges there are. Its rates may be those of other values.
+    """
 
     instance: Instance
     caps: tuple[float, ...]
@@ -45,12 +49,18 @@ class Space:
     window: Chain | None = None
     tail: Tail | None = None
     reason: str = ""
+    _recurrent: list[Array] = field(default_factory=list)  # filled on first use
 
     def capped(self, tops: dict[int, int]) -> tuple[float, ...]:
         return tuple(tops.get(place, cap) for place, cap in enumerate(self.caps))
 
     def recurrent_state(self) -> Array:
         """A state of the closed class. Raises `ModelError` if the window leads to several."""
+        if not self._recurrent:
+            self._recurrent.append(self._find_recurrent())
+        return self._recurrent[0]
+
+    def _find_recurrent(self) -> Array:
         chain, caps = self.window, self.caps
         assert chain is not None
         for attempt in itertools.count():
@@ -97,6 +107,9 @@ def compile_declared(declared: Declaration, values: Any = None) -> Space:
         return survey(instantiate(declared, values))
 
 
+_surveys: Memo[Space] = Memo(8, lambda space: len(space.window.rule if space.window else ()) < 1e6)
+
+
 def survey(instance: Instance) -> Space:
     unbounded = instance.unbounded
     caps = tuple(
@@ -106,6 +119,17 @@ def survey(instance: Instance) -> Space:
     if not unbounded:
         return Space(instance, caps)
     instance = replace(instance, rules=tuple(_unbind(instance, rule) for rule in instance.rules))
+    known = _surveys.get(skeleton(instance), lambda: _search(instance, caps))
+    return replace(
+        known,
+        instance=instance,
+        window=known.window and replace(known.window, instance=instance),
+        tail=known.tail and replace(known.tail, instance=instance),
+    )
+
+
+def _search(instance: Instance, caps: tuple[float, ...]) -> Space:
+    unbounded = instance.unbounded
     while True:
         require("levels", max(caps[p] - instance.low[p] for p in unbounded), "Finding the tail")
         chain = explore(instance, replace(ROUGH, caps=caps))

@@ -217,6 +217,7 @@ class Levels:
         require("memory", needed, "The truncated chain")
         require("work", self.count * plan.steps * backend.cost, "The truncated chain")
         floor = SMALLEST_PIVOT if backend.bounded_range else 0.0
+        factor, function = np.ascontiguousarray(factor), function.astype(np.uint32)
         self.rates = Rates(factor, function, table.ravel(), table.shape[1], backend.zero, floor)
         self.scratch = [backend.zeros(plan.slots), backend.zeros(self.size)]
         self.kept = backend.zeros((self.count + 1) * self.width)
@@ -262,9 +263,9 @@ class Levels:
             high = min(low + self.stride, self.count) - 1
             kept = self.kept[low * self.width : (high + 2) * self.width]
             outputs = [flow, entered, *self.scratch, time[low * size : (high + 1) * size], power]
-            self._run(
-                _ascend, high - low + 1, [self.plan, self.rates, low, high, top, kept], outputs
-            )
+            steps = self.width if self.plan.by_rows else self.plan.steps
+            span = [self.plan, self.rates, low, high, top, kept]
+            backend.run(_ascend, (high - low + 1) * (steps + 20), span, outputs)
         return time.reshape(-1, size), power[:-1], entered
 
     def frozen_level(self) -> tuple[Array, Array]:

@@ -130,7 +130,7 @@ def _plan(size: int, edges: bytes) -> Plan | None:
         pairs = zip(begin.tolist(), end.tolist(), strict=True)
         return np.array([slot.get(pair, 0) for pair in pairs], dtype=np.int64)
 
-    return Plan(
+    plan = Plan(
         by_rows=len(rises) <= 2 * len(falls),
         slots=len(slot) + 1,
         place=place,
@@ -152,7 +152,9 @@ def _plan(size: int, edges: bytes) -> Plan | None:
         lower_row=place[lower[0]],
         lower_slot=np.arange(len(lowers)) + len(uppers) + 1,
         first_update=row_starts(update[0], size),
-        into=update[1].copy(),
-        left=update[2].copy(),
-        right=update[3].copy(),
+        into=update[1],
+        left=update[2],
+        right=update[3],
     )
+    # Compiled code tests a signed index for being negative, which takes much of its time.
+    return Plan(*plan[:3], *(np.ascontiguousarray(part, np.uint32) for part in plan[3:]))

@@ -1,0 +1,1 @@
+"""markovspec against its peers. Run `python -m benchmarks` in the checkout."""

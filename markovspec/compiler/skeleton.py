@@ -1,0 +1,71 @@
+"""What is left of a model when the sizes of its rates are ignored.
+
+Parameter values with the same skeleton have the same states, edges and faults, so the work of
+finding those is done once for all of them.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
+
+from .._limits import limits
+from ..language import tree
+from ..language.declaration import Rule
+from ..language.instance import Instance
+from ..language.tree import Expr, Table
+
+Found = TypeVar("Found")
+
+
+def _is_scale(expr: Expr) -> bool:
+    if expr.op == "div" and expr.args[0] == tree.ONE:
+        return _is_scale(expr.args[1])
+    return expr.op == "num" and 1e-30 < expr.value < 1e30
+
+
+def _unscaled(rate: Expr, tables: bool) -> Expr:
+    factors = []
+    for factor in tree.parts(rate, "mul"):
+        if factor.op == "table" and tables:
+            signs = tuple(tree.ONE if _is_scale(e) else e for e in factor.value.entries)
+            factors.append(Expr("table", *factor.args, value=Table(factor.value.shape, signs)))
+        elif not _is_scale(factor):
+            factors.append(factor)
+    return tree.join("mul", factors)
+
+
+def rule_skeleton(rule: Rule) -> Rule:
+    """The rule without its law, or without the positive constant factors of its rate."""
+    if rule.after is not None:
+        return replace(rule, after=tree.TRUE)
+    return replace(rule, rate=_unscaled(rule.rate, tables=not rule.endless))
+
+
+def skeleton(instance: Instance) -> Hashable:
+    """A key for the instance. It holds the limits too, since they decide what may be explored."""
+    bounds = tuple(getattr(limits, name) for name in limits.__slots__)
+    rules = tuple(map(rule_skeleton, instance.rules))
+    return instance.names, instance.low, instance.high, instance.start, rules, bounds
+
+
+class Memo(Generic[Found]):
+    """The last few results, as far as `keep` accepts them."""
+
+    def __init__(self, size: int, keep: Callable[[Found], bool]) -> None:
+        self._size, self._keep, self._lock = size, keep, threading.Lock()
+        self._found: dict[Any, Found] = {}
+
+    def get(self, key: Hashable, find: Callable[[], Found]) -> Found:
+        with self._lock:
+            if key in self._found:
+                return self._found.setdefault(key, self._found.pop(key))
+        found = find()
+        if self._keep(found):
+            with self._lock:
+                self._found[key] = found
+                if len(self._found) > self._size:
+                    del self._found[next(iter(self._found))]
+        return found
