@@ -35,7 +35,9 @@ def storm_mmck_retrial(**values: Any) -> list[float]:
     settings.modelchecker().steady_state_distribution_algorithm = method
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "retrial.prism")).write_text(_PRISM.format(**values))
-        chain = stormpy.build_model(stormpy.parse_prism_program(str(path), prism_compatibility=True))
+        chain = stormpy.build_model(
+            stormpy.parse_prism_program(str(path), prism_compatibility=True)
+        )
     found = developer.compute_steady_state_distribution_with_sparse_engine(settings, chain)
     vector = np.array(found.get_value_vector())
     return [vector @ chain.reward_models[name].state_rewards for name in ("orbit", "busy", "full")]

@@ -114,6 +114,10 @@ class Precision:
                 reset()
 
     def relative(self, error: Any, size: Any) -> Any:
+        if not error:
+            return mpfr(0)
+        if isinstance(error, float) and isinstance(size, float) and self.output.bounded_range:
+            return mpfr(float(error) / (abs(float(size)) + SMALLEST_FLOAT))
         error, size = (x.item() if isinstance(x, np.generic) else x for x in (error, size))
         size = abs(mpfr(size)) + (SMALLEST_FLOAT if self.output.bounded_range else 0)
         return mpfr(error) / size if size else mpfr("inf" if error else 0)

@@ -61,4 +61,6 @@ class Float64(Backend):
         if (compiled := jit.compiled(kernel, work)) is None:
             return super().run(kernel, work, inputs, outputs)
         # One memory layout and one integer type, so that each kernel is compiled only once.
-        return compiled(*(jit.canonical(x) if type(x) is np.ndarray else x for x in inputs), *outputs)
+        return compiled(
+            *(jit.canonical(x) if type(x) is np.ndarray else x for x in inputs), *outputs
+        )

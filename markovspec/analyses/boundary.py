@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -123,6 +124,10 @@ class Boundary:
     @property
     def rough(self) -> bool:
         return self.nodes.rough or self.high.rough
+
+    @property
+    def lumped(self) -> Any:
+        return max(nodes.chain.lumped(self.backend) for nodes in (self.nodes, self.high))
 
     @property
     def edges(self) -> int:

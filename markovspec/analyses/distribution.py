@@ -26,7 +26,9 @@ def read_probability(q: Any) -> Any:
 
 def for_each(function: Callable[[Any], Any], argument: Any) -> Any:
     """`function` of one number, or an array of it for a sequence."""
-    if isinstance(argument, list | tuple | range) or np.ndim(argument) > 0:
+    if isinstance(argument, list | tuple | range) or (
+        type(argument) is not int and np.ndim(argument) > 0
+    ):
         return np.array([for_each(function, item) for item in argument])
     return function(argument)
 
@@ -54,12 +56,15 @@ class Distribution(Tabular):
 
     def _at(self, k: Any, side: str) -> Any:
         def one(point: Any) -> Any:
-            value = real_number(point, "k")
-            whole = int(math.floor(value))
+            value = point if type(point) is int else real_number(point, "k")
+            whole = math.floor(value)
             return self._precision.export(
-                self._mass(whole, side) if side != "eq" or whole == value else 0
+                self._mass(int(whole), side) if side != "eq" or whole == value else 0
             )
 
+        if isinstance(k, list | tuple | range | np.ndarray) and np.size(k) > 1:
+            for point in np.asarray(k, dtype=object).ravel()[[0, -1]]:
+                one(point)  # the work for the largest then serves all
         return for_each(one, k)
 
     def pmf(self, k: Any) -> Any:

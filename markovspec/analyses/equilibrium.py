@@ -10,7 +10,7 @@ import numpy as np
 from gmpy2 import mpfr
 
 from .._limits import limits
-from .._precision import Precision
+from .._precision import SMALLEST_FLOAT, Precision
 from ..compiler.clocks import keeps_clock, running
 from ..compiler.drift import Verdict, last_turn
 from ..compiler.space import Space
@@ -175,7 +175,7 @@ class Equilibrium:
         return self.precision.relative(error, found.size)
 
     def _cut_error(self, quantity: Quantity, found: Estimate) -> Any:
-        """How much the mean changes from the next coarser cut, with a margin for slow convergence."""
+        """The change of the mean from the next coarser cut, with a margin for slow convergence."""
         if not self.solution.rough:
             return mpfr(0)
         if self._at(self.depth - 1).edges == self.solution.edges and self.depth < 9:
@@ -187,7 +187,21 @@ class Equilibrium:
             self.precision.check_rounding(
                 32 * found.units if change > self.precision.tol / 4 else 0
             )
-        return change
+        return max(change, self._unseen(found))
+
+    def _unseen(self, found: Estimate) -> Any:
+        """What the longest jumps may add to the mean, although both cuts have lost it alike."""
+        solution, coarser = self.solution, self._at(self.depth - 1)
+        if not solution.lumped:
+            return mpfr(0)
+        regular = solution.tail is not None or solution.geometric is not None
+        if not regular and solution.states != coarser.states:  # only they reach some states
+            if solution.lumped <= solution.cut.negligible or not found.size:
+                return mpfr(solution.lumped) / SMALLEST_FLOAT * self.precision.tol
+        # Where the values are not rare, the change between the cuts does show their error.
+        if not 0 < found.size < 1e-3 * (found.largest or 1):
+            return mpfr(0)
+        return self._relative(solution.lumped * min(found.largest or 1, 1), found)
 
     def _converged(self, quantity: Quantity, tol: Any) -> tuple[Estimate, Any]:
         """The estimate in a window that is large enough, and its relative error of truncation."""

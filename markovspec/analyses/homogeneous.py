@@ -100,6 +100,7 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
         top + 1,
         boundary.edges,
         boundary.rough,
+        boundary.lumped,
     )
     return replace(solution, geometric=geometric, stages=stages).normalized()
 

@@ -107,7 +107,7 @@ class MaxLevel(Distribution):
 
     @functools.cached_property
     def _growth(self) -> int | None:
-        """1 if the value grows without bound with the level, 0 if it is bounded, else None."""
+        """1 if the value grows without bound with the level, 0 if it is bounded above, else None."""
         space, tail = self._space, self._space.tail
         if not self._of.names & {space.instance.names[place] for place in space.open}:
             return 0
@@ -117,23 +117,20 @@ class MaxLevel(Distribution):
         if Quantity(self._of).degree(space.instance, tail.position, far[0], tail.period) == 0:
             return 0
         near, farther = (spread(self._of, columns_of(space.instance, s), len(s)) for s in far)
-        return 1 if (farther >= near + 1).all() else None
+        return 1 if (farther >= near + 1).all() else 0 if (farther <= near - 1).all() else None
 
     def _mass(self, k: int, side: str) -> Any:
         def question(r: Records) -> Answer:
-            end = int(np.searchsorted(r.values, min(max(k, -(2**61)), 2**61), side="right"))
-            zero, known = r.window.backend.zero, max(end, 1)
-            if side == "gt":
-                value = zero + sum(part[end:].sum() for part in (r.ended, r.outside, r.cut_off))
+            end = int(r.values.searchsorted(min(max(k, -(2**61)), 2**61), side="right"))
+            if side == "eq":
+                value = r.ended[end - 1] if r.values[end - 1] == k else r.window.backend.zero
             else:
-                value = (
-                    zero + r.ended[:end][r.values[:end] == k if side == "eq" else slice(None)].sum()
-                )
+                value = (r.above if side == "gt" else r.below)[end]
             if self._growth == 0 and k >= r.values[-1] + (side == "eq") and side != "le":
                 return Answer(value)
             if end == 0 and self._growth == 1:
                 return Answer(value)
-            lost = (part[:known].sum() for part in (r.outside, r.cut_off))
+            lost = (part[end] for part in r.lost)
             reach = min(k - int(r.values[0]) + 2, 2**40)
             return Answer(min(value, 1), *lost, 64 + 4 * end, compare=self._steady, reach=reach)
 

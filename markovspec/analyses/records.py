@@ -26,6 +26,8 @@ from ..solvers.finite import stationary_vector
 from .refinement import Window
 from .windowed import descending, recurrent_nodes
 
+NO_VALUE = -(2**60)
+
 
 class Records:
     """For each of `values`: the probability that the period ends with that maximum, and that it
@@ -56,28 +58,44 @@ class Records:
                 f"from state {window.spell(node)}, {what}.\nChoose another start or idle=."
             )
         busy = used & ~resting[: len(used)]
-        value = np.full(len(used), -(2**62))
+        value = np.full(len(used), NO_VALUE)
         value[busy] = whole_values(
             window.instance, of, window.chain.states[nodes.state[busy]], "of"
         )
         if not _grows_outward(window, of):
-            value[rim] = -(2**62)
-        order = np.flatnonzero(used)[np.argsort(value[used], kind="stable")]
+            value[rim] = NO_VALUE
+        # Among equal values, nodes that many edges enter come last, which keeps the fill small.
+        entries = np.bincount(graph.target, minlength=graph.size)[: len(used)][used]
+        hubs = entries > 4 * np.median(entries) + 8
+        order = np.flatnonzero(used)[np.argsort(2 * value[used] + hubs, kind="stable")]
         self.graph, self.start, self.order, self.value = graph, start, order, value
         self.resting = resting[: nodes.inside]
         factors = Elimination(graph, order, backend, lower=False).finish()
         records = factors.records(start)
-        self.values = np.unique(value[busy & (value > -(2**62))])
+        self.values = np.unique(value[busy & (value > NO_VALUE)])
         if not len(self.values):
             self.values = np.zeros(1, dtype=np.int64)
         group = np.searchsorted(self.values, value[order])
-        self.ended, self.outside, self.cut_off = (
-            backend.sum_by(group, (records * factors.next_is(sink))[order], len(self.values))
+        ends = [
+            (records * factors.next_is(sink))[order]
             for sink in (window.done, window.outside, window.cut_off)
+        ]
+        self.ended, self.outside, self.cut_off = (
+            backend.sum_by(group, part, len(self.values)) for part in ends
         )
         self.cut_off[0] += start[window.cut_off]
+        # Entry k sums the first k values, or all the later ones.
+        self.below, *self.lost = (
+            np.cumsum(np.append(backend.zero, part))
+            for part in (self.ended, self.outside, self.cut_off)
+        )
+        early = value[order] == NO_VALUE  # paths that are lost before they have a maximum
+        self.lost[0][0] += ends[1][early].sum()
+        self.lost[1][0] += ends[2][early].sum() + start[window.cut_off]
+        every = np.append(self.ended + self.outside + self.cut_off, backend.zero)
+        self.above = np.cumsum(every[::-1])[::-1]
         self.escapes = bool(used[rim].any())
-        self.residual = abs((self.ended + self.outside + self.cut_off).sum() - 1)
+        self.residual = abs(self.above[0] - 1)
 
 
 def _grows_outward(window: Window, of: Expr) -> bool:

@@ -170,7 +170,10 @@ class Refinement(Generic[Solved]):
             answer = question(solved)
 
             def relative(error: Any, answer: Answer = answer) -> Any:
-                pairs = np.broadcast(error, answer.value if answer.size is None else answer.size)
+                size = answer.value if answer.size is None else answer.size
+                if not isinstance(error, np.ndarray) and not isinstance(size, np.ndarray):
+                    return precision.relative(error, size)
+                pairs = np.broadcast(error, size)
                 return max((precision.relative(*pair) for pair in pairs), default=mpfr(0))
 
             def change(tops: dict[int, int], depth: int, answer: Answer = answer) -> Any:

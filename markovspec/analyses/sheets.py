@@ -82,10 +82,13 @@ class Sheet:
 
     def distance(self, values: Array, clocked: bool, center: Mapping[str, float]) -> float:
         """The sum of the sizes of the terms, each times its number of steps from `center`."""
-        weight, sizes, total = self.weights(clocked), np.abs(values), 0.0
+        weight, sizes, total = self.weights(clocked), np.asarray(np.abs(values)), 0.0
         for name, column in self.columns.items():
             steps = np.abs(column - center[name])
-            if weight.ndim == 2 and {sizes.shape, steps.shape} == {(len(weight), 1), weight[:1].shape}:
+            if weight.ndim == 2 and {sizes.shape, steps.shape} == {
+                (len(weight), 1),
+                weight[:1].shape,
+            }:
                 left, right = (sizes, steps) if sizes.shape[1] == 1 else (steps, sizes)
                 total += left.ravel() @ weight @ right.ravel()
             else:

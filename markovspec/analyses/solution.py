@@ -162,7 +162,8 @@ class Estimate:
     size: Any  # the mean of the absolute value, to which errors are relative
     units: float  # of rounding
     edges: dict[int, Overflow]  # by variable: the error that a larger window would remove
-    error: Any = 0  # what is left of other truncations
+    error: Any  # what is left of other truncations
+    largest: Any  # of the absolute values, if that matters
 
 
 @dataclass
@@ -176,6 +177,7 @@ class Solution:
     levels: int
     edges: int  # two solutions with as many edges have the same cut
     rough: bool  # does it depend on the cut?
+    lumped: Any  # the largest share of a family whose jumps the cut has shortened
     tops: dict[int, int] = field(default_factory=dict)  # of the variables that are truncated
     rims: tuple[Rim, ...] = ()
     tail: Tail | None = None
@@ -243,7 +245,10 @@ class Solution:
             value, size = value + more, size + larger
             if larger:
                 units += rounding * float(larger / size) + self._normalizing
-        return Estimate(value, size, units, self._edges(quantity, found[-1], clocked), error)
+        largest = max(np.max(np.abs(own), initial=0) for own in found) if self.lumped else 0
+        return Estimate(
+            value, size, units, self._edges(quantity, found[-1], clocked), error, largest
+        )
 
     @functools.cached_property
     def _normalizing(self) -> float:

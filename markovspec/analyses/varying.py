@@ -48,12 +48,11 @@ class Varying:
         self.tail, self.cut, self.backend = space.tail, cut, backend
         tail = self.tail
         _check(tail.sketch)
-        self.pattern = pattern = (
-            tail.sketch
-            if backend.bounded_range and not any(rule.endless for rule in tail.instance.rules)
-            else tail.pattern(cut, backend)
-        )
-        _check(pattern)
+        self.pattern = pattern = tail.sketch
+        uncut = not any(rule.endless or rule.after is not None for rule in tail.instance.rules)
+        if not (uncut and backend.bounded_range):
+            self.pattern = pattern = tail.pattern(cut, backend)
+            _check(pattern)
         for extra in (bool(tail.instance.clocks), 2):
             top = tail.settled + extra
             self.boundary = boundary = Boundary(space, pattern, pattern.chain, top - 1, top)
@@ -78,7 +77,7 @@ class Varying:
         A sample of the levels is solved as if they were neighbours. The ratio between the flows
         out of two of them is then taken to hold for each level in between.
         """
-        plan, backend, depth = self.plan, self.backend, 2 - self.backend.log2(tol) * math.log(2)
+        plan, backend, depth = self.plan, self.backend, 4 - self.backend.log2(tol) * math.log(2)
         for count in (80, 210):
             levels = np.append(np.arange(2, 40, 2), 40 * 1.05 ** np.arange(count)).astype(int)
             levels = levels[levels * len(plan.place) < 2e7] + self.boundary.top
@@ -145,6 +144,7 @@ class Varying:
             first + count,
             boundary.edges,
             boundary.rough,
+            boundary.lumped,
             {tail.position: tail.first_value(first + count) - 1},
             tail=tail,
             stages=int(boundary.high.stage.max()) + 1,

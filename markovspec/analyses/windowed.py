@@ -108,6 +108,7 @@ def solve_window(
         len(np.unique(levels)),
         len(nodes.graph.rate),
         nodes.rough,
+        chain.lumped(backend),
         tops,
         _rims(space, chain, used, tops, undone, backend) if undone is not None else (),
         stages=int(nodes.stage.max()) + 1,

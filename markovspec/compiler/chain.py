@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec_backends import Array, Backend, Float64
+from markovspec_backends import Array, Backend, Float64, Number
 
 from .._limits import limits, require
 from ..errors import ModelError
 from ..language.instance import Instance
-from ..solvers.graph import Graph, visit_order
+from ..solvers.graph import Graph
+from ..solvers.patterns import visit_order
 from .families import LOSSY, Cut
 from .moves import Firing, Moves
 
@@ -23,7 +24,7 @@ class Index:
     """Finds the rows of an array of distinct states."""
 
     def __init__(self, states: Array) -> None:
-        self.low, self.high = states.min(axis=0), states.max(axis=0)
+        self.low, self.high = _corners(states)
         self.strides, volume = _strides(self.high - self.low + 1)
         keys = self._keys(states)
         self.dense = volume <= 20 * len(states) + 1000
@@ -35,18 +36,30 @@ class Index:
             self.sorted = keys[self.rows]
 
     def _keys(self, states: Array) -> Array:
-        return (states - self.low) @ self.strides
+        return _keys(states, self.low, self.strides)
 
     def find(self, states: Array) -> Array:
         """The row of each state, or -1."""
-        inside = np.ones(len(states), dtype=bool)
+        states, inside = states.astype(np.int64, copy=False), np.ones(len(states), dtype=bool)
         for column, low, high in zip(states.T, self.low, self.high, strict=True):
-            inside &= (column >= low) & (column <= high)
-        keys = np.where(inside, self._keys(states), 0)
+            inside &= (column - low).view(np.uint64) <= np.uint64(high - low)
+        keys = self._keys(states) * inside
         if self.dense:
             return np.where(inside, self.rows[keys], -1)
         place = np.minimum(np.searchsorted(self.sorted, keys), len(self.rows) - 1)
         return np.where(inside & (self.sorted[place] == keys), self.rows[place], -1)
+
+
+def _corners(states: Array) -> tuple[Array, Array]:
+    columns = np.ascontiguousarray(states.T)  # numpy is slow across short rows
+    return columns.min(axis=1), columns.max(axis=1)
+
+
+def _keys(states: Array, low: Array, strides: Array) -> Array:
+    keys = np.zeros(len(states), dtype=strides.dtype)
+    for column, first, stride in zip(states.T, low, strides, strict=True):
+        keys += (column - first).astype(strides.dtype, copy=False) * stride
+    return keys
 
 
 def _strides(extents: Array) -> tuple[Array, int]:
@@ -59,8 +72,8 @@ def unique_states(states: Array) -> tuple[Array, Array]:
     """The distinct states in lexicographic order, and the place of each row among them."""
     if not len(states):
         return states, np.zeros(0, dtype=np.int64)
-    low = states.min(axis=0)
-    keys = (states - low) @ _strides(states.max(axis=0) - low + 1)[0]
+    low, high = _corners(states)
+    keys = _keys(states, low, _strides(high - low + 1)[0])
     _, first, place = np.unique(keys, return_index=True, return_inverse=True)
     return states[first], place
 
@@ -82,6 +95,15 @@ class Chain:
     @property
     def is_whole(self) -> bool:
         return self.inside == len(self.states)
+
+    def lumped(self, backend: Backend) -> Number:
+        """The largest share of a rule's rate that a lossy edge has."""
+        if not self.lossy.any():
+            return backend.zero
+        graph, count = self.graph, len(self.instance.rules)
+        group = graph.source * count + self.rule
+        totals = backend.sum_by(group, graph.rate, graph.size * count)
+        return (graph.rate[self.lossy] / totals[group[self.lossy]]).max()
 
     def only(self, edges: Array) -> Chain:
         graph = self.graph.only(edges)
@@ -114,8 +136,9 @@ def assemble(instance: Instance, states: Array, firings: list[Firing], rates: li
     none = np.zeros(0, dtype=np.int64)
     targets = np.concatenate([states[:0], *(firing.target for firing in firings)])
     target = Index(states).find(targets)
-    outside, place = unique_states(targets[target < 0])
-    target[target < 0] = len(states) + place
+    missing = np.flatnonzero(target < 0)
+    outside, place = unique_states(targets[missing])
+    target[missing] = len(states) + place
     source = np.concatenate([none, *(firing.rows.source for firing in firings)])
     graph = Graph(len(states) + len(outside), source, target, np.concatenate([*rates, none]))
     rule = np.repeat(np.arange(len(firings)), [len(rate) for rate in rates] or 0)

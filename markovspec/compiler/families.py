@@ -26,7 +26,7 @@ from .arrays import distinct, integers, spread
 from .forms import FARTHEST, Shape, degree
 from .series import Series, series
 
-PLAIN, LUMP, LOSSY, WITNESS = range(4)  # a witness row is only checked, and has no rate
+PLAIN, LUMP, LOSSY = range(3)
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Rows:
     columns: dict[str, Array]
     formula: Expr
     extra: dict[str, Array] = field(default_factory=dict)  # kind, mass, number, series
+    witnesses: Rows | None = None  # far indices, which are only checked
 
     def __len__(self) -> int:
         return len(self.source)
@@ -200,13 +201,10 @@ class _Endless:
             extra["number"] = np.array(table, dtype=object)[entry]
         diverging = np.array([total == np.inf for total in table])[entry]
         extra["mass"][diverging] = -np.inf
-        return self.witnessed(Rows(rows.source, rows.columns, self.factor, extra), final[owner])
-
-    def witnessed(self, rows: Rows, final: Array) -> Rows:
-        """Add a row at the final index of each lossy lump, where a jump may leave its range."""
-        lossy = (rows.extra["kind"] == LOSSY) & (final < FARTHEST) & (rows.extra["mass"] > 0)
-        if not lossy.any():
+        rows = Rows(rows.source, rows.columns, self.factor, extra)
+        # At the final index of a lossy lump, a jump may leave its range.
+        lumps = np.flatnonzero(kind == LOSSY)
+        lumps = lumps[(final[owner[lumps]] < FARTHEST) & (extra["mass"][lumps] > 0)]
+        if not len(lumps):
             return rows
-        count, rows = len(rows), rows.take(np.append(np.arange(len(rows)), np.flatnonzero(lossy)))
-        rows.columns[self.name][count:], rows.extra["kind"][count:] = final[lossy], WITNESS
-        return rows
+        return replace(rows, witnesses=rows.take(lumps).at(self.name, final[owner[lumps]]))

@@ -34,10 +34,9 @@ def rule_shapes(instance: Instance, states: Array, name: str, cut: Cut = SHORTES
             )
             rows = Rows(np.arange(len(states)), columns, rule.rate)
             rows = write_out(instance, relaxed, rows, cut, FLOATS, lambda *_: None)
-            if len(rows):
-                rows = rows.take(rows.values(guard_of(relaxed, frozenset(instance.names))) != 0)
-            if len(rows):
-                shapes.append(Shape(name, rows.columns).add(*parts))
+            for own in filter(None, (rows, rows.witnesses)):
+                if own := own.take(own.values(guard_of(relaxed, frozenset(instance.names))) != 0):
+                    shapes.append(Shape(name, own.columns).add(*parts))
     return shapes
 
 

@@ -16,7 +16,7 @@ from ..language.exact import evaluate, show
 from ..language.instance import LARGEST_INTEGER, Instance
 from ..language.laws import SUM_TOLERANCE
 from .arrays import numbers
-from .families import PLAIN, WITNESS, Cut, Rows, guard_of, write_out
+from .families import PLAIN, Cut, Rows, guard_of, write_out
 from .skeleton import Memo, rule_skeleton
 
 
@@ -83,7 +83,10 @@ class Moves:
         instance, rule, faults = self.instance, self._rule, len(self._faults)
         with instance.declared.at(f'rule "{rule.name}"'):
             rows = replace(self._rows, formula=rule.rate)
-            firing = self._fire(write_out(instance, rule, rows, cut, backend, self._report))
+            rows = write_out(instance, rule, rows, cut, backend, self._report)
+            firing = self._fire(rows, rule.after is not None)
+            if rows.witnesses is not None:
+                self._fire(rows.witnesses, False)
         return firing, len(self._faults) == faults
 
     def faulty(self) -> Array:
@@ -122,7 +125,7 @@ class Moves:
 
         self._faults.append((rows.source[which], message))
 
-    def _fire(self, rows: Rows) -> Firing:
+    def _fire(self, rows: Rows, weighted: bool) -> Firing:
         rule, declared = self._rule, self._declared
         when = guard_of(rule, frozenset(self.instance.names))
         if when != tree.TRUE and len(rows):
@@ -136,11 +139,11 @@ class Moves:
             mass = rows.extra["mass"]
             rate = np.where((rate > 0) & (mass > 0), np.maximum(rate * mass, 5e-324), rate * mass)
         self._report(rows, ~(rate >= 0), _bad_rate(rule, declared, rows, rate))
-        if rule.after is not None:
+        if weighted:
             self._check_weights(rows, rate)
         fires = rate > 0
         rows, rate = rows.take(fires), rate[fires]
-        target, sound = self.states[rows.source], np.ones(len(rate), dtype=bool)
+        target, sound = self.states.take(rows.source, axis=0), np.ones(len(rate), dtype=bool)
         for step, (variable, value) in enumerate(rule.do):
             place, result = self.instance.names.index(variable), rows.integers(value)
             high = self.instance.high[place]
@@ -151,8 +154,6 @@ class Moves:
                 self._report(rows, ~inside, self._bad_jump(rows, step))
                 sound, result = sound & inside, np.where(inside, result, 0)
             target[:, place] = result
-        if "kind" in rows.extra:
-            sound &= rows.extra["kind"] != WITNESS
         firing = Firing(rows, target, rate)
         return firing if sound.all() else firing.take(sound)
 
@@ -177,8 +178,7 @@ class Moves:
         return complaint
 
     def _check_weights(self, rows: Rows, weight: Array) -> None:
-        real = rows.extra["kind"] != WITNESS if "kind" in rows.extra else slice(None)
-        total = np.bincount(rows.source[real], weight[real], len(self.states))[rows.source]
+        total = np.bincount(rows.source, weight, len(self.states))[rows.source]
         bare = Rows(rows.source, {}, rows.formula)
         self._report(
             bare,

@@ -21,7 +21,8 @@ from markovspec_backends import Array, Backend, add_multiple, kernel
 
 from .._limits import require
 from ..errors import RangeError
-from .graph import Graph, row_starts
+from .graph import Graph
+from .patterns import by_row
 
 SMALLEST_PIVOT = 1e-280
 SCALE_BITS = 200  # floats are rescaled by powers of 2**200, which is exact
@@ -97,15 +98,16 @@ def _eliminate(
     """Work until the budget or the room is used up. Returns the next row, the steps, a failure.
 
     `row` is scanned in chunks of 2**shift columns; a heap holds the chunks that are not empty.
+    A gap shorter than a chunk is filled with zeros, as one long run costs less than two short ones.
     """
-    steps, room = 0, len(row) + 1
+    steps, room, gap = 0, len(row) + 1, (1 << shift) - 2
     for i in range(begin, len(pivot)):
         runs, lowers = first_run[i], first_lower[i]
         uppers = run_start[runs]
         full = uppers + room > len(upper) or runs + room > len(run_column)
         if full or lowers + room > len(lower) or steps > budget:
             return i, steps, False
-        length, total, previous = 0, zero, -2
+        length, total, previous = 0, zero, -2 - gap
         for entry in range(first[i], first[i + 1]):
             row[column[entry]] += rate[entry]
             chunk = column[entry] >> shift
@@ -122,9 +124,13 @@ def _eliminate(
                     continue
                 row[k] = zero
                 if k > i:
-                    if k != previous + 1:
+                    if k > previous + 1 + gap:
                         run_column[runs], run_start[runs] = k, uppers
                         runs += 1
+                    else:
+                        for _ in range(previous + 1, k):
+                            upper[uppers] = zero
+                            uppers += 1
                     upper[uppers] = value
                     uppers += 1
                     total += value
@@ -260,8 +266,7 @@ class Elimination:
         self.place = np.empty(graph.size, dtype=np.int64)
         self.place[self.order] = np.arange(graph.size)
         rows = self.place[graph.source]
-        edges = np.argsort(rows, kind="stable")
-        first = row_starts(rows, graph.size)
+        first, edges = by_row(rows, graph.size)
         self.rows = [first, self.place[graph.target[edges]], graph.rate[edges]]
         self.guess = 4 * len(rows) + _ROW_STEPS * self.count
         room = len(rows) + 2 * graph.size + 40

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from markovspec_backends import Array
+
+from .patterns import components, visit_order
 
 
 @dataclass(frozen=True)
@@ -48,50 +48,30 @@ class Graph:
 
     def distances(self) -> Array:
         """Coordinates for a connected graph: the number of steps from each of three far nodes."""
-        pattern, nearest, columns = _pattern(self.size, self.source, self.target), np.inf, []
+        from scipy.sparse import csgraph, csr_matrix
+
+        entries = np.ones(len(self.source)), (self.source, self.target)
+        pattern, nearest, columns = csr_matrix(entries, (self.size,) * 2), np.zeros(1), []
         for _ in range(4):
             node = int(np.argmax(nearest))
             columns.append(csgraph.dijkstra(pattern, directed=False, indices=node, unweighted=True))
             nearest = np.min(columns[1:] or columns, axis=0)
         return np.column_stack(columns[1:]).astype(np.int64)
 
-    def _components(self) -> tuple[int, Array]:
-        pattern = _pattern(self.size, self.source, self.target)
-        pattern.sum_duplicates()  # scipy's search for strong components needs distinct edges
-        return csgraph.connected_components(pattern, connection="strong")
-
     def class_of(self, node: int) -> Array:
         """A mask of the nodes that communicate with `node`."""
-        labels = self._components()[1]
+        labels = components(self.size, self.source, self.target)[1]
         return labels == labels[node]
 
     def closed_classes(self) -> Array:
         """For each node the number of its closed class, counted from 0; or -1 if it has none."""
-        count, labels = self._components()
+        count, labels = components(self.size, self.source, self.target)
         if count == 1:
             return np.zeros(self.size, dtype=np.int64)
         closed = np.ones(count, dtype=bool)
         begin = labels[self.source]
         closed[begin[begin != labels[self.target]]] = False
         return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
-
-
-def _pattern(size: int, source: Array, target: Array) -> sparse.csr_matrix:
-    order = np.argsort(source, kind="stable")
-    layout = (np.ones(len(source)), target[order], row_starts(source, size))
-    return sparse.csr_matrix(layout, shape=(size, size))
-
-
-def row_starts(rows: Array, count: int) -> Array:
-    """Where each row begins, once entries are sorted by row."""
-    return np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=count))])
-
-
-def visit_order(size: int, source: Array, target: Array, starts: Array) -> Array:
-    """The nodes that can be reached from `starts`, nearest first."""
-    source = np.concatenate([source, np.full(len(starts), size)])
-    pattern = _pattern(size + 1, source, np.concatenate([target, starts]))
-    return csgraph.breadth_first_order(pattern, size, return_predecessors=False)[1:]
 
 
 def runs(counts: Array) -> tuple[Array, Array]:

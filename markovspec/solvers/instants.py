@@ -7,14 +7,15 @@ import numpy as np
 from markovspec_backends import Array, Backend
 
 from ..errors import ModelError
-from .graph import Graph, row_starts, runs
+from .graph import Graph, runs
+from .patterns import by_row
 
 
 def without_instants(graph: Graph, instant: Array, backend: Backend) -> Graph:
     """Lead each edge on through the nodes in which no time is spent."""
     onward = graph.only(instant[graph.source])
-    onward = onward.only(np.argsort(onward.source, kind="stable"))
-    first = row_starts(onward.source, graph.size)
+    first, order = by_row(onward.source, graph.size)
+    onward = onward.only(order)
     chance = onward.rate / backend.sum_by(onward.source, onward.rate, graph.size)[onward.source]
     pending = graph.only(~instant[graph.source])
     result, scale = pending.only(slice(0)), backend.sum_by(pending.source, pending.rate, graph.size)

@@ -14,7 +14,7 @@ import numpy as np
 
 from markovspec_backends import Array
 
-from .graph import row_starts
+from .patterns import row_starts
 
 
 class Plan(NamedTuple):

@@ -8,7 +8,6 @@ found column by column (Pérez, Telek and Van Houdt), in O(K m^3 + m^4) operatio
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
 
 from markovspec_backends import Array
 
@@ -17,6 +16,8 @@ from ..errors import AccuracyError
 
 def correction(steps: Array, iterate: Array, residual: Array) -> Array:
     """H for `steps` = [B_1, B_2, ...]. H has as many rows as B, and as many columns as X."""
+    import scipy.linalg
+
     count, rows, _ = steps.shape
     triangle, basis = scipy.linalg.schur(iterate, output="complex")
     power = np.empty((count, *triangle.shape), dtype=complex)

@@ -9,7 +9,8 @@ import numpy as np
 from markovspec_backends import Array, Backend
 
 from .elimination import Elimination, Factors, Underflow
-from .graph import Graph, row_starts
+from .graph import Graph
+from .patterns import by_row
 
 
 def factorize(graph: Graph, nodes: Array, backend: Backend, points: Array | None = None) -> Factors:
@@ -76,8 +77,7 @@ def dissection(graph: Graph, points: Array) -> Array:
 
 def likely_node(graph: Graph, start: int, steps: int) -> int:
     """Where a seeded walk of the chain ends: a node that is probably not a rare one."""
-    edges = np.argsort(graph.source, kind="stable")
-    first, draw = row_starts(graph.source, graph.size), random.Random(0)
+    (first, edges), draw = by_row(graph.source, graph.size), random.Random(0)
     for _ in range(steps):
         out = edges[first[start] : first[start + 1]]
         start = int(graph.target[draw.choices(out, graph.rate[out].tolist())[0]])

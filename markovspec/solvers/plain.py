@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from markovspec_backends import Array, Backend
 
@@ -117,8 +116,8 @@ def stationary_vector(generator: Any, digits: int | None = None) -> Array:
 
     def solve() -> Array:
         backend, what = precision.backend, "the generator"
-        if sparse.issparse(generator):
-            entries = sparse.coo_matrix(generator.tocsr())
+        if hasattr(generator, "tocsr"):
+            entries = generator.tocsr().tocoo()
             shape, rows, columns = entries.shape, entries.row, entries.col
             values, rounding = read_numbers(entries.data, what, backend)
         else:

@@ -17,7 +17,8 @@ import numpy as np
 from markovspec_backends import Array, Backend, Number, kernel
 
 from .._limits import require
-from .graph import Graph, row_starts
+from .graph import Graph
+from .patterns import by_row
 
 
 @kernel
@@ -60,9 +61,8 @@ class Uniformized:
         self.rate = leaving.max() * 17 / 16 if len(graph.rate) else backend.one
         nodes = np.arange(graph.size)
         self.steps = graph.plus(nodes, nodes, self.rate - leaving)
-        order = np.argsort(self.steps.target, kind="stable")
-        self.columns = [row_starts(self.steps.target, graph.size), self.steps.source[order]]
-        self.columns.append(self.steps.rate[order] / self.rate)
+        first, order = by_row(self.steps.target, graph.size)
+        self.columns = [first, self.steps.source[order], self.steps.rate[order] / self.rate]
         self._squares: list[Array] = []
         self.passes = 0.0
 
