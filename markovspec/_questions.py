@@ -11,6 +11,7 @@ from .errors import ModelError, unknown
 # The forms that each kind of result answers.
 DISTRIBUTION = ("mean", "variance", "std", "pmf(k)", "cdf(k)", "sf(k)", "quantile(q)")
 PASSAGE = ("probability", "mean", "mean_if_reached", "moment(k)", "cdf(t)", "quantile(q)")
+_NOT_A_MEAN = re.compile(r"\s*(variance|throughput)\s*\((.*)\)\s*")
 
 
 def read_question(text: str, forms: Sequence[str]) -> tuple[str, list[str]]:
@@ -34,8 +35,12 @@ def ask(result: Any, text: str, forms: Sequence[str]) -> Any:
     return getattr(result, call)(*arguments)
 
 
+def is_mean(text: str) -> bool:
+    return not _NOT_A_MEAN.fullmatch(text)
+
+
 def ask_stationary(result: Any, text: str) -> Any:
     """The mean of an expression, or else "variance(n)" or "throughput(serve)"."""
-    if found := re.fullmatch(r"(variance|throughput)\s*\((.*)\)", text.strip()):
+    if found := _NOT_A_MEAN.fullmatch(text):
         return getattr(result, found[1])(found[2].strip())
     return result.mean(text)

@@ -48,7 +48,7 @@ def text(word: str) -> str:
     try:
         return word.encode(errors="surrogateescape").decode()
     except UnicodeError:
-        raise argparse.ArgumentTypeError(f"{ascii(shorten(word))} is not UTF-8 text.") from None
+        raise argparse.ArgumentTypeError(f"{shorten(word)!a} is not UTF-8 text.") from None
 
 
 def integer(word: str) -> int:

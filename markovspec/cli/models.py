@@ -46,7 +46,7 @@ def stability(model: ms.Model, args: Namespace) -> Output:
     if args.latex:
         return Output(found.latex(), None)
     holds, verdict = _verdict(model, found, args.values or {})
-    data = {
+    data: dict[str, Any] = {
         "condition": None if found.condition is None else spell(found.condition),
         "assumptions": list(map(spell, found.assumptions)),
         "reason": found.reason,

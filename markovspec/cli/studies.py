@@ -57,12 +57,14 @@ def sweep(model: ms.Model, args: Namespace) -> Output:
         raise UsageError("--csv and --checkpoint must be two files.")
     grid, automatic = tables.parse_grid(args.over), _automatic_checkpoint(args)
     checkpoint = args.checkpoint or automatic
-    options = given(args, "of max_level digits tol jobs") | {"checkpoint": checkpoint}
+    options = given(args, "of max_level digits tol jobs")
     if automatic and automatic.exists():
         remark(f'resuming from "{automatic}".')
     try:
         with _cluster(args.dask) as client:
-            table = ms.sweep(model, grid, args.values, client=client, **options)
+            table = ms.sweep(
+                model, grid, args.values, checkpoint=checkpoint, client=client, **options
+            )
     except KeyboardInterrupt as interrupt:
         if args.csv and hasattr(interrupt, "table"):
             write_text(args.csv, tables.to_csv(interrupt.table, args.digits))

@@ -99,7 +99,7 @@ class _Run:
         self.instance, self.confidence = instance, confidence
         self.chain = Chain(instance, seed)
         self.walk = Walk(self.chain, seed)
-        self.measures = instance.measures()
+        self.measures = instance.measures() or {name: tree.name(name) for name in instance.names}
         # The variables are watched too: a measure can look steady while a queue grows.
         watched = {f'variable "{name}"': tree.name(name) for name in instance.names}
         watched |= {f'measure "{name}"': expr for name, expr in self.measures.items()}

@@ -5,7 +5,6 @@ No level, block or array of rates is used here, so a fault of the compiler canno
 
 from __future__ import annotations
 
-import itertools
 import math
 import operator
 from collections import defaultdict
@@ -26,7 +25,7 @@ from ..language.instance import Instance
 from ..language.tree import Expr
 
 State = tuple[int, ...]
-_BUDGET = 1_500_000  # members of rules that are read
+_BUDGET = 1_000_000  # members of rules that are read; a state counts as 20 more
 _LONGEST = 400  # members of an unbounded family that are listed
 
 
@@ -39,6 +38,7 @@ class Weights:
     fired: Array
     started: Array
     judged: Array  # a mask of the states whose flows must balance
+    complete: bool = True  # do the states hold all but a negligible share of the time?
 
 
 def _reader(expr: Expr) -> Callable[[dict[str, int]], float]:
@@ -100,28 +100,39 @@ class _Reading:
 def imbalance(instance: Instance, weights: Weights) -> tuple[float, int]:
     """The share of the flow that does not balance, and the number of states that were read.
 
-    States are read from the likeliest on. What the others send in is missing, so a state may seem
-    to give more than it gets, but never less. The sum of both kinds of gap is the same if nothing
-    is missing, so twice the surplus is returned.
+    States are read from the likeliest on. If they are too many, what the rest send in is missing,
+    so a state may seem to give more than it gets, but never less. Then only the surplus counts.
     """
     readings = [_Reading(instance, rule) for rule in instance.rules]
     sizes = weights.time / (weights.time.sum() or 1) + weights.fired / (weights.fired.sum() or 1)
-    order = np.argsort(-sizes)[: np.count_nonzero(sizes > 1e-18)]
-    surplus, total, judged = defaultdict[State | None, float](float), 0.0, []
-    columns = (part[order].tolist() for part in vars(weights).values())
-    for number, (row, time, fired, started, counts) in enumerate(zip(*columns, strict=True)):
-        if number % 64 == 0 and sum(reading.steps for reading in readings) > _BUDGET:
-            break
-        state, scope = tuple(row), dict(zip(instance.names, row, strict=True))
-        judged += [state] * counts
-        surplus[state] += started
-        for reading in readings:
-            weight = time if reading.rule.after is None else fired
-            moves = reading.moves(state, scope) if weight and reading.gate(scope) else ()
-            for target, rate in moves:
-                if target != state:
-                    surplus[target] += weight * rate
-                    surplus[state] -= weight * rate
-                    total += weight * rate
-    gaps = itertools.filterfalse(lambda gap: gap <= 0, map(surplus.__getitem__, judged))
-    return 2 * math.fsum(gaps) / total if total else 0.0, len(judged)
+    order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
+    surplus, total, judged = defaultdict[State | None, float](float), 0.0, list[State]()
+    parts = (weights.states, sizes, weights.time, weights.fired, weights.started, weights.judged)
+    complete, rows = weights.complete, zip(*(part[order].tolist() for part in parts), strict=True)
+    waiting = [(tuple(state), *rest) for state, *rest in rows]
+    # A state of negligible time is read only if it turns out to carry a flow.
+    while waiting:
+        passed = []
+        for row in waiting:
+            state, size, time, fired, started, counts = row
+            if size < 1e-18 and surplus.get(state, 0) + started <= 1e-16 * total:
+                passed.append(row)
+                continue
+            if 20 * len(judged) + sum(reading.steps for reading in readings) > _BUDGET:
+                complete, passed = False, []
+                break
+            scope = dict(zip(instance.names, state, strict=True))
+            judged += [state] * counts
+            surplus[state] += started
+            for reading in readings:
+                weight = time if reading.rule.after is None else fired
+                moves = reading.moves(state, scope) if weight and reading.gate(scope) else ()
+                for target, rate in moves:
+                    if target != state:
+                        surplus[target] += weight * rate
+                        surplus[state] -= weight * rate
+                        total += weight * rate
+        waiting = passed if len(passed) < len(waiting) else []
+    gaps = np.array([surplus[state] for state in judged])
+    gained, lost = np.maximum(gaps, 0).sum(), np.maximum(-gaps, 0).sum() - surplus[None]
+    return 2 * float(np.maximum(gained, lost * complete)) / total if total else 0.0, len(judged)

@@ -15,7 +15,8 @@ from .._precision import SMALLEST_FLOAT, real_number, whole_number
 from ..compiler.chain import FLOATS
 from ..errors import AccuracyError, LimitError, ModelError
 from ..language.declaration import read_mapping
-from ..language.model import Model
+from ..language.instance import instantiate
+from ..language.model import Model, declaration_of
 from .balance import imbalance
 from .printed import first_wrong_digit, length, read_printed
 from .subjects import InEquilibrium, Maximum, Passage, Subject
@@ -100,7 +101,8 @@ def verify(
         found.digits[name] = 0
         found.failures.append(f"{name}: {' '.join(str(reason).split())}")
     with FLOATS.context():
-        found.residual, states = imbalance(subject.result._instance, subject.weights())
+        instance = instantiate(declaration_of(model), values)  # not the compiler's copy
+        found.residual, states = imbalance(instance, subject.weights())
     if not found.residual <= _BALANCE:
         found.failures.append("The flows do not balance by the rules.")
     agreed = [_compare(found, subject, name) for name in found.values]
@@ -150,16 +152,14 @@ def _agreeing(value: Any, true: Any, size: float = 0.0) -> int:
 
 def _compare(found: Verification, subject: Subject, name: str) -> int | None:
     """Fill in the digits that hold. Returns those of the second algorithm."""
-    value, true, size = found.values[name], found.reference[name], SMALLEST_FLOAT
+    value, true = found.values[name], found.reference[name]
+    size = max(SMALLEST_FLOAT * 10**PROMISED, subject.size(name))
     with FLOATS.context():
         found.digits[name] = _agreeing(value, true)
-        if found.digits[name] < PROMISED:
-            size = max(size * 10**PROMISED, subject.size(name))
-            if _agreeing(value, true, size) < PROMISED:
-                found.failures.append(f"{name}: floats and high precision disagree.")
-            else:
-                tiny = abs(true) < SMALLEST_FLOAT * 10**PROMISED and size < 1e-200
-                found._remarks[name] = "too small for floats" if tiny else "its terms cancel"
+        if _agreeing(value, true, size) < PROMISED:
+            found.failures.append(f"{name}: floats and high precision disagree.")
+        elif found.digits[name] < PROMISED:
+            found._remarks[name] = "too small for floats" if size < 1e-200 else "its terms cancel"
         try:
             other = subject.otherwise(name)
         except (AccuracyError, LimitError):
@@ -175,7 +175,8 @@ def _compare(found: Verification, subject: Subject, name: str) -> int | None:
 def _judge(found: Verification, name: str, printed: Decimal, digits: int) -> None:
     place = first_wrong_digit(printed, found.reference[name], digits)
     if place is None:
-        found._remarks[name] = f"{printed} is right to its last digit"
+        verdict = f"{printed} is right to its last digit"
     else:
         found.wrong[name] = place
-        found._remarks[name] = f"{printed} is wrong from significant digit {place} on"
+        verdict = f"{printed} is wrong from significant digit {place} on"
+    found._remarks[name] = "; ".join(filter(None, (found._remarks.get(name), verdict)))

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from markovspec_backends import Array
 
+from .._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, is_mean, read_question
 from ..analyses.first_passage import first_passage
 from ..analyses.max_level import max_level
 from ..analyses.refinement import Window
 from ..analyses.stationary import stationary
 from ..analyses.windowed import Collapse
 from ..compiler.chain import FLOATS
-from ..errors import LimitError, MarkovSpecError, ModelError, UnstableError, unknown
+from ..errors import LimitError, MarkovSpecError, UnstableError
 from ..language.model import Model
 from ..language.tree import Expr
 from ..solvers.finite import unscale
@@ -31,7 +30,7 @@ _MOST_STATES = 300_000
 class Subject(ABC):
     """`result` is in floats. A question is known by its name, as in a table or in `expect`."""
 
-    calls: Mapping[str, bool]  # a method of the result -> does it take an argument?
+    forms: tuple[str, ...]  # of the questions
     second: str  # what the second algorithm is
 
     def __init__(self, model: Model, values: Any, **options: Any) -> None:
@@ -52,21 +51,8 @@ class Subject(ABC):
     def otherwise(self, name: str) -> Any:
         """The answer of the second algorithm, in floats; None if it has none."""
 
-    def read(self, name: str) -> tuple[str, list[str]]:
-        found = re.fullmatch(r"\s*(\w+)\s*(?:\((.*)\)|\s(.+))?\s*", name)
-        arguments = list(filter(None, found.groups()[1:])) if found else []
-        if not found or self.calls.get(found[1]) != bool(arguments):
-            known = [call + "(x)" * takes for call, takes in self.calls.items()]
-            raise ModelError(unknown("result", name, known))
-        return found[1], arguments
-
     def answer(self, result: Any, name: str) -> Any:
-        call, arguments = self.read(name)
-        if call == "probability":
-            return result.probability
-        if call == "moment" and arguments[0].strip().isdecimal():
-            return result.moment(int(arguments[0]))
-        return getattr(result, call)(*arguments)
+        return ask(result, name, self.forms)
 
     def size(self, name: str) -> float:
         """What the promised accuracy is relative to, if that is more than the value."""
@@ -84,9 +70,11 @@ class InEquilibrium(Subject):
         return self.model.measures.get(name, name)
 
     def answer(self, result: Any, name: str) -> Any:
-        return result.mean(self._expr(name))
+        return ask_stationary(result, self._expr(name))
 
     def size(self, name: str) -> float:
+        if not is_mean(self._expr(name)):
+            return 0.0
         expr = self.result._instance.read(self._expr(name), "verify")
         return float(self.result._mean(Expr("abs", expr)))
 
@@ -96,7 +84,8 @@ class InEquilibrium(Subject):
             states, time, fired = equilibrium.solution.listed(1e-13, 2 * _MOST_STATES)
         self._size = len(states) * equilibrium.solution.stages
         everywhere = np.ones(len(states), dtype=bool)
-        return Weights(states, *map(FLOATS.array, (time, fired, ~everywhere)), everywhere)
+        time, fired = FLOATS.array(time), FLOATS.array(fired)
+        return Weights(states, time, fired, 0 * time, everywhere, len(states) < 2 * _MOST_STATES)
 
     def otherwise(self, name: str) -> Any:
         if not hasattr(self, "_other"):
@@ -123,21 +112,12 @@ def _weights(window: Window, occupation: Array, start: Array, moving: Array) -> 
     started = np.add.reduceat(start[: nodes.inside], nodes.first[: len(time)]) * occupation[-1]
     columns = (time, 0 * time if fired is None else fired, started)
     scale = max(time.max(), occupation[-1])
-    return Weights(
-        window.chain.states[: len(time)],
-        *(FLOATS.array(column / scale) for column in columns),
-        np.ones(len(time), dtype=bool),
-    )
+    time, fired, started = (FLOATS.array(column / scale) for column in columns)
+    return Weights(window.chain.states[: len(time)], time, fired, started, np.ones(len(time), bool))
 
 
 class Passage(Subject):
-    calls = {  # noqa: RUF012
-        "probability": False,
-        "mean": False,
-        "moment": True,
-        "cdf": True,
-        "quantile": True,
-    }
+    forms = PASSAGE
     second = "the times spent in each state, by sparse elimination"
 
     def solve(self, digits: int | None) -> Any:
@@ -163,14 +143,7 @@ class Passage(Subject):
 
 
 class Maximum(Subject):
-    calls = {  # noqa: RUF012
-        "mean": False,
-        "std": False,
-        "pmf": True,
-        "cdf": True,
-        "sf": True,
-        "quantile": True,
-    }
+    forms = DISTRIBUTION
     second = "one sparse elimination for each level"
 
     def solve(self, digits: int | None) -> Any:
@@ -202,7 +175,7 @@ class Maximum(Subject):
         return weights
 
     def otherwise(self, name: str) -> Any:
-        call, arguments = self.read(name)
+        call, arguments = read_question(name, self.forms)
         if call not in ("cdf", "sf") or not arguments[0].strip().lstrip("-").isdecimal():
             return None
         try:
