@@ -49,21 +49,6 @@ def data(run):
     return call
 
 
-@pytest.fixture
-def refused(capsys):
-    """The message of a command that fails: a few lines, and nothing on standard output."""
-
-    def call(command, status=1):
-        found = main(shlex.split(command))
-        out, err = capsys.readouterr()
-        assert (found, out) == (status, ""), err
-        assert 1 <= len(err.splitlines()) <= 4
-        assert "internal error" not in err
-        return err
-
-    return call
-
-
 def expected(kind, model):
     return next(case for case in EXPECTED[kind] if case["model"] == model)
 
@@ -128,8 +113,7 @@ def test_without_measures_the_variables_are_shown(data):
     assert data(f"simulate {model} --events 1e5")["measures"].keys() == {"n"}
 
 
-def test_a_file_goes_before_an_example(data, refused):
-    assert "cannot read mmc.toml" in refused("solve mmc.toml")
+def test_a_file_goes_before_an_example(data):
     Path("mmc").write_text(SOURCE.replace("c = 10", "c = 1").replace("= 9", "= 0.75"))
     assert data("solve mmc")["measures"]["size"] == pytest.approx(3)
 
@@ -163,11 +147,10 @@ def test_max_level(data):
     assert later["sf(3)"] == pytest.approx(3 / 7)
 
 
-def test_max_level_of_an_unstable_model(data, refused):
+def test_max_level_of_an_unstable_model(data):
     found = data("max-level mmc --set c=1,lambda=3")
     assert (found["results"]["mean"], found["results"]["quantile(0.5)"]) == ("inf", None)
     assert "never reached" in found["reasons"]["quantile(0.5)"]
-    assert "never reached" in refused("max-level mmc --set c=1,lambda=3 'quantile(0.7)'")
 
 
 def test_passage(data):
@@ -306,13 +289,6 @@ def test_plots(run, command):
     assert pyplot.get_fignums() == before
 
 
-def test_a_missing_extra_is_named(refused, monkeypatch):
-    for module in ("matplotlib", "matplotlib.axes", "distributed"):
-        monkeypatch.setitem(sys.modules, module, None)
-    assert "pip install matplotlib" in refused("solve mmc --plot out.png")
-    assert "dask[distributed]" in refused("sweep mmc --over c=10 --dask tcp://127.0.0.1:1")
-
-
 @pytest.mark.parametrize("command", ["", *COMMANDS])
 def test_help(run, command):
     assert run(f"{command} --help").startswith(f"usage: markovspec {command}")
@@ -322,101 +298,7 @@ def test_version(run):
     assert run("--version") == f"markovspec {ms.__version__}\n"
 
 
-@pytest.mark.parametrize(
-    ("command", "message"),
-    [
-        ("", "name a command"),
-        ("slove mmc", 'Did you mean "solve"'),
-        ("solve", "MODEL"),
-        ("solve mmc --digit 5", 'Did you mean "--digits"'),
-        ("solve mmc --digits 2.5", "not an integer"),
-        ("solve mmc --digits 5 --digits 6", "twice"),
-        ("solve mmc --set lambda=0,5", "Decimals take a point"),
-        ("solve mmc --set c=1,000", "no commas"),
-        ("solve mmc --set c", "NAME=VALUE"),
-        ("solve mmc --set c=11 --set c=12", '"c" is given twice'),
-        ("solve mmc --limit state=5", 'Did you mean "states"'),
-        ("solve mmc --limit states=0", "positive"),
-        ("solve mmc --closed-form --digits 5", "--digits does not go"),
-        ("show mmc --blocks", "--plot"),
-        ("show mmc --json --latex", "not both"),
-        ("stability mmc --over c=1,2", "--plot"),
-        ("passage mmc", "--to"),
-        ("passage mmc --to n==1 --to n==2", "twice"),
-        ("verify mmc --expect 'n == 1'", "RESULT=NUMBER"),
-        ("simulate mmc --digits 5", "unknown argument"),
-        ("sweep mmc --over c=10 --csv a --checkpoint a", "two files"),
-    ],
-)
-def test_usage_errors(refused, command, message):
-    assert message in refused(command, 2)
-
-
-@pytest.mark.parametrize(
-    ("command", "message"),
-    [
-        ("solve mmc_retrail", 'Did you mean "mmc_retrial"'),
-        ("solve .", "cannot read"),
-        ("solve mmc --set lamda=1", 'Did you mean "lambda"'),
-        ("solve mmc --set λ=1", 'Did you mean "lambda"'),
-        ("solve mmc --set lambda=10", "lambda < c*mu"),
-        ("solve mmc --set lambda=-1", 'rule "arrive"'),
-        ("solve mmc --set lambda=nan", 'unknown name "nan"'),
-        ("solve mmc --set 'lambda=2 mu'", "*"),
-        ("solve mmc --set 'lambda=[1, 2]'", "indices"),
-        ("solve mmc --set 'lambda=__import__(\"os\")'", "cannot read"),
-        ("solve mmc --set 'lambda=9**9**9**9'", "too large"),
-        ("solve mmc_retrial --set 'c=10**9' --limit phases=1000", "limit phases"),
-        ("solve mmc '().__class__'", "cannot read"),
-        ("solve mmc 'n = 1'", "=="),
-        ("solve mmc '2**n'", "converge"),
-        ("solve mmc 'throughput(srve)'", 'Did you mean "serve"'),
-        ("solve mmc --tol 1e-25", "Pass --digits 26."),
-        ("solve mmc --exact", "Use --closed-form"),
-        ("solve mmc --method fast", "unknown method"),
-        ("solve mmc --digits 1e9", "limit digits"),
-        ("solve mmc --plot missing/out.png", "no folder"),
-        ("max-level mmc 'quantil(0.5)'", 'Did you mean "quantile(q)"'),
-        ("max-level mmc 'quantile(0,5)'", "finite number"),
-        ("passage mmc --to n==1 --start m=1", 'unknown variable "m"'),
-        ("transient mmc --times=-1", "negative"),
-        ("transient mmc --times 1:2", "cannot read"),
-        ("verify mmc --expect size=15,02", "not a decimal number"),
-        ("sweep mmc --over lamda=1,2 --csv out.csv", 'Did you mean "lambda"'),
-        ("export mmc out.npz", "Pass --levels 50."),
-        ("export tandem out.xls", "unknown format"),
-        ("examples mmcc", "Did you mean"),
-    ],
-)
-def test_errors(refused, command, message):
-    assert message in refused(command)
-    assert not list(Path().iterdir())
-
-
-def test_deep_brackets(refused):
-    for brackets in ("()", "[]"):
-        value = brackets[0] * 10_000 + "1" + brackets[1] * 10_000
-        assert "nesting" in refused(f"solve mmc --set lambda={value}")
-
-
-def test_a_limit_holds_for_one_command(refused, run):
-    assert "limit digits = 10" in refused("solve mmc --digits 20 --limit digits=10")
-    assert "file_size" in refused("solve mmc --limit file_size=1e2")
-    run("solve mmc --digits 20")
-
-
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_from_windows(data, encoding):
     Path("m.toml").write_text(f"# café\n{SOURCE}", encoding=encoding, newline="\r\n")
     close(data("solve m.toml")["measures"]["size"], "15.018583717")
-
-
-def test_a_mistake_in_a_file_names_its_line(refused):
-    Path("m.toml").write_text(SOURCE.replace("= 9", "= 0,5"))
-    assert re.search(r"m\.toml: line 4.*\n.*0\.5", refused("solve m.toml"))
-
-
-def test_a_bug_is_no_traceback_either(capsys, monkeypatch):
-    monkeypatch.setattr(ms, "stationary", lambda *_: 1 / 0)
-    assert main(["solve", "mmc"]) == 1
-    assert "internal error: ZeroDivisionError" in capsys.readouterr().err

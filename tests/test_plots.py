@@ -49,7 +49,7 @@ def test_labels_stay_text(ax, tmp_path):
 
 def test_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
-    with pytest.raises(ms.MarkovSpecError, match=r"markovspec\[plot\]"):
+    with pytest.raises(ms.MarkovSpecError, match="pip install matplotlib"):
         drawing.draw_curves({}, "", "", None)
 
 
