@@ -167,6 +167,12 @@ def test_a_passage_that_may_fail(data):
     assert found == {"probability": "0.33333", "mean": "inf", "mean_if_reached": "0.66667"}
 
 
+def test_a_passage_with_a_general_clock(data):
+    """Up if a customer arrives during a service that is uniform on [0, 2]."""
+    found = data("passage mg1k --set lambda=1,a=0,b=2 --to n==2 --avoid n==0 --start n=1")
+    assert found["results"]["probability"] == pytest.approx(1 - (1 - math.exp(-2)) / 2)
+
+
 def test_transient(data, run):
     true = expected("transient", "mmc_retrial")
     found = data("transient mmc_retrial --times 1,10,40")

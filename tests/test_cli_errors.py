@@ -77,7 +77,7 @@ def test_usage_errors(refused, command, message):
         ("solve mmc --set 'lambda=[1, 2]'", "indices"),
         ("solve mmc --set 'lambda=__import__(\"os\")'", "cannot read"),
         ("solve mmc --set 'lambda=9**9**9**9'", "too large"),
-        ("solve mmc_retrial --set c=2000 --limit states=1000", "--limit"),
+        ("solve mmc_retrial --limit levels=20", "--limit levels="),
         ("solve mmc '().__class__'", "cannot read"),
         ("solve mmc 'n = 1'", "=="),
         ("solve mmc '2**n'", "converge"),

@@ -79,11 +79,11 @@ def _answers(
     for name in dict.fromkeys([*usual, *args.extra]):
         try:
             found[name] = ask(result, name, forms)
-        except (ms.UnstableError, ms.AccuracyError, ms.LimitError) as error:
+        except ms.MarkovSpecError as error:
             if name in args.extra:
                 raise
             found[name], reasons[name] = None, str(error).partition("\n")[0]
-            status = status if isinstance(error, ms.UnstableError) else ERROR
+            status = ERROR if isinstance(error, ms.AccuracyError | ms.LimitError) else status
     text = _listing((label, ""), found | reasons, args.digits)
     return Output(text, {"results": found, "reasons": reasons}, status)
 
