@@ -15,14 +15,14 @@ from typing import Any
 
 import gmpy2
 import numpy as np
-from gmpy2 import mpfr
+from gmpy2 import mpfr, mpq
 
 from markovspec_backends import Backend, Exact, Multiprecision
 
 from ..errors import AccuracyError, LimitError, ModelError
 from ..language.exact import show
 from .chain import FLOATS, explore
-from .clocks import choose_stages, keeps_clock, running
+from .clocks import choose_stages, erlang_stages, keeps_clock, running
 from .families import Cut
 from .frozen import (
     LIMIT_BITS,
@@ -45,6 +45,7 @@ class Verdict:
     stable: bool | None  # None: undecided
     reason: str
     critical: bool = False  # the level rises and falls at the same rate, so it does return
+    stalls: bool = False  # a clock leaves no stationary distribution, whatever the drift
 
 
 class _Judge:
@@ -186,7 +187,7 @@ class _Judge:
 def judge(space: Space) -> Verdict:
     """The one decision on stability that every analysis uses."""
     if reason := _stall(space):
-        return Verdict(False, reason)
+        return Verdict(False, reason, stalls=True)
     if not space.open:
         return Verdict(True, "the chain is finite")
     if space.tail is None:
@@ -234,6 +235,8 @@ def _judge_clocks(tail: Tail, finite_means: bool) -> Verdict:
         judges[0].bits = found[0][1]
         if all(_alike(judges[0], found[0][0][-1], other[0][-1]) for other in found[1:]):
             return judges[0].verdict()
+    elif _is_reset(tail):
+        return Verdict(True, f"at high levels {tail.name} drops to a fixed level at a steady rate")
     sketch = tail.sketch
     timed = np.isin(
         sketch.chain.graph.source,
@@ -253,6 +256,17 @@ def _judge_clocks(tail: Tail, finite_means: bool) -> Verdict:
             None, f"{verdicts[1].reason}, which is too close for a clock with a long tail"
         )
     return verdicts[1]
+
+
+def _is_reset(tail: Tail) -> bool:
+    """Do jumps to a fixed level keep coming? That does not depend on how long the clocks run."""
+    clocks, sketch = tail.instance.clocks, tail.sketch
+    if not sketch.reset.any() or not sketch.is_homogeneous:
+        return False
+    if not all(tail.instance.rules[number].after.mean() for number in clocks):
+        return False
+    own = _Judge(tail, lambda _, backend: {n: erlang_stages(1, mpq(1), backend) for n in clocks})
+    return all(balance.resets for balance in own.ladder()[0][-1])
 
 
 def _alike(own: _Judge, ours: list[Balance], theirs: list[Balance]) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import flint
 import sympy
 
-from .._limits import limits, require
+from .._limits import require
 
 Equation = dict[Hashable, "Ratio"]  # unknown -> coefficient, None -> constant; the sum is zero
 
@@ -22,9 +22,15 @@ def _is_rational_node(expr: sympy.Expr) -> bool:
 
 
 class Field:
-    """The rational functions in all that `expressions` are made of."""
+    """The rational functions in all that `expressions` are made of.
 
-    def __init__(self, expressions: Iterable[sympy.Expr], effort: float = 1.0) -> None:
+    In formulas, a difference is written so that it is positive at `point`.
+    """
+
+    def __init__(
+        self, expressions: Iterable[sympy.Expr], effort: float = 1.0, point: Any = None
+    ) -> None:
+        self.point = point or {}
         atoms, pending = set(), [sympy.S(expr) for expr in expressions]
         while pending:
             expr = pending.pop()
@@ -194,21 +200,47 @@ class Ratio:
         )
         return (top - self * bottom) / Ratio(field, self.bottom, field.unit)
 
+    def divides_by(self, symbol: sympy.Expr) -> bool:
+        return list(self._by_power(self.bottom, symbol)) != [0]
+
+    def denominator(self) -> sympy.Expr:
+        return Ratio(self.field, self.bottom, self.field.unit).formula()
+
+    def at(self, values: Mapping[sympy.Symbol, sympy.Expr]) -> Ratio:
+        """With polynomials for some symbols. Other atoms that hold those are left as they are."""
+        field = self.field
+        if not self or not values:
+            return self
+        images = [field(values.get(atom, atom)).top for atom in field.atoms]
+        top, bottom = (
+            Ratio(field, part.compose(*images), field.unit) for part in (self.top, self.bottom)
+        )
+        return top / bottom
+
+    def polynomial_in(self, symbols: Iterable[sympy.Expr]) -> sympy.Expr:
+        """As a sum of the terms with each of `symbols`, and the rest."""
+        rest, parts = self, []
+        for symbol in symbols:
+            parts.append((slope := rest.derivative(symbol)).formula() * symbol)
+            rest = rest - slope * symbol
+        return sympy.Add(rest.formula(), *parts)
+
     def formula(self) -> sympy.Expr:
         """As a sympy expression, factored."""
         (a, tops), (b, bottoms) = map(self.field.factors, (self.top, self.bottom))
         number, factors = a / b, []
         for factor, power in [*tops, *((f, -e) for f, e in bottoms)]:
-            if _reads_better_negated(factor, number < 0 and power % 2 == 1):
+            if _reads_better_negated(factor, self.field.point):
                 factor, number = -factor, number * (-1) ** abs(power)
             factors.append(factor**power)
         return number * sympy.Mul(*factors)
 
 
-def _reads_better_negated(factor: sympy.Expr, wanted: bool) -> bool:
-    """Prefer 1 - p to p - 1, and a difference turned round to a minus sign in front."""
-    mixed = factor.is_Add and any(term.could_extract_minus_sign() for term in factor.args)
-    return bool(mixed and (wanted or factor.as_coeff_Add()[0] < 0))
+def _reads_better_negated(factor: sympy.Expr, point: Mapping[Any, Any]) -> bool:
+    if not factor.is_Add or not any(term.could_extract_minus_sign() for term in factor.args):
+        return False
+    value = factor.xreplace(point) if len(factor.args) <= 200 else factor
+    return bool(value < 0 if value.is_Rational and value else factor.as_coeff_Add()[0] < 0)
 
 
 def add_term(equation: Equation, unknown: Hashable, coefficient: Ratio) -> None:
@@ -254,6 +286,3 @@ def solve_linear(
     return found
 
 
-def is_small(expr: sympy.Expr) -> bool:
-    """Is it safe to hand to sympy's general routines, which have no bound on their time?"""
-    return bool(sympy.count_ops(expr) <= limits.symbolic_terms / 150)

@@ -22,9 +22,10 @@ from ..language.instance import bind
 from ..language.model import Model, declaration_of
 from ..language.tree import Expr
 from .algebra import Field, Ratio
+from .assumptions import assumptions
 from .blocks import Blocks
 from .condition import derive
-from .explanation import spell
+from .printing import spell
 from .explicit import EXACT, Explicit, refusal
 from .rows import AtPoint, state_of, symbolic_chain, whole_orders, with_phases
 from .setting import plain_setting
@@ -50,7 +51,7 @@ class ClosedForm(Tabular):
         self._explicit = Explicit(blocks)
         if found.condition is None:
             raise refusal(f"its stability is undecided, as {found.reason}")
-        conditions = [*self._setting.equations(), *found.assumptions, found.condition]
+        conditions = [*self._setting.equations(), *assumptions(found, recheck=False), found.condition]
         self.assumptions = [c for c in dict.fromkeys(conditions) if c is not sympy.true]
 
     def _read(self, value: Any, what: str, condition: bool = False) -> Expr:

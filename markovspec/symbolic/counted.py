@@ -1,376 +1,335 @@
-"""The drift, with a proof, when one variable has a symbolic range, such as j in 0..c.
+"""The drift, with a proof, from a function that is linear in variables such as j in 0..c.
 
-The tests in the rules cut that range into regions. In a fast region some rule has a rate that grows
-with the level; a slow region has none, and must hold a fixed number of phases. We look for h that
-is a j + b in the fast regions and free in the slow phases, such that the fast rules leave n + h
+The rules that grow with the level n cut the phases into pieces: fast ones, where such a rule runs,
+and slow ones. We look for h that is linear on each piece, such that the fast rules leave n + h
 unchanged on average, and all slow phases give it one drift d. These are linear equations. If the
-fast rules also lower the level, V = n + (1 - epsilon) h has a negative drift wherever d < 0.
+fast rules also lower some bounded g, then V = n + h + epsilon g has a negative drift where d < 0.
+No phase is listed, so the ends of the ranges can stay symbols.
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
-from typing import Any, TypeVar
+import functools
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import sympy
 
 from .._limits import require
 from ..language import tree
-from .algebra import Equation, Field, add_term, solve_linear
-from .clock_rates import by_means, general_clocks, only_means_matter
-from .high_level import Edge, GiveUp, HighLevel, Phase, Split
-from .listed import MEANS_REMARK, seed_phases
-from .proof import Proof, spell_phase
+from ..language.declaration import Rule
+from .algebra import Equation, Field, Ratio, add_term, solve_linear
+from .arrangement import shortest
+from .clock_rates import MEANS_REMARK, by_means, general_clocks, has_instants
+from .facts import GiveUp
+from .high_level import Edge, HighLevel, Phase
+from .proof import Proof, Row
+from .regions import Bounds, cases, layers, pinned, pins, spell_region
 from .signs import feasible
 from .translate import to_sympy
 
-Result = TypeVar("Result")
-EPSILON = sympy.Symbol("ε")
-_SHIFTS = tree.CONDITIONS | {"name", "add", "max", "if"}
+Form = dict[Hashable, sympy.Expr]  # unknown -> coefficient
 
 
-@dataclass(frozen=True)
-class _Region:
-    phase: Phase
-    bounds: list[sympy.Expr]
-    edges: list[Edge]  # of a fast region: its fast edges, and the firings of clocks
-    keys: list[dict[Hashable, sympy.Expr]]  # for each edge: h at its target, by unknowns
-    label: str = ""
+@dataclass(eq=False)
+class _Piece:
+    kind: Phase  # numbers for the listed variables, and symbols for the others
+    bounds: Bounds
+    fast: list[Edge]
+    phase: Phase  # `kind` and `bounds`, with the variables put in that have only one value
+    inner: Bounds
+
+    def h(self, phase: Phase) -> Form:
+        loose = [i for i, x in enumerate(self.kind) if x.is_Symbol and self.phase[i] == x]
+        return {(self, None): sympy.S.One} | {(self, i): phase[i] for i in loose}
 
 
-def prove_counted(high: HighLevel, place: int, effort: float) -> Proof:
-    return _Counted(high, place, effort).prove()
+@dataclass
+class _Cell:
+    """A part of a piece in which each edge keeps its form, and leads into one piece."""
+
+    piece: _Piece
+    bounds: Bounds
+    edges: list[Edge]
+    targets: list[_Piece]
+    drops: bool  # does some edge drop or restart a general clock?
+    gains: list[Equation] = field(default_factory=list)  # the rates times the changes of n + h
+
+
+def prove_counted(high: HighLevel, places: tuple[int, ...], effort: float) -> Proof:
+    """The variables in `places` are symbols; the values of the others are listed."""
+    return _Counted(high, places, effort).prove()
 
 
 class _Counted:
-    def __init__(self, high: HighLevel, place: int, effort: float) -> None:
-        self.high, self.place, self.effort, self.n = high, place, effort, high.level
-        variable, setting = high.setting.declared.variables[place], high.setting
-        self.j = j = sympy.Symbol(variable.name)
-        low, top = (to_sympy(setting.bound(end)) for end in variable.ends)
-        self.whole = [j - low, top - j]
-        high.cases.add(j)
-        self.kinds = list(dict.fromkeys(self._at(phase, j) for phase in seed_phases(high)))
-        require("symbolic_states", 10 * len(self.kinds) / effort, "The number of phases")
-        name = high.names[high.place]
-        self.quick = [
-            rule
-            for rule in setting.rules
-            if rule.after is None
-            and (
-                name in rule.rate.names
-                or name not in dict(rule.do).get(name, tree.name(name)).names
-            )
-        ]
+    def __init__(self, high: HighLevel, places: tuple[int, ...], effort: float) -> None:
+        self.high, self.places, self.effort, self.n = high, places, effort, high.level
+        setting, self.box = high.setting, Bounds()
+        self.symbols = {place: sympy.Symbol(high.names[place]) for place in places}
+        high.cases |= set(self.symbols.values())
+        for place, x in self.symbols.items():
+            ends = [to_sympy(setting.bound(end)) for end in setting.declared.variables[place].ends]
+            self.box += [x - ends[0], *(end - x for end in ends[1:])]
+        self.quick = [rule for rule in setting.rules if self._may_grow(rule)]
+        self.clocks = general_clocks(setting.rules)
+        self.seeds = high.seeds()
+        self.pieces: dict[Phase, list[_Piece]] = {}
+        listed = np.unique(self.seeds * ~np.isin(range(len(high.names)), places), axis=0)
+        require("symbolic_states", 2 * len(listed) / effort, "The number of phases")
+        self.kinds = [self._kind(tuple(map(sympy.Integer, row))) for row in listed.tolist()]
 
-    def _at(self, phase: Phase, value: sympy.Expr) -> Phase:
-        return (*phase[: self.place], value, *phase[self.place + 1 :])
+    def _may_grow(self, rule: Rule) -> bool:
+        """Is the level in its rate, or in its jumps other than as n += ...?"""
+        name = self.high.names[self.high.place]
+        for variable, value in rule.do:
+            rest = tree.split(value, "add", {name})[1]
+            if rest != tree.name(name) if variable == name else name in value.names:
+                return True
+        return name in rule.rate.names
 
-    def _cases(
-        self, bounds: list[sympy.Expr], task: Callable[[], Result]
-    ) -> Iterator[tuple[list[sympy.Expr], Result]]:
-        """The result of `task` in each part of a region in which it needs no further distinction."""
-        pending = [bounds]
-        for count in itertools.count():
-            if not pending:
-                return
-            require("symbolic_states", 3 * count, "The number of cases")
-            self.high.region = bounds = pending.pop()
-            try:
-                result = task()
-            except Split as split:
-                pending += [[*bounds, split.fact], [*bounds, -split.fact - 1]]
-            else:
-                yield bounds, result
-            finally:
-                self.high.region = []
+    def _kind(self, phase: Phase) -> Phase:
+        kind = tuple(self.symbols.get(place, value) for place, value in enumerate(phase))
+        if any(not x.is_Integer for place, x in enumerate(kind) if place not in self.places):
+            raise GiveUp("the other variables depend on the counted ones")
+        return kind
 
     def _fast(self, phase: Phase) -> list[Edge]:
         edges = self.high.edges(phase, self.quick)
-        return [
-            e
-            for e in edges
-            if e.target is None
-            or sympy.degree(sympy.numer(e.rate), self.n) > sympy.degree(sympy.denom(e.rate), self.n)
-        ]
+        if any(edge.target is None and edge.rule.after is not None for edge in edges):
+            raise GiveUp("a clock leads to a low level")
+        edges = [e for e in edges if e.target is None or self.high.order(e.rate) > 0]
+        return [edge for edge in edges if not self.high.vanishes(edge.rate)]
 
-    def _points(self, bounds: list[sympy.Expr]) -> list[sympy.Expr]:
-        """The values of j in a region, if their number does not depend on the parameters."""
-        j, facts = self.j, self.high.facts
-        lows = [j - b for b in bounds if b.coeff(j) == 1]
-        tops = [j + b for b in bounds if b.coeff(j) == -1]
-        spans = [(top - low, low) for low in lows for top in tops if (top - low).is_Integer]
-        if not spans:
-            raise GiveUp("the number of slow phases depends on the parameters")
-        width, low = min(spans, key=lambda span: span[0])
-        require("symbolic_states", 5 * int(width), "The number of slow phases")
-        points = [low + step for step in range(int(width) + 1)]
-        points = [p for p in points if feasible(facts + [b.subs(j, p) for b in bounds])]
-        return [
-            p for p in points if all(self.high.at_least_zero(b.subs(j, p), True) for b in bounds)
-        ]
+    def _pieces(self, kind: Phase) -> list[_Piece]:
+        high = self.high
+        if kind not in self.pieces:
+            require("symbolic_states", 2 * len(self.pieces) / self.effort, "The number of phases")
+            self.pieces[kind], region = [], high.region
+            for whole, fast in cases(high, self.box, functools.partial(self._fast, kind)):
+                for bounds in [whole] if fast else self._slow_parts(kind, whole):
+                    values = pins(high, bounds)
+                    inner = pinned(bounds, values)
+                    own = [b for b in inner if b.free_symbols & high.cases]
+                    if all(high.at_least_zero(b, True) for b in inner if b not in own):
+                        phase = tuple(pinned(kind, values))
+                        self.pieces[kind].append(_Piece(kind, bounds, fast, phase, own))
+            high.region = region
+        return self.pieces[kind]
 
-    def _h(self, phase: Phase | None) -> dict[Hashable, sympy.Expr]:
-        if phase is None:
-            raise GiveUp("some jumps go to a fixed level")
-        kind = self._at(phase, self.j)
-        if kind not in self.kinds:
-            raise GiveUp("the other variables depend on this one")
-        for slow in self.slow:
-            if self._at(slow, self.j) == kind and self.high.is_zero(
-                slow[self.place] - phase[self.place]
-            ):
-                return {slow: sympy.S.One}
-        return {("a", kind): phase[self.place], ("b", kind): sympy.S.One}
+    def _slow_parts(self, kind: Phase, bounds: Bounds) -> list[Bounds]:
+        """A slow region in layers; or its first layer and the rest, if that is never reached."""
+        parts = list(layers(self.high, bounds))
+        for bound in bounds[len(self.box) :] if len(parts) == 1 else ():
+            if not self._is_needed(kind, [*bounds, bound - 1]):
+                return [[*bounds, -bound], [*bounds, bound - 1]]
+        return parts
+
+    def _is_needed(self, kind: Phase, bounds: Bounds) -> bool:
+        """A region is passed over only if it has states at the numeric point, none reachable."""
+        states, here = self.seeds, pinned(bounds, self.high.setting.point)
+        inside = np.ones(len(states), dtype=bool)
+        for place, value in enumerate(kind):
+            inside &= place in self.places or states[:, place] == int(value)
+        for bound in here:
+            terms = (float(bound.coeff(x)) * states[:, p] for p, x in self.symbols.items())
+            inside &= sum(terms, float(bound.as_coeff_Add()[0])) >= 0
+        return bool(inside.any()) or not feasible(here)
+
+    def _find(self, edge: Edge, source: _Piece) -> _Piece:
+        if edge.target is None:
+            raise GiveUp("some jumps go to a low level")
+        high, at = self.high, {x: edge.target[place] for place, x in self.symbols.items()}
+        options = []
+        for piece in self._pieces(self._kind(edge.target)):
+            tests = pinned(piece.bounds[len(self.box) :], at)
+            if not any(high.known(test) is False for test in tests):
+                options.append((piece, tests))
+        for piece, tests in options[:-1]:
+            if all(high.at_least_zero(test, True) for test in tests):
+                return piece
+        # Where a jump would leave the ranges, its rate is zero and any piece will do.
+        return options[-1][0] if options else source
+
+    def _describe(self, piece: _Piece) -> tuple[list[Edge], list[_Piece], bool]:
+        high = self.high
+        edges = self._fast(piece.phase) if piece.fast else high.edges(piece.phase)
+        targets, drops = [self._find(edge, piece) for edge in edges], False
+        for clock in (clock for clock in self.clocks if high.edges(piece.phase, [clock])):
+            for edge in (edge for edge in edges if edge.rule is not clock):
+                drops |= clock.name in edge.rule.restart
+                drops |= not high.edges(edge.target or (), [clock])
+        return edges, targets, drops
+
+    def _side_exits(self, piece: _Piece, rules: list[Rule]) -> list[_Piece]:
+        return [self._find(edge, piece) for edge in self.high.edges(piece.phase, rules)]
+
+    def _unsure_rules(self, kept: list[_Piece]) -> list[Rule]:
+        """The rules that might lead out of the pieces that are kept."""
+        high, instance = self.high, self.high.setting.space.instance
+        if len(kept) < sum(map(len, self.pieces.values())):
+            return high.setting.rules
+        listed = [p for p in range(len(high.names)) if p not in (*self.places, high.place)]
+        ends = [(instance.low[p], instance.high[p]) for p in listed]
+        box = math.prod(math.inf if top is None else top - low + 1 for low, top in ends)
+        names = {high.names[p] for p in listed} if len(self.kinds) < box * high.period else set()
+        return [rule for rule in high.setting.rules if names & dict(rule.do).keys()]
 
     def prove(self) -> Proof:
-        self._check_slow_rules()
-        parts = [
-            (kind, bounds, edges)
-            for kind in self.kinds
-            for bounds, edges in list(self._cases(self.whole, lambda kind=kind: self._fast(kind)))  # type: ignore[misc]
-        ]
-        if all(edges for _, _, edges in parts):
-            return self._by_the_level(parts)
-        self.slow = [
-            self._at(kind, p)
-            for kind, bounds, edges in parts
-            if not edges
-            for p in self._points(bounds)
-        ]
-        clocks = [rule for rule in self.high.setting.rules if rule.after is not None]
+        high = self.high
+        kept = [p for k in self.kinds for p in self._pieces(k) if self._is_needed(k, p.bounds)]
+        unsure, cells = self._unsure_rules(kept), []
+        by_level = all(piece.fast for piece in kept)
+        for piece in kept:
+            reached = []
+            if not by_level:
+                task = functools.partial(self._describe, piece)
+                for bounds, (edges, targets, drops) in cases(high, piece.inner, task):
+                    cells.append(_Cell(piece, bounds, by_means(high, edges), targets, drops))
+                    reached += targets
+            if piece.fast and unsure:
+                exits = cases(high, piece.inner, functools.partial(self._side_exits, piece, unsure))
+                reached += [target for _, targets in exits for target in targets]
+            kept += [target for target in dict.fromkeys(reached) if target not in kept]
+            if not all(any(b.coeff(x) < 0 for b in piece.bounds) for x in self.symbols.values()):
+                raise GiveUp("more than one variable is unbounded")
+        return self._by_the_level(kept) if by_level else self._checked(cells, self._solve(cells))
 
-        def described(edges: list[Edge]) -> tuple[list[Edge], list[dict[Hashable, sympy.Expr]]]:
-            return edges, [self._h(edge.target) for edge in edges]
-
-        slow = [_Region(phase, [], *described(self.high.edges(phase))) for phase in self.slow]
-        fast = [
-            _Region(kind, inner, *result, self._spell(kind, bounds))
-            for kind, bounds, edges in parts
-            if edges
-            for inner, result in list(
-                self._cases(
-                    bounds,
-                    lambda kind=kind: described(self._fast(kind) + self.high.edges(kind, clocks)),
-                )  # type: ignore[misc]
-            )
-        ]
-        return self._solve(slow, fast)
-
-    def _check_slow_rules(self) -> None:
-        """In fast regions, the rules that were passed over must not grow with the level."""
-        name = self.high.names[self.high.place]
-        for rule in self.high.setting.rules:
-            if rule.after is not None and name in rule.rate.names:
-                raise GiveUp("the outcome of a clock depends on the level")
-            target = dict(rule.do).get(name, tree.name(name))
-            if any(name in part.names and part.op not in _SHIFTS for part in target.walk()):
-                raise GiveUp("a jump may grow with the level")
-            if any(name in value.names for variable, value in rule.do if variable != name):
-                raise GiveUp("a phase depends on the level")
-
-    def _by_the_level(self, parts: list[tuple[Phase, list[sympy.Expr], list[Edge]]]) -> Proof:
+    def _by_the_level(self, pieces: list[_Piece]) -> Proof:
         """V = n, if every phase has fast rules that lower it."""
-        n, rows = self.n, []
-        for kind, bounds, edges in parts:
-            drift = sympy.Add(
-                *(edge.rate * (-n if edge.target is None else edge.jump) for edge in edges)
-            )
-            value = Field([n, drift], self.effort)(drift)
-            lead = value.lead(n).formula()
-            if not self._is_negative(lead, bounds) or value.order(n) < 1:
+        high, rows = self.high, []
+        for piece in pieces:
+            parts = [x for edge in piece.fast for x in (edge.rate, edge.jump)]
+            self.field = high.field(parts, self.effort)
+            changes = [self.field(edge.rate * edge.jump) for edge in piece.fast]
+            order = max((change.order(self.n) for change in changes), default=0)
+            if order < 1 or (drift := self._falling(changes, order, piece.bounds)) is None:
                 raise GiveUp("the fast rules do not lower the level in every phase")
-            rows.append(
-                (
-                    self._spell(kind, bounds),
-                    sympy.S.Zero,
-                    lead * n ** int(value.order(n)),
-                    "and smaller terms",
-                )
-            )
-        return Proof(
-            self.high,
-            [],
-            [],
-            f"{n} + h",
-            rows,
-            remarks=["In every phase, rules that grow with the level lower it."],
-        )
+            rows.append(Row(self._label(piece), sympy.S.Zero, drift, "+ smaller terms"))
+        remark = "In every phase, the largest terms of the drift lower the level."
+        return Proof(high, [], [], self.n, rows, remarks=[remark])
 
-    def _is_negative(self, value: sympy.Expr, bounds: list[sympy.Expr]) -> bool:
-        constant, varying = sympy.factor(value).as_independent(self.j, as_Add=False)
-        sign = self.high.signs.sign(constant)
-        for factor, power in sympy.factor_list(varying)[1]:
-            facts = self.high.facts + bounds
-            own = (
-                1
-                if not feasible([*facts, -factor])
-                else -1
-                if not feasible([*facts, factor])
-                else 0
-            )
-            sign = (sign or 0) * own**power
-        return bool(sign and sign * sympy.factor_list(varying)[0] < 0)
+    def _label(self, piece: _Piece) -> str:
+        return spell_region(self.high, piece.phase, piece.inner)
 
-    def _spell(self, kind: Phase, bounds: list[sympy.Expr]) -> str:
-        needed = list(bounds)
-        for bound in bounds:
-            others = [other for other in needed if other is not bound]
-            if not feasible([*self.high.facts, *others, -bound - 1]):
-                needed = others
-        text = spell_phase(self.high, kind).replace(f"{self.j} = {self.j}", "{}")
-        return text.format(" and ".join(self._spell_bound(bound) for bound in needed))
+    def _falling(self, changes: list[Ratio], order: float, bounds: Bounds) -> sympy.Expr | None:
+        """The terms of this order in a sum, if they are negative throughout a region."""
+        leads = [change.lead(self.n) for change in changes if change.order(self.n) == order]
+        total = sum(leads, self.field.zero).formula()
+        self.high.region = bounds
+        signs = {self.high.sign(lead.formula()) for lead in leads}
+        falls = signs == {-1} or self.high.sign(total) == -1
+        self.high.region = []
+        return total * self.n ** int(order) if falls else None
 
-    def _spell_bound(self, bound: sympy.Expr) -> str:
-        j = self.j
-        return {1: f"{j} >= {j - bound}", -1: f"{j} <= {j + bound}"}.get(
-            bound.coeff(j), f"{bound} >= 0"
-        )
+    def _order(self, cell: _Cell) -> float:
+        return max([0, *(self.field(edge.rate).order(self.n) for edge in cell.edges)])
 
-    def _solve(self, slow: list[_Region], fast: list[_Region]) -> Proof:
-        high, n, j = self.high, self.n, self.j
-        regions, timed = slow + fast, [by_means(high, region.edges) for region in slow + fast]
-        high.note_rates([edge for region in slow for edge in region.edges])
-        parts = [x for edges in timed for e in edges for x in (e.rate, e.jump, *(e.target or ()))]
-        field = Field([n, j, *parts, *(x for phase in self.slow for x in phase)], self.effort)
-        sums: list[list[Equation]] = []  # by region and edge: the rate times the change of n + h
-        for region, edges in zip(regions, timed, strict=True):
-            own = (
-                {region.phase: 1}
-                if region in slow
-                else {("a", region.phase): j, ("b", region.phase): 1}
-            )
-            sums.append([])
-            for edge, key in zip(edges, region.keys, strict=True):
-                terms: Equation = {}
-                for unknown, factor in [
-                    (None, edge.jump),
-                    *key.items(),
-                    *((u, -f) for u, f in own.items()),
-                ]:
-                    add_term(terms, unknown, field(edge.rate) * field(factor))
-                sums[-1].append(terms)
-        equations: list[Equation] = [{self.slow[-1]: field.one}] if self.slow else []
-        for region, edges, terms_by_edge in zip(regions, timed, sums, strict=True):
-            order = max((field(edge.rate).order(n) for edge in edges), default=0)
-            total: Equation = {"d": -field.one} if region in slow else {}
-            for terms in terms_by_edge:
-                for unknown, value in terms.items():
-                    add_term(
-                        total, unknown, value.lead(n) if value.order(n) == order else field.zero
-                    )
-            equations += [total] if region in slow else self._for_all(total, region.bounds, field)
+    def _solve(self, cells: list[_Cell]) -> dict[Hashable, Ratio]:
+        high, n = self.high, self.n
+        parts = [x for c in cells for e in c.edges for x in (e.rate, e.jump, *(e.target or ()))]
+        parts += [*high.setting.integers, *high.cases]
+        self.field = field = high.field(parts, self.effort)
+        slow = next(cell.piece for cell in reversed(cells) if not cell.piece.fast)
+        equations: list[Equation] = [{(slow, None): field.one}]
+        for cell in cells:
+            order, own = self._order(cell), cell.piece.h(cell.piece.phase)
+            total: Equation = {} if cell.piece.fast else {"d": -field.one}
+            for edge, piece in zip(cell.edges, cell.targets, strict=True):
+                rate, gain = field(edge.rate), Equation()
+                rate = rate.lead(n) if rate.order(n) == order else field.zero
+                terms = [(None, edge.jump), *piece.h(edge.target or ()).items()]
+                for unknown, factor in [*terms, *((u, -f) for u, f in own.items())]:
+                    add_term(gain, unknown, rate * factor)
+                    add_term(total, unknown, rate * factor)
+                cell.gains.append(gain)
+            # A cell that exists for single values of a parameter is left to the check.
+            if pins(high, cell.bounds, parameters=True).keys() <= high.cases:
+                equations += self._for_all(total, cell.bounds)
         found = solve_linear(equations, field)
-        if found is None or not self.slow:
-            raise GiveUp("no function that is linear in the fast phases balances the drift")
-        gains = [
-            [
-                sum((value * found.get(u, 0) for u, value in terms.items()), field.zero)
-                for terms in terms_by_edge
-            ]
-            for terms_by_edge in sums
-        ]
-        return self._checked(regions, timed, gains, found, field)
+        if found is None:
+            raise GiveUp("no function that is linear on each piece balances the drift")
+        return found
 
-    def _only_value(self, bounds: list[sympy.Expr]) -> sympy.Expr | None:
-        j = self.j
-        return next((j - b for b in bounds if b.coeff(j) == 1 and -b in bounds), None)
-
-    def _for_all(self, total: Equation, bounds: list[sympy.Expr], field: Field) -> list[Equation]:
+    def _for_all(self, total: Equation, bounds: Bounds) -> list[Equation]:
         """The equations which say that `total` vanishes throughout a region."""
-        j, point = self.j, self._only_value(bounds)
-        if any(sympy.denom(value.formula()).has(j) for value in total.values()):
-            raise GiveUp("a fast rate divides by the counted variable")
-        rows: dict[int, Equation] = {}
-        for unknown, value in total.items():
-            for power, part in value.coefficients(j).items():
-                add_term(
-                    rows.setdefault(power if point is None else 0, {}),
-                    unknown,
-                    part if point is None else part * field(point**power),
-                )
-        return list(rows.values())
+        values = pins(self.high, bounds)
+        rows = [{unknown: value.at(values) for unknown, value in total.items()}]
+        for x in self.symbols.values():
+            by_power: dict[tuple[int, int], Equation] = {}
+            for number, row in enumerate(rows):
+                for unknown, value in row.items():
+                    if value.divides_by(x):
+                        raise GiveUp("a rate divides by a counted variable")
+                    for power, part in value.coefficients(x).items():
+                        add_term(by_power.setdefault((number, power), {}), unknown, part)
+            rows = list(by_power.values())
+        return rows
 
-    def _checked(
-        self,
-        regions: list[_Region],
-        timed: list[list[Edge]],
-        gains: list[list[Any]],
-        found: Any,
-        field: Field,
-    ) -> Proof:
-        """Put h back into the rules, region by region."""
-        high, n, j, rows = self.high, self.n, self.j, []
-        d = found.get("d", field.zero)
-        for region, edges, own in zip(regions, timed, gains, strict=True):
-            level = sum((field(edge.rate) * field(edge.jump) for edge in edges), field.zero)
-            total, order = (
-                sum(own, field.zero),
-                max((field(e.rate).order(n) for e in edges), default=0),
-            )
-            if not region.bounds:
-                if order < 0 or (total - d).order(n) >= 0:
-                    raise GiveUp("the Lyapunov function has failed its check")
-                rest = level.lead(n) - d if level.order(n) == 0 else -d
-                h = found.get(region.phase, field.zero).formula()
-                rows.append(
-                    (
-                        spell_phase(high, region.phase),
-                        h,
-                        d.formula() + EPSILON * rest.formula(),
-                        "in the limit",
-                    )
-                )
-                continue
-            point = self._only_value(region.bounds)
-            left = total.lead(n).formula() if total.order(n) >= order else sympy.S.Zero
-            if sympy.expand(left if point is None else left.subs(j, point)) != 0:
+    def _checked(self, cells: list[_Cell], found: dict[Hashable, Ratio]) -> Proof:
+        """Put h back into the rules, cell by cell."""
+        high, n, field = self.high, self.n, self.field
+        d, firings = found.get("d", field.zero), dict[str, Ratio]()
+
+        def value(form: Form | Equation) -> Ratio:
+            return sum((found.get(u, field.zero) * x for u, x in form.items()), field.zero)
+
+        if any(high.sign(x.denominator()) is None for x in found.values()):
+            raise GiveUp("the Lyapunov function is not finite for all values")
+        for cell in cells:
+            gains, values = list(map(value, cell.gains)), pins(high, cell.bounds, parameters=True)
+            if sum(gains, field.zero if cell.piece.fast else -d).at(values):
                 raise GiveUp("the Lyapunov function has failed its check")
-            if level.order(n) < order or not self._is_negative(
-                level.lead(n).formula(), region.bounds
-            ):
-                raise GiveUp("the fast rules do not lower the level in every phase")
-            a, b = (found.get((part, region.phase), field.zero).formula() for part in "ab")
-            rows.append(
-                (
-                    region.label,
-                    a * j + b,
-                    EPSILON * level.lead(n).formula() * n ** int(order),
-                    "and smaller terms",
-                )
-            )
-        remarks = ["ε is a small positive number."]
-        if general_clocks([edge for region in regions for edge in region.edges]):
-            self._check_clocks(regions, gains)
-            remarks.append(MEANS_REMARK)
+            for clock in general_clocks([edge.rule for edge in cell.edges]):
+                own = [g for g, e in zip(gains, cell.edges, strict=True) if e.rule is clock]
+                gain = sum(own, field.zero).at(pins(high, cell.bounds))
+                cell.drops |= bool(gain - firings.setdefault(clock.name, gain))
+                cell.drops |= bool(gain.formula().free_symbols & high.cases)
+        if any(cell.drops for cell in cells) or has_instants(high):
+            raise GiveUp("the whole law of a clock may matter")
         if not d:
             raise GiveUp("the drift vanishes in the limit")
-        return Proof(
-            high,
-            [d],
-            [d.formula()],
-            f"{n} + (1 - ε) * h",
-            list(dict.fromkeys(rows)),
-            remarks=remarks,
-        )
+        function, descents = self._descent([cell for cell in cells if cell.piece.fast])
+        drift, rows = shortest(d.formula(), field, high.signs), []
+        constant = not descents and not high.notes
+        constant &= not any(edge.rate.has(n) for cell in cells for edge in cell.edges)
+        rest = f"+ O({high.epsilon.name}) + o(1)" if descents else "" if constant else "+ o(1)"
+        for piece in dict.fromkeys(cell.piece for cell in cells):
+            h = value(piece.h(piece.phase)).polynomial_in(self.symbols.values())
+            if not piece.fast:
+                rows.append(Row(self._label(piece), h, drift, rest))
+            own = {x: bounds for (p, x), bounds in descents.items() if p is piece}
+            for x, bounds in own.items():
+                label = spell_region(high, piece.phase, piece.inner if len(own) == 1 else bounds)
+                rows.append(Row(label, h, high.epsilon * x, "+ smaller terms"))
+        remarks = [MEANS_REMARK] * bool(firings)
+        return Proof(high, [d], [drift], function, rows, constant, remarks)
 
-    def _check_clocks(self, regions: list[_Region], gains: list[list[Any]]) -> None:
-        """Only a clock that always runs, and always changes V alike, is handled here."""
-        edges, limits = [], []
-        for number, (region, own) in enumerate(zip(regions, gains, strict=True)):
-            point = self._only_value(region.bounds)
-            for edge, gain in zip(region.edges, own, strict=True):
-                edges.append(
-                    Edge((sympy.Integer(number),), edge.target, edge.rate, edge.jump, edge.rule)
-                )
-                limits.append(
-                    gain if point is None else gain.field(gain.formula().subs(self.j, point))
-                )
-        restarts = any(rule.restart for rule in self.high.setting.rules)
-        always = all(
-            sum(e.rule is c for e in r.edges) for c in general_clocks(edges) for r in regions
-        )
-        if restarts or not always or not only_means_matter(edges, limits, lambda clock, edge: True):
-            raise GiveUp("the whole law of a clock may matter")
+    def _descent(
+        self, cells: list[_Cell]
+    ) -> tuple[sympy.Expr, dict[tuple[_Piece, sympy.Expr], Bounds]]:
+        """V, with some g that the fast rules lower; and the drift of g in the fast pieces.
+
+        As they keep n + h, they lower -h if they lower the level. Otherwise g is a variable.
+        """
+        high, field, epsilon = self.high, self.field, self.high.epsilon
+        if not cells:
+            return self.n + high.h, {}
+        others = [(p, sign) for p in range(len(high.names)) if p != high.place for sign in (1, -1)]
+        for place, sign in [(high.place, 1), *others]:
+            found = {}
+            for cell in cells:
+                edges = [
+                    e if place == high.place else replace(e, jump=e.step(place)) for e in cell.edges
+                ]
+                changes = [field(edge.rate) * (sign * edge.jump) for edge in edges]
+                drift = self._falling(changes, self._order(cell), cell.bounds)
+                if drift is None:
+                    break
+                found[cell.piece, drift] = cell.bounds
+            else:
+                if place == high.place:
+                    return self.n + (1 - epsilon) * high.h, found
+                return self.n + high.h + sign * epsilon * sympy.Symbol(high.names[place]), found
+        raise GiveUp("the fast rules need not come to an end")

@@ -3,85 +3,97 @@
 from __future__ import annotations
 
 import textwrap
+from typing import Any
 
 import sympy
 
 from .._display import text_table
 from .condition import Derivation
+from .printing import spell
 from .proof import Proof
+
+WIDTH = 96
 
 
 def headline(found: Derivation) -> str:
     if found.condition is None:
         return f"Undecided: {found.reason}."
     if found.condition in (sympy.true, sympy.false):
-        return "Stable for all values." if found.condition else "Never stable."
+        every = " for all values" * bool(found.facts and found.facts.setting.free)
+        return f"Stable{every}." if found.condition else f"Unstable{every}."
     return f"Stable if {spell(found.condition)}."
 
 
-def spell(condition: sympy.Basic) -> str:
-    if isinstance(condition, sympy.Eq):
-        return f"{condition.lhs} = {condition.rhs}"
-    return (
-        " and ".join(map(spell, condition.args))
-        if isinstance(condition, sympy.And)
-        else str(condition)
-    )
-
-
-def explain(found: Derivation) -> str:
-    parts = [headline(found)]
-    if found.assumptions:
-        parts.append(
-            f"Assumed: {', '.join(map(spell, found.assumptions))}. All symbols are positive."
-        )
+def explain(found: Derivation, assumptions: list[Any], aside: str) -> str:
+    parts, given = [headline(found)], []
+    if assumptions:
+        given.append(f"Assumed: {', '.join(map(spell, assumptions))}.")
+    if found.facts is not None and found.facts.setting.free:
+        whole = ", ".join(sorted(map(str, found.facts.setting.integers)))
+        given.append("Symbols are positive" + (f"; whole numbers: {whole}." if whole else "."))
+    parts += [" ".join(given), aside]
     if found.proof is not None:
         parts += _argument(found.proof, found.condition)
+    elif found.condition is not None and found.condition.free_symbols:
+        parts.append(
+            "The chain is finite, but it has to wait for a Pareto time, whose mean is finite only "
+            "if its shape is above 1."
+        )
     elif found.condition is not None:
         parts.append(f"Reason: {found.reason}.")
     return "\n\n".join(
-        part if "\n" in part else textwrap.fill(part, 96, break_on_hyphens=False) for part in parts
+        part if "\n" in part else textwrap.fill(part, WIDTH, break_on_hyphens=False)
+        for part in parts
+        if part
     )
 
 
 def _argument(proof: Proof, condition: sympy.Basic) -> list[str]:
     high = proof.high
-    name, level = high.names[high.place], sympy.Symbol(high.level.name)
+    name, h, epsilon = high.names[high.place], high.h.name, high.epsilon.name
 
     def show(expr: sympy.Expr) -> str:
-        return str(expr.xreplace(high.atoms).xreplace({high.level: level}))
+        return spell(expr.xreplace(high.atoms))
 
-    parts = [
-        f"The level is {name}." if high.period == 1 else f"The level is {name} // {high.period}.",
-        *high.notes,
-    ]
+    level = name if high.period == 1 else f"{high.level.name} = {name} // {high.period}"
+    parts = [" ".join([f"The level is {level}.", *high.notes])]
     if proof.drifts:
-        where = "" if len(proof.drifts) == 1 else ", in each closed class of phases"
-        drifts = "; ".join(map(show, proof.drifts))
-        parts[0] += f" Averaged over the phases, its drift at high levels is{where}: {drifts}"
+        where = "" if len(proof.drifts) == 1 else ", in each closed class of phases,"
+        lead = f"Averaged over the phases, its drift at high levels{where} is"
+        parts.append("\n    ".join([lead, *map(show, proof.drifts)]))
+    small, uses_h = proof.function.has(high.epsilon), proof.function.has(high.h)
     parts.append(
-        "Criterion (Foster): a chain with one closed class is positive recurrent if some V that is "
-        "bounded below has a drift of at most a negative constant in all but finitely many states. "
-        f"Take V = {proof.function.replace('_level', 'level')}, with h as below. Its drift was checked by "
-        "substitution into the rules."
+        "Criterion (Foster): a chain with one closed class is positive recurrent if some V, "
+        "bounded below, has a drift of at most a negative constant in all but finitely many "
+        f"states. Take V = {spell(proof.function)}"
+        + f", with {h} as below" * uses_h
+        + f" and a small {epsilon} > 0" * small
+        + ". Its drift at high levels was checked by substitution into the rules:"
     )
-    rows = [
-        (phases, show(h), f"{show(drift)} {rest}".strip()) for phases, h, drift, rest in proof.rows
-    ]
-    parts += [text_table(("phases", "h", "drift of V"), rows), *proof.remarks]
+    rows = [[row.phases, show(row.h), f"{show(row.drift)} {row.rest}".strip()] for row in proof.rows]
+    header = ["phases", h, "drift of V"]
+    if not uses_h:
+        header, rows = header[::2], [row[::2] for row in rows]
+    table = text_table(header, rows)
+    if max(map(len, table.splitlines())) > WIDTH:
+        table = "\n".join(
+            "\n    ".join([f"{row[0]}:", *map(" = ".join, zip(header[1:], row[1:], strict=True))])
+            for row in rows
+        )
+    parts += [table, *proof.remarks]
     if condition is sympy.true:
         return parts
+    opening = "The condition is also necessary, apart from equality. Where"
     parts.append(
-        "The condition is also necessary, apart from equality: where the drift is positive, V with the "
-        "opposite sign of any ε grows on average at all high levels, and its mean steps are bounded, so "
-        "the mean time to return is infinite (Tweedie)."
-        if "ε" in proof.function
-        else "The condition is also necessary, apart from equality: where the drift is positive, V grows "
-        "on average at all high levels, so the mean time to return is infinite (Tweedie)."
+        ("The drift is not negative. Where" if condition is sympy.false else opening)
+        + " the drift is positive, V"
+        + f" with -{epsilon} for {epsilon}" * small
+        + " grows on average at all high levels"
+        + " of that class" * (len(proof.drifts) > 1)
+        + ", by steps of bounded mean size, so the chain is not positive recurrent (Tweedie)."
     )
-    parts.append(
-        "At equality the levels are alike and the drift is zero, so the chain is null recurrent: not stable."
-        if proof.homogeneous and not high.notes
-        else "At equality the leading term vanishes and smaller ones decide; holds(values) looks at those."
-    )
+    if proof.homogeneous and not high.notes:
+        parts.append("With a drift of zero it is not positive recurrent either: the levels are alike.")
+    elif condition is not sympy.false:
+        parts.append("At equality smaller terms decide; holds(values) looks at those.")
     return parts

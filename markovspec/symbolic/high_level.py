@@ -1,54 +1,36 @@
-"""The rules at a level beyond all bounds, with parameters as symbols.
-
-A test on the level is decided by its leading term. A test on parameters is decided from what is
-known of them; failing that it is decided at the numeric point, and becomes an assumption.
-"""
+"""The transitions out of a phase at a level beyond all bounds, with parameters as symbols."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import sympy
+
+from markovspec_backends import Array
 
 from .._limits import require
 from ..compiler.families import mass_of
 from ..language import tree
 from ..language.declaration import Rule
-from ..language.tree import Expr
-from .algebra import is_small
+from .algebra import Field
+from .facts import STEPS, Facts, GiveUp, NeedsValues, Periodic, Split
+from .printing import spell, unused
 from .setting import Setting
-from .signs import Signs, feasible, linear
-from .sums import mass_moments, summed
-from .translate import Deciding, State, Translator, to_sympy
+from .sums import mass_moments, summed, term_ratio
+from .translate import to_sympy
 
 Phase = tuple[sympy.Expr, ...]  # a state; in the level's place, its remainder in the period
 
 
-class GiveUp(Exception):
-    """The method does not apply. The argument says why."""
-
-
-class NeedsValues(Exception):
-    """The derivation can go on only if these symbols get their default values."""
-
-    def __init__(self, *exprs: sympy.Expr) -> None:
-        super().__init__()
-        self.names = {symbol.name for expr in exprs for symbol in expr.free_symbols}
-
-
-class Split(Exception):
-    """Whether `fact` is non-negative depends on a variable that stands for many values."""
-
-    def __init__(self, fact: sympy.Expr) -> None:
-        super().__init__()
-        self.fact = fact
-
-
 @dataclass(frozen=True)
 class Edge:
-    """For a rule with a clock, `rate` is a weight. `target` is None for a jump to a fixed level."""
+    """For a rule with a clock, `rate` is a weight.
+
+    `target` is None if the level falls by a share of itself; `jump` is -n if it falls all the way.
+    """
 
     source: Phase
     target: Phase | None
@@ -56,50 +38,46 @@ class Edge:
     jump: sympy.Expr  # the mean change of the level
     rule: Rule
 
+    def step(self, place: int) -> sympy.Expr:
+        assert self.target is not None
+        return self.target[place] - self.source[place]
 
-class HighLevel(Deciding):
-    """`region` lists non-negative expressions that confine the variables in `cases`."""
 
+class HighLevel(Facts):
     def __init__(self, setting: Setting, period: int, wide: bool) -> None:
-        self.setting, self.period, self.wide = setting, period, wide
-        self.names, self.place = setting.declared.names, setting.space.open[0]
-        name = self.names[self.place]
-        self.level = sympy.Symbol(name) if period == 1 else sympy.Dummy("level", integer=True)
-        self.signs, self.assumed = Signs(), list[Any]()
+        self.period, self.names, self.place = period, setting.declared.names, setting.space.open[0]
+        taken = {*self.names, *setting.declared.parameters}
+        level = sympy.Symbol(self.names[self.place])
+        if period > 1:
+            level = sympy.Dummy(unused("level l", taken), integer=True)
+        super().__init__(setting, level, wide)
+        self.h = sympy.Dummy(unused("h g f u", taken))
+        self.epsilon = sympy.Dummy(unused("ε η", taken))
         self.atoms: dict[sympy.Expr, sympy.Expr] = {}  # a stand-in symbol -> its formula
         self.notes: dict[str, None] = {}
-        self.cases: set[sympy.Symbol] = set()
-        self.region: list[sympy.Expr] = []
+        self.loads: set[sympy.Expr] = set()  # the symbols in the rates of upward jumps
+        self.faded = False  # has a rate been left out because it tends to zero?
         self._growing: set[sympy.Expr] = set()
-        self.facts = [symbol - int(symbol in setting.integers) for symbol in setting.point]
-        for condition in setting.declared.assume:
-            for part in tree.parts(setting.bound(condition), "and"):
-                if part.op in ("lt", "le", "gt", "ge"):
-                    gap = to_sympy(
-                        tree.minus(*(part.args if part.op in ("gt", "ge") else part.args[::-1]))
-                    )
-                    self._learn(gap - int(part.op in ("lt", "gt") and self._is_whole(gap)), gap)
-        for variable in setting.declared.variables:
-            if variable.high is not None:
-                self.facts.append(to_sympy(setting.bound(tree.minus(variable.high, variable.low))))
         for node in (node for rule in setting.rules for node in rule.rate.walk()):
             if node.op in ("geometric", "binomial") and node.args[-1].names <= setting.free:
-                for gap in (to_sympy(node.args[-1]), 1 - to_sympy(node.args[-1])):
-                    self.signs.learn(gap)
+                if (chance := to_sympy(node.args[-1])).free_symbols:
+                    self.settle(chance)
+                    self.settle(1 - chance)
 
-    def _learn(self, fact: sympy.Expr, gap: sympy.Expr) -> None:
-        self.facts.append(fact)
-        self.signs.learn(gap)
+    def seeds(self) -> Array:
+        """The phases of high levels at the numeric point."""
+        tail = self.setting.space.tail
+        assert tail is not None
+        phases = tail.phases.copy()
+        phases[:, self.place] %= self.period
+        return np.unique(phases, axis=0)
 
-    def _is_whole(self, expr: sympy.Expr) -> bool:
-        terms = linear(expr)
-        whole = self.setting.integers | self.cases | {sympy.S.One}
-        return terms is not None and all(
-            key in whole and c.denominator == 1 for key, c in terms.items()
-        )
+    def field(self, parts: Iterable[sympy.Expr], effort: float) -> Field:
+        return Field([self.level, *parts], effort, self.setting.point)
 
     def atom(self, formula: sympy.Expr, below_one: bool = False) -> sympy.Expr:
         """A positive symbol that stands for `formula`, unless that is a plain product."""
+        formula = sympy.factor_terms(formula)
         if formula.is_Rational or not (
             below_one or formula.has(sympy.Add, sympy.Function, sympy.Sum)
         ):
@@ -110,114 +88,44 @@ class HighLevel(Deciding):
                 self.signs.learn(1 - symbol)
         return next(symbol for symbol, known in self.atoms.items() if known == formula)
 
-    def compare(self, expr: Expr, left: sympy.Expr, right: sympy.Expr) -> Any:
-        gap, about_state = left - right, bool(expr.names - self.setting.free)
-        if expr.op in ("eq", "ne"):
-            return sympy.S((self.is_zero(gap, about_state)) == (expr.op == "eq"))
-        holds = self.at_least_zero(gap if expr.op in ("ge", "lt") else -gap, about_state)
-        return sympy.S(holds == (expr.op in ("ge", "le")))
+    def _factors(self, rate: sympy.Expr) -> list[sympy.Expr]:
+        lead = self.leading(rate)
+        lead = sympy.factor(lead) if lead.is_rational_function() else sympy.factor_terms(lead)
+        return [factor.as_base_exp()[0] for factor in sympy.Mul.make_args(lead)]
 
-    def is_zero(self, gap: sympy.Expr, about_state: bool = True) -> bool:
-        if any(self._known(side) is False for side in (gap, -gap)):
-            return False
-        return self.at_least_zero(gap, about_state) and self.at_least_zero(-gap, about_state)
-
-    def extreme(self, test: Expr, state: State) -> Expr:
-        # At a tie either will do, so a fact such as K >= c decides min(K, c).
-        left, right = (self.value(arg, state) for arg in test.args)
-        other_way = self._known(left - right if test.op == "le" else right - left)
-        return test.args[1] if other_way else super().extreme(test, state)
-
-    def _leading(self, gap: sympy.Expr) -> sympy.Expr:
-        """An expression with the sign that `gap` ends with."""
-        if not gap.has(self.level):
-            return gap
-        if not gap.is_rational_function(self.level):
-            limit = self._limit(gap)
-            if not limit:
-                raise GiveUp(f"the sign of {gap} at high levels is not clear")
-            return sympy.sign(limit) if limit.is_infinite else limit
-        top, bottom = (
-            sympy.Poly(part, self.level).LC() for part in sympy.fraction(sympy.together(gap))
-        )
-        return top / bottom
-
-    def _known(self, gap: sympy.Expr) -> bool | None:
-        gap = self._leading(gap)
-        if gap.is_number:
-            return bool(gap >= 0)
-        if self._is_whole(gap):
-            facts = self.facts + self.region
-            return (
-                True
-                if not feasible([*facts, -gap - 1])
-                else None
-                if feasible([*facts, gap])
-                else False
-            )
-        sign = None if gap.free_symbols & self.cases else self.signs.sign(gap)
-        return None if sign is None else sign >= 0
-
-    def at_least_zero(self, gap: sympy.Expr, about_state: bool) -> bool:
-        if (known := self._known(gap)) is not None:
-            return known
-        gap = self._leading(gap)
-        if gap.free_symbols & self.cases:
-            raise Split(gap) if self._is_whole(gap) else NeedsValues(gap, *self.region)
-        if about_state and not self.wide:
-            raise NeedsValues(gap)
-        holds = bool(gap.xreplace(self.setting.point) >= 0)
-        self._learn(gap if holds else -gap - int(self._is_whole(gap)), gap if holds else -gap)
-        self.assumed.append(inequality(gap, ">=" if holds else "<"))
-        return holds
-
-    def entry(self, expr: Expr, indices: list[sympy.Expr], state: State) -> sympy.Expr:
-        if not all(index.is_Integer for index in indices):
-            raise NeedsValues(*indices, *self.region)
-        return super().entry(expr, indices, state)
-
-    def _limit(self, expr: sympy.Expr) -> sympy.Expr:
-        positive = {s: sympy.Dummy(positive=True) for s in expr.free_symbols}
-        try:
-            found = (
-                sympy.limit(expr.xreplace(positive), positive[self.level], sympy.oo)
-                if is_small(expr)
-                else None
-            )
-        except (NotImplementedError, ValueError, TypeError, sympy.PoleError):
-            found = None
-        if found is None or found.has(sympy.Limit, sympy.AccumBounds, sympy.nan):
-            if expr.free_symbols - {self.level}:
-                raise NeedsValues(expr)
-            raise GiveUp(f"the limit of {expr} at high levels was not found")
-        return found.xreplace({new: old for old, new in positive.items()})
+    def vanishes(self, rate: sympy.Expr) -> bool:
+        """Is the leading term of a rate, such as (c - j) * n, zero throughout the region?"""
+        factors = [f for f in self._factors(rate) if f.free_symbols & self.cases]
+        return any(self.is_whole(factor) and self.is_zero(factor) for factor in factors)
 
     def _settled(self, rate: sympy.Expr) -> sympy.Expr:
-        """A rate that is not rational in the level, as its limit or as one that grows in step."""
+        """A rate as a rational function of the level, whose leading term is assumed not to be 0."""
         level = self.level
         if rate.is_rational_function(level):
             self._growing |= {level} if rate.has(level) else set()
         else:
             constant, curve = rate.as_independent(level, as_Add=False)
-            limit = self._limit(curve)
-            if limit.is_infinite and self._limit(curve.subs(level, level + 1) / curve) == 1:
-                self.notes[
-                    f"{curve} grows without bound; below, {level} in a rate stands for it."
-                ] = None
+            limit, text = self.limit(curve), spell(curve)
+            if limit.is_infinite and self.limit(curve.subs(level, level + 1) / curve) == 1:
+                note = f"{text} grows without bound; below, {level.name} in a rate stands for it."
                 self._growing.add(curve)
                 rate = constant * level
-            elif limit.is_finite is not False and limit != 0:
-                self.notes[f"{curve} is taken at its limit, {limit}."] = None
-                rate = constant * limit
+            elif limit.is_infinite:
+                raise GiveUp(f"the rate {spell(rate)} grows faster than any power of the level")
             else:
-                raise GiveUp(f"the rate {rate} is not of the size of a power of the level")
+                note, rate = f"{text} is taken at its limit, {spell(limit)}.", constant * limit
+                self.faded |= limit == 0
+            self.notes[note] = None
         if len(self._growing) > 1:
             raise GiveUp("the rates grow with the level in ways that cannot be compared")
+        for factor in self._factors(rate):
+            if factor.free_symbols and factor.free_symbols <= self.setting.point.keys():
+                self.settle(factor)
         return rate
 
     @property
     def is_rational(self) -> bool:
-        return self._growing <= {self.level}
+        return self._growing <= {self.level} and not self.notes
 
     def state(self, phase: Phase) -> dict[str, Any]:
         state = dict(zip(self.names, phase, strict=True))
@@ -225,10 +133,13 @@ class HighLevel(Deciding):
         return state
 
     def edges(self, phase: Phase, rules: list[Rule] | None = None) -> list[Edge]:
-        found = []
+        found: list[Edge] = []
         for rule in self.setting.rules if rules is None else rules:
             found += self._family(phase, rule, self.state(phase), 0)
             require("symbolic_states", len(found) / 4, "The rules of one phase")
+        for edge in found:
+            if edge.jump != 0 and not edge.jump.could_extract_minus_sign():
+                self.loads |= edge.rate.free_symbols - {self.level}
         return found
 
     def _family(
@@ -238,27 +149,32 @@ class HighLevel(Deciding):
         if not self.condition(tree.split(rule.when, "and", later)[0], state):
             return
         if not later:
-            if (rate := self.value(rule.rate, state)) != 0:
+            if sympy.expand(rate := self.value(rule.rate, state)) != 0:
                 yield self._edge(phase, rule, state, rate)
             return
         index = rule.each[depth]
-        low, high = (
-            self.value(index.low, state),
-            self.value(index.high, state) if index.high else sympy.oo,
-        )
+        low = self.value(index.low, state)
+        high = self.value(index.high, state) if index.high else sympy.oo
         if high.has(self.level):
             high = sympy.oo  # the survey has found that its masses are summable
+        if high is sympy.oo and len(later) == 1:
+            named = mass_moments(mass_of(rule, frozenset(self.names))[1], index.name, self, state)
+            high = named.last if named else high
         for step in range(10**9):
             require("symbolic_states", step, f'The family of rule "{rule.name}"')
             if not (high - low).is_Integer:
                 if len(later) > 1:
                     raise NeedsValues(high - low, *self.region)
+                if high is not sympy.oo and not self.at_least_zero(high - low - step, False):
+                    return
                 try:
                     yield from self._remainder(phase, rule, state, low + step, high)
                     return
                 except Split as split:
-                    if high is not sympy.oo or len(split.fact.free_symbols) > 1:
+                    if len(split.fact.free_symbols) > 1:
                         raise NeedsValues(split.fact, high, *self.region) from None
+                    if split.fact.free_symbols <= self.cases:
+                        raise
             elif step > high - low:
                 return
             yield from self._family(phase, rule, state | {index.name: low + step}, depth + 1)
@@ -267,32 +183,28 @@ class HighLevel(Deciding):
         after = state | {name: sympy.expand(self.value(value, state)) for name, value in rule.do}
         name, level = self.names[self.place], self.level
         jump = sympy.expand(after[name] - state[name])
-        if rate.has(sympy.floor, sympy.Mod, sympy.ceiling) or jump.has(
-            sympy.floor, sympy.Mod, sympy.ceiling
-        ):
-            if (rate + jump).has(level):
-                raise GiveUp("period")
         if not after[name].has(level):
-            return Edge(phase, None, self._settled(rate), sympy.S.Zero, rule)
+            return Edge(phase, None, self._settled(rate), -level, rule)
+        smooth = sympy.expand(jump.replace(sympy.floor, sympy.Id).replace(sympy.ceiling, sympy.Id))
+        if (share := smooth.diff(level) / self.period).is_Rational and -1 < share < 0:
+            return Edge(phase, None, self._settled(rate), share * level, rule)
+        if any(step.has(level) for step in jump.atoms(*STEPS) | rate.atoms(*STEPS)):
+            raise Periodic
         after[name] = sympy.Mod(after[name], self.period) if self.period > 1 else sympy.S.Zero
         target = tuple(after[name] for name in self.names)
         if any(value.has(level) for value in target):
-            raise GiveUp("period")
+            raise Periodic
         if jump.has(level):
             raise GiveUp(f'the jumps of rule "{rule.name}" grow with the level')
-        return Edge(
-            phase,
-            target,
-            self._settled(rate),
-            (jump + phase[self.place] - target[self.place]) / self.period,
-            rule,
-        )
+        jump = (jump + phase[self.place] - target[self.place]) / self.period
+        return Edge(phase, target, self._settled(rate), jump, rule)
 
     def _remainder(
         self, phase: Phase, rule: Rule, state: dict[str, Any], low: Any, high: Any
     ) -> list[Edge]:
         """One edge for the indices from `low` to `high`, if they all lead to one phase."""
-        name, k, region = rule.each[-1].name, sympy.Dummy("k", integer=True), self.region
+        name, region = rule.each[-1].name, self.region
+        k = sympy.Dummy(name, integer=True)
         self.cases.add(k)
         self.region = [*region, k - low] + [high - k] * (high is not sympy.oo)
         try:
@@ -304,49 +216,53 @@ class HighLevel(Deciding):
         finally:
             self.cases.remove(k)
             self.region = region
+        if term == 0:
+            return []
         if any(value.has(k) for value in edge.target or ()):
-            raise (
-                NeedsValues(high, *region)
-                if high.free_symbols
-                else GiveUp("the phase after a batch depends on its size")
-            )
-        factor, mass, _ = mass_of(rule, frozenset(self.names))
+            if high.free_symbols:
+                raise NeedsValues(high, *region)
+            raise GiveUp("the phase after a batch depends on its size")
+        factor, mass = tree.split(rule.rate, "mul", {name})
         named, slope = mass_moments(mass, name, self, state), edge.jump.diff(k)
-        if named and high is sympy.oo and low.is_Integer and not slope.has(k):
-            masses = {
-                i: Translator().value(mass, state | {name: i}) for i in range(named[0], int(low))
-            }
-            share = 1 - sum(masses.values())
-            size = self.atom(named[1]) - sum(i * value for i, value in masses.items())
-            rate, jump = (
-                self.value(factor, state) * share,
-                edge.jump.subs(k, 0) + slope * size / share,
-            )
+        if named and high == named.last and low.is_Integer and not slope.has(k):
+            masses = {i: self.value(mass, state | {name: i}) for i in range(named.first, int(low))}
+            share = sympy.S.One - sum(masses.values())
+            size = self.atom(named.mean) - sum(i * value for i, value in masses.items())
+            rate = self._settled(self.value(factor, state)) * share
+            jump = edge.jump.subs(k, 0) + slope * size / share
         else:
-            rate = summed(term, k, low, high)
-            jump = (
-                summed(term * edge.jump, k, low, high) / rate
-                if edge.jump.has(k) and rate
-                else edge.jump
-            )
+            for series in (term, term * edge.jump) if high is sympy.oo else ():
+                self._converges(series.as_independent(k, as_Add=False)[1], k, rule)
+            rate, jump = self._sum(term, k, low, high), edge.jump
+            if jump.has(k) and rate:
+                jump = self._sum(term * edge.jump, k, low, high) / rate
             if jump.has(sympy.oo, sympy.zoo, sympy.nan):
                 raise GiveUp(f'the jumps of rule "{rule.name}" have an infinite mean')
-        return [Edge(phase, edge.target, self._settled(rate), jump, rule)] if rate else []
+            if not jump.is_rational_function() and self.sign(sympy.factor(jump)) == 1:
+                jump = self.atom(jump)
+            rate = self._settled(rate)
+        return [Edge(phase, edge.target, rate, jump, rule)] if rate else []
 
-    def note_rates(self, edges: list[Edge]) -> None:
-        """Declared rates are not negative, which bounds the parameters in them."""
-        for rate in {edge.rate for edge in edges}:
-            constant = sympy.factor_terms(rate).as_independent(
-                self.level, *self.cases, as_Add=False
-            )
-            unknown = [f for f in sympy.Mul.make_args(constant[0]) if self.signs.sign(f) is None]
-            plain = self.signs.sign(constant[1]) == 1
-            if len(unknown) == 1 and plain and self.signs.sign(constant[0] / unknown[0]) == 1:
-                self.signs.learn(unknown[0])
+    def _sum(self, term: sympy.Expr, k: sympy.Symbol, low: Any, high: Any) -> sympy.Expr:
+        total = summed(term, k, low, high)
+        for series in total.atoms(sympy.Sum):
+            sign = self.signs.sign(series.function)
+            if not sign or not low.is_nonnegative or series.has(self.level, *self.cases):
+                raise GiveUp(f"the sum {spell(series)} has no formula")
+            total = total.xreplace({series: sign * self.atom(sign * series)})
+        return total
 
-
-def inequality(gap: sympy.Expr, sign: str) -> Any:
-    """`gap sign 0`, with the negative terms moved to the right."""
-    terms = sympy.Add.make_args(sympy.expand(gap))
-    left = sympy.Add(*(term for term in terms if not term.could_extract_minus_sign()))
-    return sympy.Rel(left, sympy.expand(left - gap), sign)
+    def _converges(self, term: sympy.Expr, k: sympy.Symbol, rule: Rule) -> None:
+        """Assume what makes the series converge, by the ratio test or by that of Raabe."""
+        if term.free_symbols <= {k}:
+            return
+        if term.has(*STEPS):
+            raise NeedsValues(term)
+        ratio = term_ratio(term, k)
+        margin = 1 - self.limit(ratio, k)
+        if margin == 0:
+            margin = self.limit(-k * sympy.log(term).diff(k), k) - 1
+        if margin.free_symbols:
+            self.settle(margin)
+        if self.signs.sign(margin) != 1:
+            raise GiveUp(f'the jumps of rule "{rule.name}" have an infinite mean')

@@ -8,31 +8,41 @@ change is of a lower order than the drift. If h is as large as n, log(n) + h / n
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import sympy
 
 from .._limits import require
 from ..solvers.graph import Graph
-from .algebra import Equation, Field, Ratio, add_term, solve_linear
-from .clock_rates import by_means, by_transforms, general_clocks, only_means_matter
-from .high_level import Edge, GiveUp, HighLevel, NeedsValues, Phase
-from .proof import Proof, spell_phase
+from .algebra import Equation, Ratio, add_term, solve_linear
+from .arrangement import shortest
+from .clock_rates import (
+    MEANS_REMARK,
+    by_means,
+    by_stages,
+    by_transforms,
+    general_clocks,
+    has_instants,
+    only_means_matter,
+)
+from .facts import GiveUp, NeedsValues
+from .high_level import Edge, HighLevel, Phase
+from .proof import Proof, Row
+from .regions import spell_region
 
-
-def seed_phases(high: HighLevel) -> list[Phase]:
-    """The phases of high levels at the numeric point."""
-    tail = high.setting.space.tail
-    assert tail is not None
-    phases = tail.phases.copy()
-    phases[:, high.place] %= high.period
-    return [tuple(map(sympy.Integer, row)) for row in np.unique(phases, axis=0).tolist()]
+TRANSFORM_REMARK = (
+    "A general clock enters through its Laplace-Stieltjes transform f: it fires as if at the rate "
+    "s f(s) / (1 - f(s)), taken at the generator of the phases that move meanwhile. The drift "
+    "shown, times the mean length of a run, is that of the chain embedded at the clock's starts."
+)
 
 
 def prove_listed(high: HighLevel, effort: float) -> Proof:
-    phases, edges = seed_phases(high), []
-    known = set(phases)
+    phases = [tuple(map(sympy.Integer, row)) for row in high.seeds().tolist()]
+    known, edges = set(phases), list[Edge]()
     for phase in phases:
         require("symbolic_states", len(phases) / effort, "The number of phases")
         edges += (own := high.edges(phase))
@@ -42,24 +52,26 @@ def prove_listed(high: HighLevel, effort: float) -> Proof:
             if target not in known:
                 known.add(target)
                 phases.append(target)
-    high.note_rates(edges)
-    poisson = _Poisson(high, phases, by_means(high, edges), effort)
-    if not general_clocks(edges):
-        return poisson.prove()
-    try:
+    for edge in (edge for edge in edges if edge.target is None):
+        if edge.jump != -high.level or not high.is_rational:
+            raise GiveUp(f'the jumps of rule "{edge.rule.name}" grow with the level')
+    edges = [e if e.target is not None else replace(e, jump=sympy.S.Zero) for e in edges]
+    if not general_clocks(edge.rule for edge in edges):
+        return _Poisson(high, phases, by_means(high, edges), effort).prove()
+    with contextlib.suppress(GiveUp):
+        poisson = _Poisson(high, phases, by_means(high, edges), effort)
         proof = poisson.prove()
         if remark := poisson.holds_for_any_law(edges, proof):
-            proof.remarks.append(remark)
-            return proof
-    except GiveUp:
-        pass
-    proof = _Poisson(high, phases, by_transforms(high, edges), effort).prove()
-    proof.remarks.append(
-        "A general clock enters through its Laplace-Stieltjes transform f: it fires as if at the rate "
-        "s f(s) / (1 - f(s)), taken at the generator of the phases that move meanwhile. The drift "
-        "shown, times the mean length of a run, is that of the chain embedded at the clock's starts."
-    )
-    return proof
+            return replace(proof, remarks=[*proof.remarks, remark])
+    try:
+        edges = by_transforms(high, edges)
+    except GiveUp as failure:
+        try:
+            return _Poisson(high, *by_stages(high, phases, edges), effort).prove()
+        except GiveUp:
+            raise failure from None
+    proof = _Poisson(high, phases, edges, effort).prove()
+    return replace(proof, remarks=[*proof.remarks, TRANSFORM_REMARK])
 
 
 class _Poisson:
@@ -67,17 +79,13 @@ class _Poisson:
         self, high: HighLevel, phases: list[Phase], edges: list[Edge], effort: float
     ) -> None:
         self.high, self.phases, self.edges, self.n = high, phases, edges, high.level
-        self.field = field = Field(
-            [high.level, *(x for e in edges for x in (e.rate, e.jump))], effort
-        )
+        self.field = field = high.field([x for e in edges for x in (e.rate, e.jump)], effort)
         self.rates, self.jumps = [field(e.rate) for e in edges], [field(e.jump) for e in edges]
         number = {phase: i for i, phase in enumerate([*phases, None])}
         live = [edge for edge, rate in zip(edges, self.rates, strict=True) if rate]
-        ends = (
-            np.array([number[getattr(e, end)] for e in live], dtype=int)
-            for end in ("source", "target")
-        )
-        classes = Graph(len(number), *ends, np.ones(len(live))).closed_classes()  # type: ignore[call-arg]
+        source = np.array([number[edge.source] for edge in live], dtype=int)
+        target = np.array([number[edge.target] for edge in live], dtype=int)
+        classes = Graph(len(number), source, target, np.ones(len(live))).closed_classes()
         self.label = {
             p: int(c) for p, c in zip(phases, classes, strict=False) if c not in (-1, classes[-1])
         }
@@ -132,13 +140,15 @@ class _Poisson:
         drifts = [found.get(label, field.zero) for label in labels]
         h = {phase: found.get(phase, field.zero) for phase in self.phases}
         size, rise = max(value.order(n) for value in h.values()), self._fastest_rise()
+        if high.faded and (len(labels) != 1 or size > 0 or not drifts[0]):
+            raise GiveUp("rates that vanish in the limit decide")
         if size < 1:
-            function, slope = f"{n} + h", field.one
+            function, slope = n + high.h, field.one
         elif not labels:
             times = self._solve(moving=False)
-            function, slope, h = "h", field.zero, {phase: times[phase] for phase in self.phases}
+            function, slope, h = high.h, field.zero, {phase: times[phase] for phase in self.phases}
         else:
-            function, slope = f"log({n}) + h", 1 / field(n)
+            function, slope = sympy.log(n) + high.h, 1 / field(n)
             h = {phase: value * slope for phase, value in h.items()}
         drift = self._check(h, slope)
         tame = max(value.order(n) for value in h.values()) <= 0 and (rise <= 1 or size < 1)
@@ -151,7 +161,8 @@ class _Poisson:
             or any(d and (d * slope).order(n) < 0 < size for d in drifts)
         ):
             raise GiveUp(
-                f"{n} can move far before the other variables have mixed, so its mean drift does not decide"
+                f"{n.name} can move far before the other variables have mixed, so its mean drift "
+                "does not decide"
             )
         if any(drift[p] and (p not in self.label) and drift[p].order(n) < 0 for p in self.phases):
             raise GiveUp("the drift vanishes in the phases that are left for good")
@@ -172,24 +183,16 @@ class _Poisson:
         ):
             drifts = [d or self._still(label) for d, label in zip(drifts, labels, strict=True)]
         constant = not any(edge.rate.has(n) for edge in self.edges)
+        rest = "" if constant and not high.notes else "+ smaller terms"
         rows = [
-            (
-                spell_phase(high, p),
-                _short(h[p]),
-                _leading(drift[p], n),
-                "" if constant else "and smaller terms",
-            )
+            Row(spell_region(high, p, []), self._short(h[p]), self._leading(drift[p]), rest)
             for p in self.phases
         ]
-        remarks = (
-            []
-            if labels
-            else ["From every phase the chain comes to jump to a fixed level, where V is bounded."]
-        )
+        remarks = ["From every phase the chain comes to jump to a fixed level."] * (not labels)
         return Proof(
             high,
             [d.lead(n) for d in drifts],
-            [_leading(d, n) for d in drifts],
+            [self._leading(d) for d in drifts],
             function,
             rows,
             constant,
@@ -212,14 +215,16 @@ class _Poisson:
     def holds_for_any_law(self, declared: list[Edge], proof: Proof) -> str:
         """Why the proof with exponential clocks holds for the declared ones; or nothing."""
         n, signs = self.n, self.high.signs
+        if has_instants(self.high) and any(rate.order(n) > 0 for rate in self.rates):
+            return ""
         by_order = all(
             d.has(n) and signs.sign(lead.formula()) == -1
             for d, lead in zip(proof.drifts, proof.leads, strict=True)
         )
         if by_order and self._fastest_rise() <= 0:
             return (
-                "General clocks are shown as exponential ones with the same means. Any law with a finite "
-                "mean leaves each phase a positive share of the time, and nothing more is used."
+                "General clocks are shown as exponential ones with the same means. Any law with a "
+                "finite mean leaves each phase a positive share of the time, and no more is used."
             )
         runs = {(edge.rule.name, edge.source) for edge in declared}
         limits = [g.lead(n) if g.order(n) >= 0 else self.field.zero for g in self.gains]
@@ -229,19 +234,12 @@ class _Poisson:
             return MEANS_REMARK
         return ""
 
+    def _leading(self, value: Ratio) -> sympy.Expr:
+        n = self.n
+        return self._short(value.lead(n)) * n ** int(value.order(n)) if value else sympy.S.Zero
 
-MEANS_REMARK = (
-    "A general clock enters through its mean alone: it is never dropped, and V changes by the same "
-    "amount at its firing in every phase. The drift shown, times that mean, is the drift over one "
-    "run of the clock, in the chain embedded at its starts."
-)
-
-
-def _leading(value: Ratio, n: sympy.Symbol) -> sympy.Expr:
-    return _short(value.lead(n)) * n ** int(value.order(n)) if value else sympy.S.Zero
-
-
-def _short(value: Ratio) -> sympy.Expr:
-    return (
-        value.formula() if value.size <= 200 else sympy.Symbol(f"(a ratio of {value.size} terms)")
-    )
+    def _short(self, value: Ratio) -> sympy.Expr:
+        if value.size > 200:
+            return sympy.Symbol(f"(a ratio of {value.size} terms)")
+        depth = 2 if value.size <= 16 and len(self.phases) <= 6 else 0
+        return shortest(value.formula(), self.field, self.high.signs, depth)

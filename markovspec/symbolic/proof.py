@@ -7,7 +7,17 @@ from dataclasses import dataclass, field
 import sympy
 
 from .algebra import Ratio
-from .high_level import HighLevel, Phase
+from .high_level import HighLevel
+
+
+@dataclass(frozen=True)
+class Row:
+    """In these phases V has the part `h`, and its drift is `drift` plus what `rest` says."""
+
+    phases: str
+    h: sympy.Expr
+    drift: sympy.Expr
+    rest: str = ""
 
 
 @dataclass(frozen=True)
@@ -17,18 +27,7 @@ class Proof:
     high: HighLevel
     leads: list[Ratio]  # for each closed class of phases, the leading coefficient of its drift
     drifts: list[sympy.Expr]  # the same with its power of the level
-    function: str  # the form of V
-    rows: list[
-        tuple[str, sympy.Expr, sympy.Expr, str]
-    ]  # phases, h there, V's drift, what is left out
+    function: sympy.Expr  # V, in terms of `high.h` and `high.epsilon`
+    rows: list[Row]
     homogeneous: bool = False
     remarks: list[str] = field(default_factory=list)
-
-
-def spell_phase(high: HighLevel, phase: Phase) -> str:
-    parts = [
-        f"{name} = {value}" if place != high.place else f"{name} % {high.period} = {value}"
-        for place, (name, value) in enumerate(zip(high.names, phase, strict=True))
-        if place != high.place or high.period > 1
-    ]
-    return ", ".join(parts) or "the one phase"

@@ -22,6 +22,7 @@ from ..compiler.moves import Firing, Moves
 from ..errors import ModelError
 from ..language import tree
 from ..language.declaration import Rule
+from ..language.instance import bind
 from ..language.tree import Expr
 from .setting import Setting
 from .sums import mass_moments, summed
@@ -103,15 +104,13 @@ def _lump(
         return sympy.Add(*(translator.value(mass, state | {name: k}) for k in range(low, high)))
 
     if (named := mass_moments(mass, name, translator, state)) and mass.op != "geometric":
-        return translator.value(factor, state) * (1 - terms(named[0], first))
+        return translator.value(factor, state) * (1 - terms(named.first, first))
     numbers = {
         key: tree.num(int(sympy.S(value).xreplace(point)))
         for key, value in state.items()
         if key != name
     }
-    numeric = mass.substitute(numbers).substitute(
-        {key: setting.space.instance.constants[key] for key in setting.free}
-    )  # type: ignore[misc]
+    numeric = bind(mass.substitute(numbers), setting.space.instance.constants)
     shape, k = Shape(name, {}).add(numeric), sympy.Dummy("k", integer=True)
     if shape.period != 1:
         raise ModelError(
@@ -136,19 +135,7 @@ def with_phases(setting: Setting, chain: Chain) -> Nodes:
                 "formulas.\nThe numeric analyses take every law."
             )
         require("symbolic_states", numeric.order, "The number of phases")
-        order, first, last = numeric.order, law.arguments[0], law.arguments[-1]
-        entry = [*first, 0] if law.kind in ("phase_type", "hyperexponential") else [1] + [0] * order
-        if law.kind == "phase_type":
-            moves = [
-                (i, j, last[i, j] if j < order else -sum(last[i, :]))
-                for i, j, _ in numeric.phases()[1]
-            ]
-        else:
-            moves = [
-                (i, j, last[i] if law.kind == "hyperexponential" else last)
-                for i, j, _ in numeric.phases()[1]
-            ]
-        stages[number] = phase_stages(entry, moves, backend)
+        stages[number] = phase_stages(*law.stages(numeric), backend)
     return expand(chain, stages, backend)
 
 

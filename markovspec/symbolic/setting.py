@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,33 +15,38 @@ from ..errors import ModelError
 from ..language import tree
 from ..language.declaration import Declaration, Rule, read_mapping
 from ..language.exact import evaluate
-from ..language.instance import bind, bind_rule, law_arguments, resolve, with_values
+from ..language.instance import bind, bind_rule, entries, law_arguments, resolve, with_values
 from ..language.tree import Expr
 from .sums import SymbolicLaw
 from .translate import to_sympy
 
+_TESTS = (*tree.COMPARISONS, "min", "max", "mod", "floordiv")
 
-def counting_names(declared: Declaration) -> frozenset[str]:
-    """The parameters that count states: those in ranges, jumps, indices and tests of variables."""
+
+def counting_names(declared: Declaration, every_test: bool = False) -> frozenset[str]:
+    """The parameters that count states: those in ranges, jumps, indices and tests of variables.
+
+    Unless `every_test`, a test such as n * mu < cap, which compares rates, is not among them.
+    """
     state, names = set(declared.names), set[str]()
-    exprs = [end for variable in declared.variables for end in variable.ends] + list(
-        declared.start.values()
-    )
+    exprs = [end for variable in declared.variables for end in variable.ends]
+    exprs += declared.start.values()
     for rule in declared.rules:
-        exprs += [value for _, value in rule.do] + [
-            end for index in rule.each for end in index.ends
-        ]
+        own = state | rule.indices
+        exprs += [value for _, value in rule.do]
+        exprs += [end for index in rule.each for end in index.ends]
         for node in (*rule.when.walk(), *rule.rate.walk()):
-            tests = node.op in tree.COMPARISONS or node.op in ("min", "max", "mod", "floordiv")
-            if tests and node.names & (state | rule.indices):
-                exprs.append(node)
+            if node.op in _TESTS and node.names & own:
+                products = (part for part in node.walk() if part.op in ("mul", "div", "pow"))
+                if every_test or not any(p.names & own and p.names - own for p in products):
+                    exprs.append(node)
             exprs += node.args if node.op == "index" else []
+            exprs += node.args[1:2] if node.op == "binomial" else []
     pending = [name for expr in exprs for name in expr.names]
     while pending:
         if (name := pending.pop()) in declared.parameters and name not in names:
             names.add(name)
-            default = declared.parameters[name]
-            pending += default.names if isinstance(default, Expr) else []
+            pending += (used for entry in entries(declared.parameters[name]) for used in entry.names)
     return frozenset(names)
 
 
@@ -51,11 +57,29 @@ class Setting:
     declared: Declaration
     free: frozenset[str]
     space: Space  # at those values
+    defaults: Declaration  # as `declared`, before its values were moved to a generic point
     fixed: tuple[str, ...] = ()  # parameters that had to keep their defaults
 
-    def fixing(self, names: Any) -> Setting:
-        names = sorted(self.free & set(names))
-        return replace(self, free=self.free - set(names), fixed=(*self.fixed, *names))
+    def fixing(self, names: Iterable[str]) -> Setting:
+        """The setting in which these symbols have their defaults."""
+        own = sorted(self.free & set(names))
+        if not own:
+            return self
+        found = replace(self, free=self.free - set(own), fixed=(*self.fixed, *own))
+        known = {k: v for k, v in self.defaults.parameters.items() if v is not None}
+        if all(known.get(name) in (None, self.declared.parameters[name]) for name in own):
+            return found
+        moved = with_values(self.declared, {name: known[name] for name in own if name in known})
+        try:
+            return replace(found, declared=moved, space=compile_declared(moved))
+        except ModelError:  # the other values do not go with these
+            moved = with_values(self.declared, known)
+            return replace(found, declared=moved, space=compile_declared(moved))
+
+    @property
+    def given(self) -> frozenset[str]:
+        """The parameters that never were symbols."""
+        return frozenset(self.declared.parameters) - self.free - set(self.fixed)
 
     @functools.cached_property
     def constants(self) -> dict[str, Any]:
@@ -71,28 +95,33 @@ class Setting:
     def bound(self, expr: Expr) -> Expr:
         return bind(expr, self.constants)
 
+    def stated(self) -> list[Expr]:
+        """The parts of the model's own assumptions that speak of symbols."""
+        parts = (part for c in self.declared.assume for part in tree.parts(self.bound(c), "and"))
+        return [part for part in parts if part.names]
+
     def law(self, rule: Rule) -> SymbolicLaw | None:
         if not isinstance(rule.after, Expr):
             return None
         return SymbolicLaw(rule.after.value, law_arguments(rule.after, self.constants))
 
+    def number(self, name: str) -> sympy.Expr:
+        value = self.space.instance.constants[name]
+        assert isinstance(value, Expr)
+        return to_sympy(value)
+
     @functools.cached_property
     def point(self) -> dict[sympy.Symbol, sympy.Expr]:
-        return {
-            sympy.Symbol(name): to_sympy(self.space.instance.constants[name]) for name in self.free
-        }  # type: ignore[arg-type]
+        return {sympy.Symbol(name): self.number(name) for name in sorted(self.free)}
 
     @functools.cached_property
     def integers(self) -> frozenset[sympy.Symbol]:
         counting = counting_names(self.declared)
-        return frozenset(
-            s for s, value in self.point.items() if s.name in counting and value.is_Integer
-        )
+        return frozenset(s for s, x in self.point.items() if s.name in counting and x.is_Integer)
 
     def equations(self) -> list[Any]:
         """The values of the parameters that were fixed, as assumptions."""
-        constants = self.space.instance.constants
-        return [sympy.Eq(sympy.Symbol(name), to_sympy(constants[name])) for name in self.fixed]  # type: ignore[arg-type]
+        return [sympy.Eq(sympy.Symbol(name), self.number(name)) for name in self.fixed]
 
 
 def free_names(declared: Declaration, values: Any) -> frozenset[str]:
@@ -108,53 +137,53 @@ def free_names(declared: Declaration, values: Any) -> frozenset[str]:
 def generic_setting(declared: Declaration, values: Any) -> Setting:
     """A setting whose point is near the defaults, but free of zeros and of chance equalities."""
     free, counting = free_names(declared, values), counting_names(declared)
-    declared = with_values(declared, values)
-    failure = None
-    for stand_in, shrink in (
-        (mpq(1, 3), True),
-        (mpq(1, 3), False),
-        (mpq(3), True),
-        (mpq(1, 30), False),
-        (None, False),
-    ):
+    declared, failures = with_values(declared, values), []
+    third = mpq(1, 3)
+    for stand_in, shrink in ((third, 1), (third, 0), (mpq(3), 1), (third / 10, 0), (None, 0)):
         point = {}
         for number, name in enumerate(sorted(free)):
             default = declared.parameters[name]
-            value = evaluate(default) if isinstance(default, Expr) else 0
-            if stand_in is not None and value == 0:
-                point[name] = tree.num(
-                    3
-                    if name in counting and default is None
-                    else 1
-                    if name in counting
-                    else stand_in
-                )
-            if (
-                shrink
-                and name not in counting
-                and isinstance(base := point.get(name, default), Expr)
-            ):
-                point[name] = Expr("mul", base, tree.num(1 - mpq(1, 1009 + 37 * number)))
+            value = default if isinstance(default, Expr) else tree.ZERO
+            if evaluate(value) == 0 and stand_in is not None:
+                count = 3 if default is None else 1
+                point[name] = value = tree.num(count if name in counting else stand_in)
+            if shrink and name not in counting:
+                point[name] = Expr("mul", value, tree.num(1 - mpq(1, 1009 + 37 * number)))
         moved = replace(declared, parameters={**declared.parameters, **point})
         try:
-            return Setting(moved, free, compile_declared(moved))
+            setting = Setting(moved, free, compile_declared(moved), declared)
         except ModelError as error:
-            failure = error
-    assert failure is not None
-    raise failure
+            failures.append(error)
+        else:
+            return setting.fixing(s.name for s, x in setting.point.items() if x <= 0)
+    raise failures[-1]
+
+
+def own_setting(space: Space, free: frozenset[str]) -> Setting:
+    """A setting at the values of `space`. What makes a rate zero there keeps its value."""
+    declared = space.instance.declared
+    setting = Setting(declared, free, space, declared)
+    setting = setting.fixing(s.name for s, value in setting.point.items() if value <= 0)
+    for node in (node for rule in list(setting.rules) for node in rule.rate.walk()):
+        if node.op == "add" and node.names <= free:
+            if to_sympy(setting.bound(node)).xreplace(setting.point) == 0:
+                setting = setting.fixing(node.names)
+        elif node.op in ("geometric", "binomial") and node.args[-1].names <= free:
+            if to_sympy(setting.bound(node.args[-1])).xreplace(setting.point) == 1:
+                setting = setting.fixing(node.args[-1].names)
+    return setting
 
 
 def plain_setting(declared: Declaration, values: Any) -> Setting:
     """A setting at the defaults, whose chain has the same edges for all values of its symbols."""
-    given = with_values(declared, values)
-    setting = Setting(given, free_names(declared, values), compile_declared(given))
-    setting = setting.fixing(counting_names(declared))
-    setting = setting.fixing(s.name for s, value in setting.point.items() if value == 0)
-    for rule in setting.rules:
-        for part in (
-            node for node in rule.rate.walk() if node.op == "add" and node.names <= setting.free
-        ):
-            if to_sympy(part).xreplace(setting.point) == 0:
-                setting = setting.fixing(part.names)
-        setting = setting.fixing(rule.when.names)
+    try:
+        setting = own_setting(compile_declared(declared, values), free_names(declared, values))
+    except ModelError:
+        if None not in with_values(declared, values).parameters.values():
+            raise
+        setting = generic_setting(declared, values)
+    setting = setting.fixing(counting_names(declared, every_test=True))
+    for rule in list(setting.rules):
+        tests = [node for node in rule.rate.walk() if node.op in (*_TESTS, "abs")]
+        setting = setting.fixing(name for part in (rule.when, *tests) for name in part.names)
     return setting

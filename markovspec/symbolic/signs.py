@@ -1,13 +1,14 @@
 """What is known about the symbols, and the signs that follow from it.
 
-Symbols are positive. Further facts say that an expression is not negative. For polynomials, each
+Symbols are positive. Further facts say that an expression is positive. For polynomials, each
 fact that is linear in some symbol is turned into a change of variables, such as p = x / (1 + x)
-for p <= 1; a polynomial is positive if its coefficients then are. Linear facts about integers are
+for p < 1; a polynomial is positive if its coefficients then are. Linear facts about integers are
 decided by Fourier-Motzkin elimination.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterable
 from fractions import Fraction
@@ -50,15 +51,12 @@ class Signs:
         return [sympy.expand(part) for part in sympy.fraction(sympy.together(expr))]
 
     def learn(self, expr: sympy.Expr) -> None:
-        """Note that `expr` is not negative."""
-        if (
-            expr.is_number
-            or expr in self.facts
-            or sympy.count_ops(expr) > 40
-            or self.sign(expr) is not None
-        ):
+        """Note that `expr` is positive."""
+        if expr.is_number or expr in self.facts or self.sign(expr) is not None:
             return
         self.facts.append(expr)
+        if sympy.count_ops(expr) > 40:
+            return
         top, bottom = self._changed(expr)
         top = top * (_plain_sign(bottom) or sympy.nan)
         for symbol in (
@@ -74,13 +72,21 @@ class Signs:
                     return self.learn(bound)
 
     def sign(self, expr: sympy.Expr) -> int | None:
-        """The sign wherever no fact holds with equality, or None if it is not known."""
+        """The sign, or None if it is not known."""
         if (found := _plain_sign(expr)) is not None:
             return found
         if expr.is_Mul:
             signs = [self.sign(arg) for arg in expr.args]
             if None not in signs:
                 return -1 if signs.count(-1) % 2 else 1
+        number, rest = expr.as_coeff_Add()
+        if number and isinstance(rest / -number, sympy.exp):
+            own = self.sign((rest / -number).args[0])
+            return own and (own if number < 0 else -own)
+        if isinstance(expr, sympy.log):
+            return self.sign(expr.args[0] - 1)
+        if expr.is_Pow and (base := self.sign(expr.base)) and (base == 1 or expr.exp.is_Integer):
+            return base ** (int(expr.exp) % 2) if expr.exp.is_Integer else 1
         if sympy.count_ops(expr) > 150:
             return None
         for fact in self.facts:
@@ -99,6 +105,7 @@ def _degree(expr: sympy.Expr) -> int:
     return sum(degrees) if expr.is_Mul else max(degrees, default=int(expr.is_Symbol))
 
 
+@functools.lru_cache(maxsize=4096)
 def linear(expr: sympy.Expr) -> Linear | None:
     terms = sympy.expand(expr).as_coefficients_dict()
     if all((term == 1 or term.is_Symbol) and c.is_Rational for term, c in terms.items()):
@@ -108,9 +115,14 @@ def linear(expr: sympy.Expr) -> Linear | None:
 
 def feasible(facts: Iterable[sympy.Expr]) -> bool:
     """Can all of these be non-negative at once? True also where that is not known."""
+    return _feasible(frozenset(facts))
+
+
+@functools.lru_cache(maxsize=4096)
+def _feasible(facts: frozenset[sympy.Expr]) -> bool:
     rows = [row for fact in facts if (row := linear(fact)) is not None]
-    while symbols := sorted({key for row in rows for key in row if key != 1}, key=str):
-        x = min(symbols, key=lambda s: sum(s in row for row in rows))
+    while symbols := {key for row in rows for key in row if key.is_Symbol}:
+        x = min(symbols, key=lambda s: (sum(s in row for row in rows), s.name))
         lower, upper = ([row for row in rows if sign * row.get(x, 0) > 0] for sign in (1, -1))
         rows = [row for row in rows if x not in row]
         if len(lower) * len(upper) > 2000:

@@ -6,8 +6,8 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import mpmath
 import sympy
+from gmpy2 import mpq
 
 from .._display import spell as spell_number
 from .._precision import Precision
@@ -17,9 +17,13 @@ from ..errors import AccuracyError, MarkovSpecError, ModelError, unknown
 from ..language.declaration import Declaration, name_of, read_mapping
 from ..language.instance import with_values
 from ..language.model import Model, declaration_of
+from ..language.tree import Table
+from .assumptions import assumptions
 from .condition import Derivation, derive, truth
-from .explanation import explain, headline, spell
-from .setting import Setting, free_names, generic_setting
+from .critical import boundary
+from .explanation import explain, headline
+from .printing import latex, spell
+from .setting import free_names, generic_setting, own_setting
 
 
 def stability(model: Model, values: Mapping[Any, Any] | None = None) -> Stability:
@@ -28,6 +32,8 @@ def stability(model: Model, values: Mapping[Any, Any] | None = None) -> Stabilit
 
 
 class Stability:
+    """The condition for positive recurrence, what it rests on, and its proof."""
+
     def __init__(self, declared: Declaration, values: dict[str, Any]) -> None:
         self._declared, self._values = declared, values
         self._setting = generic_setting(declared, values)
@@ -35,6 +41,31 @@ class Stability:
     @functools.cached_property
     def _found(self) -> Derivation:
         return derive(self._setting)
+
+    @functools.cached_property
+    def _assumptions(self) -> list[Any]:
+        return assumptions(self._found)
+
+    @functools.cached_property
+    def _aside(self) -> str:
+        """If the defaults break the assumptions, as h = 0 does: the condition that holds there."""
+        if self._found.facts is None:
+            return ""
+        try:
+            space = compile_declared(self._declared, self._values)
+            setting = own_setting(space, free_names(self._declared, self._values))
+            point = {s: setting.number(s.name) for s in self._found.facts.setting.point}
+            if all(x > 0 for x in point.values()) and all(
+                truth(c, point) for c in self._assumptions if c.free_symbols <= point.keys()
+            ):
+                return ""
+            there = derive(setting, effort=0.3)
+        except MarkovSpecError:
+            return ""
+        if there.condition == self.condition:
+            return ""
+        given = ", ".join(map(spell, assumptions(there, recheck=False) or setting.equations()))
+        return f"The defaults are a special case ({given}). {headline(there)}"
 
     @property
     def condition(self) -> Any:
@@ -44,7 +75,7 @@ class Stability:
     @property
     def assumptions(self) -> list[Any]:
         """What the condition rests on, beside positive symbols, as sympy conditions."""
-        return list(self._found.assumptions)
+        return list(self._assumptions)
 
     @property
     def reason(self) -> str:
@@ -53,11 +84,11 @@ class Stability:
 
     def explain(self) -> str:
         """The argument: the drift, the criterion, the Lyapunov function and what is necessary."""
-        return explain(self._found)
+        return explain(self._found, self._assumptions, self._aside)
 
     def latex(self) -> str:
         """The condition as LaTeX for math mode."""
-        return r"\text{undecided}" if self.condition is None else str(sympy.latex(self.condition))
+        return r"\text{undecided}" if self.condition is None else latex(self.condition)
 
     def holds(self, values: Mapping[Any, Any] | None = None) -> bool:
         """Is the model stable at these values, and at its defaults for the rest?
@@ -79,104 +110,38 @@ class Stability:
         declared = with_values(self._declared, self._values | read_mapping(values, "values"))
         if name not in declared.parameters:
             raise ModelError(unknown("parameter", name, declared.parameters))
-        if name not in free_names(declared, None):
-            declared = with_values(
-                declared, {name: compile_declared(declared).instance.constants[name]}
-            )
-        others = {
-            key: declared.parameters[key] for key in free_names(declared, None) if key != name
-        }
-        if missing := [key for key, value in others.items() if value is None]:
-            raise ModelError(f'parameter "{missing[0]}" has no value.\nPass one.')
-        found = derive(setting := generic_setting(declared, others))
-        if found.condition is None:
-            raise AccuracyError(f"Stability is undecided: {found.reason}.")
-        symbol = sympy.Symbol(name)
-        roots = _boundaries(found, symbol, (digits or 15) + 15) if symbol in setting.point else []
-        if not roots:
-            raise ModelError(
-                f'"{name}" has no value at the boundary of stability. {explain(found).partition(chr(10))[0]}'
-            )
-        nearest = min(roots, key=lambda root: abs(root - setting.point[symbol]))
+        if isinstance(declared.parameters[name], Table):
+            raise ModelError(f'"{name}" is an array, and a critical value is one number.')
+        value = boundary(declared, name, precision.digits)
         with precision.backend.context():
-            exact = sympy.Rational(nearest)
-            return precision.export(precision.backend.number(exact.p) / exact.q)
+            return precision.export(precision.backend.number(mpq(value.p, value.q)))
 
     def __repr__(self) -> str:
         given = f" Assumed: {', '.join(map(spell, self.assumptions))}." if self.assumptions else ""
-        return headline(self._found) + given
+        return headline(self._found) + given + f"\n{self._aside}" * bool(self._aside)
 
     def _repr_latex_(self) -> str | None:
-        if self.condition is None:
+        if self.condition is None or not self.condition.free_symbols or self._aside:
             return None
-        given = r",\; ".join(map(sympy.latex, self.assumptions))
+        given = r",\; ".join(map(latex, self.assumptions))
         return rf"$\displaystyle {self.latex()}" + (rf"\qquad ({given})" if given else "") + "$"
-
-
-def _boundaries(found: Derivation, symbol: sympy.Symbol, digits: int) -> list[Any]:
-    """The positive values of the one symbol at which the condition changes."""
-    roots = []
-    for relation in sympy.And.make_args(found.condition) if found.condition.free_symbols else ():
-        gap = sympy.numer(sympy.together(relation.lhs - relation.rhs))
-        if (
-            gap.is_polynomial(symbol)
-            and sympy.Poly(gap, symbol).domain.is_Numerical
-            and not gap.has(sympy.Function)
-        ):
-            roots += [
-                root if root.is_Rational else root.evalf(digits)
-                for root in sympy.Poly(gap, symbol).real_roots()
-            ]
-        else:
-            roots += _scan(relation.lhs - relation.rhs, symbol, digits)
-
-    def changes(root: Any) -> bool:
-        sides = [
-            {symbol: sympy.Rational(root) * (1 + sympy.Rational(sign, 10**12))} for sign in (-1, 1)
-        ]
-        allowed = all(truth(assumption, side) for assumption in found.assumptions for side in sides)
-        return allowed and truth(found.condition, sides[0]) != truth(found.condition, sides[1])
-
-    return [root for root in roots if root > 0 and changes(root)]
-
-
-def _scan(gap: sympy.Expr, symbol: sympy.Symbol, digits: int) -> list[Any]:
-    context = mpmath.mp.clone()
-    context.dps = digits
-
-    def value(x: Any) -> Any:
-        found = gap.xreplace({symbol: sympy.Float(x, digits)}).evalf(digits)
-        return (
-            context.mpf(found._mpf_) if found.is_Float else context.nan if found else context.zero
-        )
-
-    grid = [context.mpf(2) ** (power / 2) * 1.001 for power in range(-40, 41)]
-    signs = list(map(value, grid))
-    brackets = [(grid[i], grid[i + 1]) for i in range(len(grid) - 1) if signs[i] * signs[i + 1] < 0]
-    return [
-        sympy.Float(context.findroot(value, pair, solver="anderson", verify=False), digits)
-        for pair in brackets
-    ]
 
 
 def quote(space: Space) -> str:
     """For the message about an unstable model: its condition, with the numbers that break it."""
-    declared = space.instance.declared
-    setting = Setting(declared, free_names(declared, None), space)
-    setting = setting.fixing(symbol.name for symbol, value in setting.point.items() if value <= 0)
     try:
-        condition = derive(setting, effort=0.1).condition
+        setting = own_setting(space, free_names(space.instance.declared, None))
+        found = derive(setting, effort=0.3)
     except MarkovSpecError:
         return ""
-    for part in (
-        sympy.And.make_args(condition) if condition is not None and condition.free_symbols else ()
-    ):
-        if not truth(part, setting.point) and len(str(part)) < 400:
-            numbers = ", ".join(
-                f"{s} = {_number(setting.point[s])}" for s in sorted(part.free_symbols, key=str)
-            )
+    if found.condition is None or not found.condition.free_symbols:
+        return ""
+    for part in sympy.And.make_args(found.condition):
+        if not truth(part, setting.point) and len(text := spell(part)) < 400:
+            symbols = sorted(part.free_symbols, key=str)
+            numbers = ", ".join(f"{s} = {_number(setting.point[s])}" for s in symbols)
             left, right = (_number(side.xreplace(setting.point)) for side in part.args)
-            return f"\nIt needs {part}, but {numbers} give {left} against {right}."
+            return f"\nIt needs {text}, but with {numbers} that reads {left} {part.rel_op} {right}."
     return ""
 
 

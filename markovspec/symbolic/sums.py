@@ -2,32 +2,45 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 
-from ..language.laws import MEANS, SIGNATURES
+from ..language import tree
+from ..language.laws import MEANS, SIGNATURES, Law
 from ..language.parser import parse
 from ..language.tree import Expr, Table
-from .algebra import is_small
 from .translate import State, Translator, to_sympy
 
 
-def mass_moments(
-    mass: Expr, index: str, translator: Translator, state: State
-) -> tuple[int, Any] | None:
-    """The first index and the mean, if `mass` is a named mass function of the index plus a number."""
-    if mass.op not in ("geometric", "poisson", "positive_poisson") or index in mass.args[1].names:
+class Moments(NamedTuple):
+    first: int  # index
+    last: sympy.Expr
+    mean: sympy.Expr
+
+
+def mass_moments(mass: Expr, index: str, translator: Translator, state: State) -> Moments | None:
+    """If `mass` is a named mass function of the index plus a number: its range and its mean."""
+    if mass.op not in tree.MASSES or any(index in arg.names for arg in mass.args[1:]):
         return None
     k = sympy.Dummy()
-    shift, p = (
-        translator.value(mass.args[0], {**state, index: k}) - k,
-        translator.value(mass.args[1], state),
-    )
+    shift = translator.value(mass.args[0], {**state, index: k}) - k
     if not shift.is_Integer:
         return None
-    mean = {"geometric": 1 / p, "poisson": p, "positive_poisson": p / (1 - sympy.exp(-p))}[mass.op]
-    return int((mass.op != "poisson") - shift), mean - shift
+    size, p = (translator.value(mass.args[place], state) for place in (1, -1))
+    first, last, mean = {
+        "geometric": (1, sympy.oo, 1 / p),
+        "poisson": (0, sympy.oo, p),
+        "positive_poisson": (1, sympy.oo, p / (1 - sympy.exp(-p))),
+        "binomial": (0, size, size * p),
+    }[mass.op]
+    return Moments(int(first - shift), last - shift, mean - shift)
+
+
+def term_ratio(term: sympy.Expr, k: sympy.Symbol) -> sympy.Expr:
+    """The ratio of the term at k + 1 to that at k."""
+    ratio = sympy.powsimp(sympy.expand_power_exp(term.subs(k, k + 1) / term), force=True)
+    return sympy.combsimp(ratio) if ratio.has(sympy.factorial, sympy.binomial) else ratio
 
 
 def summed(term: sympy.Expr, k: sympy.Symbol, low: Any, high: Any) -> sympy.Expr:
@@ -36,13 +49,14 @@ def summed(term: sympy.Expr, k: sympy.Symbol, low: Any, high: Any) -> sympy.Expr
     if not constant or not term:
         return sympy.S.Zero
     found = sympy.Sum(term, (k, low, high))
-    if is_small(term) and not term.has(sympy.Piecewise, sympy.floor, sympy.Mod):
-        ratio = sympy.powsimp(term.subs(k, k + 1) / term, force=True)
+    if sympy.count_ops(term) <= 20 and not term.has(sympy.Piecewise, sympy.floor, sympy.Mod):
+        ratio = term_ratio(term, k)
         if high is sympy.oo and not ratio.has(k):
             return constant * term.subs(k, low) / (1 - ratio)
         result = sympy.summation(sympy.expand_power_exp(term), (k, low, high))
-        result = result.replace(lambda e: e.is_Piecewise, lambda e: e.args[0].expr)
-        found = found if result.has(sympy.Sum) else result
+        if high is sympy.oo:  # the first case is that of convergence
+            result = result.replace(lambda e: e.is_Piecewise, lambda e: e.args[0].expr)
+        found = found if result.has(sympy.Sum, sympy.Piecewise) else result
     return constant * found
 
 
@@ -63,6 +77,23 @@ class SymbolicLaw:
         alpha, matrix = self.arguments
         ones = sympy.ones(len(alpha), 1)
         return sympy.factor(alpha.dot((s * sympy.eye(len(alpha)) - matrix).LUsolve(ones)))
+
+    def chances(self) -> list[sympy.Expr]:
+        """The probabilities among the arguments that hold symbols."""
+        place = {"hyperexponential": 0, "phase_type": 0, "discrete": 1}.get(self.kind)
+        return [] if place is None else [x for x in self.arguments[place] if x.free_symbols]
+
+    def stages(self, numeric: Law) -> tuple[list[Any], list[tuple[int, int, sympy.Expr]]]:
+        """As `Law.phases`, for the moves that the law has at the numeric point."""
+        order, first, last = numeric.order or 0, self.arguments[0], self.arguments[-1]
+        moves = [(i, j) for i, j, _ in numeric.phases()[1]]
+        if self.kind == "phase_type":
+            rates = [last[i, j] if j < order else -sum(last[i, :]) for i, j in moves]
+        else:
+            rates = [last[i] if self.kind == "hyperexponential" else last for i, _ in moves]
+        mixed = self.kind in ("phase_type", "hyperexponential")
+        entry = [*first, 0] if mixed else [1] + [0] * order
+        return entry, [(i, j, rate) for (i, j), rate in zip(moves, rates, strict=True)]
 
     def mean(self) -> sympy.Expr:
         if self.kind in MEANS:

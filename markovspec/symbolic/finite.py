@@ -1,0 +1,61 @@
+"""The condition where no drift is needed: the chain is finite, or a clock brings it to a halt."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import sympy
+from gmpy2 import mpq
+
+from ..compiler.drift import judge
+from ..compiler.space import compile_declared
+from ..language import tree
+from ..language.tree import Expr
+from .facts import Facts, NeedsValues
+from .setting import Setting
+from .translate import to_sympy
+
+
+def finite_condition(setting: Setting) -> tuple[Any, Facts]:
+    facts, space = Facts(setting, sympy.Dummy(), wide=False), setting.space
+    laws = [law for rule in setting.rules if (law := setting.law(rule)) and law.kind == "pareto"]
+    shapes = list(dict.fromkeys(law.arguments[0] for law in laws if law.arguments[0].free_symbols))
+    stable = bool(judge(space).stable)
+    if space.instance.unbounded or not stable:
+        _keep_edges(facts)
+    if space.open or not all(shape.is_Symbol for shape in shapes):
+        for shape in shapes:
+            facts.at_least_zero(1 - shape, about_state=False)
+        return sympy.S(stable), facts
+
+    def is_stable(slow: sympy.Symbol | None) -> bool:
+        """With an infinite mean for the laws of this shape alone."""
+        values = {s.name: tree.num(mpq(1, 2) if s == slow else 2) for s in shapes}
+        return bool(judge(compile_declared(replace(setting.declared, assume=()), values)).stable)
+
+    if shapes and is_stable(None):
+        _keep_edges(facts, counts=False)
+        return sympy.And(*(shape > 1 for shape in shapes if not is_stable(shape))), facts
+    return sympy.S(stable), facts
+
+
+def _keep_edges(facts: Facts, counts: bool = True) -> None:
+    """Assume what keeps the rules switched on and off as they are at the numeric point.
+
+    A test of an unbounded variable only has to end the same way.
+    """
+    setting = facts.setting
+    instance = setting.space.instance
+    far = {instance.names[place]: facts.level for place in instance.unbounded}
+    for rule in setting.rules:
+        parts = (rule.when, rule.rate, *dict(rule.do).values())
+        for node in (node for part in parts for node in part.walk() if node.names & setting.free):
+            if node.op not in (*tree.COMPARISONS, "min", "max", "abs"):
+                continue
+            if node.names <= setting.free or len(node.names - setting.free) == 1 == len(
+                node.names & far.keys()
+            ):
+                facts.value(node, far)
+            elif counts:
+                raise NeedsValues(to_sympy(Expr("add", *map(tree.name, node.names))))
