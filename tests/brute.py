@@ -21,7 +21,7 @@ import scipy.sparse.linalg
 FUNCTIONS = {
     "geometric": lambda k, p: p * (1 - p) ** (k - 1) if k >= 1 else 0,
     "poisson": lambda k, m: math.exp(-m) * m**k / math.factorial(k) if k >= 0 else 0,
-    "binomial": lambda k, n, p: math.comb(n, k) * p**k * (1 - p) ** (n - k) if 0 <= k <= n else 0,
+    "binomial": lambda k, n, p: math.comb(int(n), k) * p**k * (1 - p) ** max(n - k, 0),
     "choose": math.comb,
     "Fraction": Fraction,
 } | {name: getattr(math, name) for name in ("sqrt", "exp", "log", "floor", "ceil", "factorial")}
