@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import operator
 from typing import Any
 
 import gmpy2
@@ -75,19 +76,19 @@ class Multiprecision(Backend):
         rows = np.array([gmpy2.pack(row, width) for row in b.tolist()], dtype=object)
         marker = mpz(1) << (width * columns)  # keeps trailing zeros from being dropped
         entries = [x for row in a @ rows for x in gmpy2.unpack(row + marker, width)[:columns]]
-        scale = gmpy2.mul_2exp(self.one, -a_shift - b_shift)
+        scale = mpfr(2, self.bits) ** (-a_shift - b_shift)
         return np.fromiter(entries, object, len(entries)).reshape(-1, columns) * scale
 
     def _fixed_point(self, matrix: Array) -> tuple[Array, int, int] | None:
         """Integers, their scale and their length; None for a sign or a wide spread of sizes."""
-        flat = matrix.ravel().tolist()
-        positive = list(filter(None, flat))
-        if not positive or (least := min(positive)) < 0:
+        try:
+            mantissas, powers = zip(*map(mpfr.as_mantissa_exp, matrix.ravel().tolist()), strict=True)
+        except (TypeError, ValueError, OverflowError):  # an entry is no finite mpfr
             return None
-        low, high = gmpy2.get_exp(least), gmpy2.get_exp(max(positive))
-        if high - low > 2 * self.bits:
+        used, places = np.fromiter(map(bool, mantissas), bool), np.fromiter(map(int, powers), int)
+        low = int(places[used].min())
+        if places[used].max() - low > 2 * self.bits or min(mantissas) < 0:
             return None
-        shift = self.bits - low
-        scaled = map(gmpy2.mul_2exp(self.one, shift).__mul__, flat)
-        integers = np.fromiter(map(mpz, scaled), object, len(flat))
-        return integers.reshape(matrix.shape), shift, high + shift + 1
+        integers = list(map(operator.lshift, mantissas, ((places - low) * used).tolist()))
+        length = max(integers).bit_length()
+        return np.fromiter(integers, object, matrix.size).reshape(matrix.shape), -low, length

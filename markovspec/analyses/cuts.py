@@ -27,10 +27,10 @@ def check_laws(instance: Instance, precision: Precision) -> None:
 def cut_at(depth: int, precision: Precision) -> Cut:
     if not precision.backend.eps:
         return Cut(negligible=0, most=2048)
-    negligible = precision.tol * mpfr(10) ** -int(3 + 4 * depth**2)
+    negligible = precision.tol * mpfr(10) ** -int(3 + 4 * depth**2 + 2 * bool(precision.digits))
     if precision.backend.bounded_range:
         negligible = max(negligible, mpfr(1e-300))
-    return Cut(negligible=negligible, most=128 << depth)
+    return Cut(negligible=negligible, most=max(128, 8 * (precision.digits or 0)) << depth)
 
 
 def check_progress(label: str, changes: list[Any], tol: Any, depth: int) -> None:

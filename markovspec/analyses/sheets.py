@@ -36,9 +36,9 @@ class Sheet:
     _marginals: dict[tuple[Any, ...], Array] = field(default_factory=dict)
 
     def scaled(self, factor: Any) -> Sheet:
-        return Sheet(
-            self.columns, self.time * factor, None if self.fired is None else self.fired * factor
-        )
+        fired = None if self.fired is None else self.fired * factor
+        marginals = {key: np.asarray(total * factor) for key, total in self._marginals.items()}
+        return Sheet(self.columns, self.time * factor, fired, marginals)
 
     def weights(self, clocked: bool, shape: tuple[int, ...] | None = None) -> Array:
         """The weights, summed over the axes along which values of this shape do not vary."""

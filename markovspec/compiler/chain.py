@@ -171,6 +171,7 @@ def explore(instance: Instance, cut: Cut, backend: Backend = FLOATS) -> Chain:
         states = _spread_out(instance, cut, high, volume)
         if states is not None:
             return connect(instance, states, cut, backend)
+    require("states", volume, "The box around the states")
     box = np.indices(extents).reshape(len(extents), -1).T + low
     moves = Moves(instance, box, cut, FLOATS)
     chain = assemble(instance, box, moves.firings, [firing.rate for firing in moves.firings])

@@ -198,7 +198,8 @@ class _Endless:
         if cut.sketch:
             extra["series"] = owners[owner]
         if not backend.bounded_range:
-            extra["number"] = np.array(table, dtype=object)[entry]
+            # An exact back end converts later, as it may refuse a mass that no row has.
+            extra["number"] = (backend.array(table) if backend.eps else np.array(table, object))[entry]
         diverging = np.array([total == np.inf for total in table])[entry]
         extra["mass"][diverging] = -np.inf
         rows = Rows(rows.source, rows.columns, self.factor, extra)

@@ -43,7 +43,7 @@ class Firing:
         rate = numbers(formula or rows.formula, rows.columns, backend)
         if "mass" in rows.extra:
             masses = rows.extra["mass" if backend.bounded_range else "number"]
-            return rate * (masses if backend.bounded_range else backend.array(masses))
+            return rate * (masses if backend.eps else backend.array(masses))
         return np.broadcast_to(rate, len(rows))
 
 
@@ -63,7 +63,7 @@ class Moves:
         self._faults: list[tuple[Array, Callable[[int], str]]] = []
         self._rows = Rows(np.arange(len(states)), columns_of(instance, states), tree.ONE)
         self.firings: list[Firing] = []
-        few = len(states) < _FEW and (instance.names, instance.low, instance.high, states.tobytes())
+        few = 2 < len(states) < _FEW and (instance.names, instance.low, instance.high, states.tobytes())
         for rule, declared in zip(instance.rules, instance.declared.rules, strict=True):
             self._rule, self._declared = rule, declared
             if few and not rule.endless:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array, Backend, Multiprecision
 
 from ..errors import RangeError
 from .elimination import SCALE_BITS, Factors
 from .graph import Graph
 from .ordering import factorize_closed
+from .polishing import polished_vector
 
 
 def cycle_times(graph: Graph, factors: Factors, roots: Array) -> tuple[Array, Array]:
@@ -42,6 +43,10 @@ def scaled_vector(
     graph: Graph, order: Array, backend: Backend, points: Array | None = None
 ) -> tuple[Array, Array]:
     """An irreducible chain's stationary vector up to a factor, as values and powers of SCALE."""
+    if isinstance(backend, Multiprecision):
+        vector = polished_vector(graph, order, backend, points)
+        if vector is not None:
+            return vector, np.zeros(graph.size, dtype=np.int64)
     factors, root = factorize_closed(graph, order, backend, points)
     return cycle_times(graph, factors, np.array([root]))
 
