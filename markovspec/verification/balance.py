@@ -109,7 +109,7 @@ def imbalance(instance: Instance, weights: Weights) -> tuple[float, int]:
     surplus, total, judged = defaultdict[State | None, float](float), 0.0, list[State]()
     parts = (weights.states, sizes, weights.time, weights.fired, weights.started, weights.judged)
     complete, rows = weights.complete, zip(*(part[order].tolist() for part in parts), strict=True)
-    waiting = [(tuple(state), *rest) for state, *rest in rows]
+    waiting: list[Any] = [(tuple(state), *rest) for state, *rest in rows]
     # A state of negligible time is read only if it turns out to carry a flow.
     while waiting:
         passed = []
