@@ -15,6 +15,7 @@ import sympy
 from .._limits import require
 
 Equation = dict[Hashable, "Ratio"]  # unknown -> coefficient, None -> constant; the sum is zero
+MOST_DEGREE = 30  # beyond this, factoring can take any time
 
 
 def _is_rational_node(expr: sympy.Expr) -> bool:
@@ -51,6 +52,8 @@ class Field:
     def charge(self, *polynomials: Any) -> None:
         sizes = sorted(map(len, polynomials))
         self._spent += 20 + sizes[-1] * min(sizes[-2], 40)
+        degree = max(int(polynomial.total_degree()) for polynomial in polynomials)
+        require("symbolic_terms", 5 * degree / self._effort, "A formula of so high a degree")
         require("symbolic_terms", max(sizes[-1], self._spent / 4000) / self._effort, "The formula")
 
     def __call__(self, expr: Any) -> Ratio:
@@ -94,8 +97,11 @@ class Field:
         )
 
     def factors(self, polynomial: Any) -> tuple[sympy.Rational, list[tuple[sympy.Expr, int]]]:
-        """A number, and the irreducible factors with their powers."""
-        content, factors = polynomial.factor()
+        """A number, and the factors with their powers; irreducible, unless the degree is high."""
+        if polynomial.total_degree() <= MOST_DEGREE:
+            content, factors = polynomial.factor()
+        else:
+            content, factors = polynomial.factor_squarefree()
         return sympy.Rational(int(content.p), int(content.q)), [
             (self.expression(f), int(e)) for f, e in factors
         ]

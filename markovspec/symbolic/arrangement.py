@@ -74,7 +74,7 @@ def shortest(polynomial: sympy.Expr, field: Field, signs: Signs, depth: int = 2)
                 rest, own = base.as_independent(symbol, as_Add=True)
                 if rest != 0 and own.is_Add:
                     options.append(sum(shortest(x, field, signs, depth - 1) for x in (own, rest)))
-            part = min(options, key=lambda option: _length(option, signs)) ** power
+            part = min(options[::-1], key=lambda option: _length(option, signs)) ** power
         parts.append(part)
     return sympy.Mul(*parts)
 

@@ -20,10 +20,13 @@ from .algebra import Field
 from .rows import symbolic_chain, with_phases
 from .setting import Setting
 
+REACH = 3  # jumps of up to this many levels are always written out
+
 
 class Blocks:
     def __init__(self, setting: Setting) -> None:
         self.setting, self.space, self.instance = setting, setting.space, setting.space.instance
+        self._nodes: dict[tuple[bytes, int, sympy.Expr | None], Nodes] = {}
         with FLOATS.context():
             self._explore(self.space.caps)
             self.kind = kind_of_chain(self.space, self.chain, self.levels(self.chain.states))
@@ -67,6 +70,12 @@ class Blocks:
 
     def nodes(self, states: Array, reach: int, symbol: sympy.Expr | None = None) -> Nodes:
         """The transitions out of `states`, written out for jumps of up to `reach` levels."""
+        key = (states.tobytes(), max(reach, REACH), symbol)
+        if key not in self._nodes:
+            self._nodes[key] = self._written_out(states, *key[1:])
+        return self._nodes[key]
+
+    def _written_out(self, states: Array, reach: int, symbol: sympy.Expr | None) -> Nodes:
         level = None if symbol is None or self.place is None else (self.place, symbol)
         for doubling in range(30):
             chain = symbolic_chain(self.setting, states, Cut(0, (reach + 2) << doubling), level)
@@ -76,7 +85,7 @@ class Blocks:
         return with_phases(self.setting, chain)
 
     def labels(self, level: int) -> list[dict[str, int]]:
-        """The states of a level in the order of the blocks, with the phase of any clock that has one."""
+        """The states of a level in the order of the blocks, with the phase of any clock."""
         states, names = self.states(level), self.instance.names
         orders = [self.instance.rules[n].after.order for n in self.instance.clocks]
         if not len(states) or not orders or None in orders:
@@ -148,12 +157,12 @@ class Blocks:
         return self.between(self.typical, level, symbol, reach=0)
 
     def jumps(self, level: int) -> list[int]:
-        """The changes of level out of this one, with no more than three up or down."""
+        """The changes of level out of this one, by no more than `REACH`."""
         if not len(states := self.states(level)):
             return [0]
-        chain = self.nodes(states, 3).chain
+        chain = self.nodes(states, REACH).chain
         found = set((self.levels(chain.states)[chain.graph.target] - level).tolist())
-        return sorted(jump for jump in found | {0} if abs(jump) <= 3)
+        return sorted(jump for jump in found | {0} if abs(jump) <= REACH)
 
     @functools.cached_property
     def regular(self) -> tuple[int, int | None]:
@@ -181,6 +190,7 @@ class Blocks:
         return low, high if tail is None else None
 
 
+@functools.lru_cache(maxsize=1024)
 def _shortest(entry: sympy.Expr) -> sympy.Expr:
     """Masses and their tail sum add up to something short."""
     if not entry.is_Add:

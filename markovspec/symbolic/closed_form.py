@@ -16,7 +16,7 @@ from ..compiler.chain import FLOATS
 from ..compiler.forms import Shape, degree
 from ..compiler.moves import columns_of
 from ..errors import ModelError, UnstableError
-from ..language import tree
+from ..language import notation, tree
 from ..language.convert import to_expr
 from ..language.instance import bind
 from ..language.model import Model, declaration_of
@@ -24,12 +24,15 @@ from ..language.tree import Expr
 from .algebra import Field, Ratio
 from .assumptions import assumptions
 from .blocks import Blocks
+from .budget import bounded
 from .condition import derive
-from .printing import spell
+from .printing import latex, spell
 from .explicit import EXACT, Explicit, refusal
 from .rows import AtPoint, state_of, symbolic_chain, whole_orders, with_phases
 from .setting import plain_setting
 from .translate import Translator
+
+EFFORT = 3  # a formula is the whole answer here, so it may take longer than a condition
 
 
 def closed_form(model: Model, values: Mapping[Any, Any] | None = None) -> ClosedForm:
@@ -48,7 +51,7 @@ class ClosedForm(Tabular):
         found = derive(self._setting)
         if found.condition is sympy.false:
             raise UnstableError(f"The model is not stable: {found.reason}.")
-        self._explicit = Explicit(blocks)
+        self._explicit = bounded(lambda: Explicit(blocks), EFFORT)
         if found.condition is None:
             raise refusal(f"its stability is undecided, as {found.reason}")
         conditions = [*self._setting.equations(), *assumptions(found, recheck=False), found.condition]
@@ -142,40 +145,58 @@ class ClosedForm(Tabular):
     def _total(self) -> sympy.Expr:
         return self._sum(tree.ONE)
 
-    def _normalized(self, total: sympy.Expr) -> sympy.Expr:
-        if total.has(sympy.nan, sympy.zoo):
-            raise ModelError("the expression is undefined in some state.")
-        return _tidy(total / self._total, self._explicit.root)
+    def _average(self, expr: Expr, rule: int | None = None, centred: bool = False) -> sympy.Expr:
+        def task() -> sympy.Expr:
+            total = self._sum(expr, rule)
+            if centred:
+                total = self._sum(Expr("mul", expr, expr)) - total**2 / self._total
+            if total.has(sympy.nan, sympy.zoo):
+                raise ModelError("the expression is undefined in some state.")
+            total, point = total / self._total, self._setting.point
+            if root := self._explicit.root:
+                return root.put_in(total, point)
+            return Field([total], 1, point)(total).formula()
+
+        return bounded(task, EFFORT)
 
     def mean(self, expr: Any) -> sympy.Expr:
         """The mean of an expression or a measure; of a condition, its probability."""
-        return self._normalized(self._sum(self._read(expr, "mean")))
+        return self._average(self._read(expr, "mean"))
 
     def variance(self, expr: Any) -> sympy.Expr:
-        own = self._read(expr, "variance")
-        return self._normalized(
-            self._sum(Expr("mul", own, own)) - self._sum(own) ** 2 / self._total
-        )
+        return self._average(self._read(expr, "variance"), centred=True)
 
     def probability(self, condition: Any) -> sympy.Expr:
-        return self._normalized(self._sum(self._read(condition, "probability", condition=True)))
+        return self._average(self._read(condition, "probability", condition=True))
 
     def throughput(self, rule: str) -> sympy.Expr:
-        return self._normalized(self._sum(tree.ONE, self._instance.rule_number(rule)))
+        """How often `rule` fires in a unit of time."""
+        return self._average(tree.ONE, self._instance.rule_number(rule))
 
     def distribution(self, expr: Any) -> _Formulas:
         """The distribution of an integer expression, with `pmf`, `cdf`, `sf`, `mean` and `std`."""
         return _Formulas(self, expr)
 
-    @property
+    @functools.cached_property
     def measures(self) -> dict[str, sympy.Expr]:
         return {name: self.mean(expr) for name, expr in self._setting.declared.measures.items()}
+
+    def _repr_latex_(self) -> str | None:
+        rows = [f"{notation.escape(k)} &= {latex(v)}" for k, v in self.measures.items()]
+        if not rows or max(map(len, rows)) > 2000:
+            return None
+        given = r",\; ".join(map(latex, self.assumptions))
+        body = r" \\ ".join([*rows, *[rf"&\text{{assuming }} {given}"] * bool(given)])
+        return rf"$\displaystyle \begin{{aligned}} {body} \end{{aligned}}$"
+
+    def _repr_html_(self) -> Any:
+        return None if self._repr_latex_() else super()._repr_html_()
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
         note = f"Assumed: {', '.join(map(spell, self.assumptions))}." if self.assumptions else ""
         return (
             ("measure", "mean"),
-            [(name, str(value)) for name, value in self.measures.items()],
+            [(name, spell(value)) for name, value in self.measures.items()],
             note,
         )
 
@@ -187,7 +208,7 @@ class _Formulas:
     def _mass(self, side: str, k: Any) -> sympy.Expr:
         if (point := to_expr(k)).names:
             raise ModelError(f"k must be a number, not {k}.")
-        return self._owner._normalized(self._owner._sum(Expr(side, self._expr, point)))
+        return self._owner._average(Expr(side, self._expr, point))
 
     def pmf(self, k: Any) -> sympy.Expr:
         return self._mass("eq", k)
@@ -206,25 +227,15 @@ class _Formulas:
 
 
 def _dot(pairs: list[tuple[Any, sympy.Expr]]) -> sympy.Expr:
-    """The sum of products. Weights with the same factor are added up before they become formulas."""
-    groups: dict[sympy.Expr, Any] = {}
+    """The sum of products. Weights with the same factor are added before they become formulas."""
+    groups: dict[sympy.Expr, Ratio] = {}
+    others = []
     for weight, term in pairs:
-        if weight and term != 0:
+        if not isinstance(weight, Ratio):
+            others.append(weight * term)
+        elif weight and term != 0:
             number, rest = sympy.S(term).as_coeff_Mul()
             groups[rest] = weight * number + groups.get(rest, 0)
-    return sympy.Add(
-        *(
-            rest * (total.formula() if isinstance(total, Ratio) else total)
-            for rest, total in groups.items()
-        )
-    )
+    return sympy.Add(*others, *(rest * total.formula() for rest, total in groups.items()))
 
 
-def _tidy(expr: sympy.Expr, root: dict[sympy.Expr, sympy.Expr]) -> sympy.Expr:
-    """In lowest terms, and with the rate of decay put in."""
-    expr = Field([expr])(expr).formula().xreplace(root)
-    if root and all(
-        value.is_rational_function() and not value.has(sympy.CRootOf) for value in root.values()
-    ):
-        return Field([expr])(expr).formula()
-    return expr

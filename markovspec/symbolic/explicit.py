@@ -1,15 +1,15 @@
 """Stationary distributions as formulas: of small finite chains, and of chains with a simple tail.
 
 The tail is x_(T+i) = x_T R^i. If the down block has rank one, G = 1 g is known and
-R = up (-local - up G)^-1. If the up block is u v, then R = u w with w (local + eta down) = -v, where
-eta = w u is a root of a polynomial. A birth-death chain whose rates are rational in the level has
-hypergeometric terms instead.
+R = up (-local - up G)^-1. If the up block is u v, then R = u w with w (local + eta down) = -v,
+where eta = w u is a root of a polynomial. A birth-death chain whose rates are rational in the level
+has hypergeometric terms instead.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ from ..compiler.structure import steady_level
 from ..errors import ModelError
 from .algebra import Equation, Field, Ratio, add_term, solve_linear
 from .blocks import Blocks
+from .hypergeometric import binomial_moments
+from .roots import Root, roots_of
 from .rows import symbolic_chain, with_phases
 
 Matrix = list[list[Ratio]]
@@ -77,7 +79,7 @@ class Explicit:
 
     def __init__(self, blocks: Blocks) -> None:
         self.blocks, setting, space = blocks, blocks.setting, blocks.space
-        self.root: dict[sympy.Expr, sympy.Expr] = {}  # eta and its value
+        self.root: Root | None = None
         self.tail, self.top, self.k = space.tail, 0, sympy.Dummy("k")
         self.rate: Matrix | None = None
         high: list[sympy.Matrix] = []
@@ -86,7 +88,7 @@ class Explicit:
         else:
             require("symbolic_states", blocks.chain.inside, "The number of states")
             with FLOATS.context():
-                chain = explore(space.instance, EXACT)
+                chain = explore(space.instance, replace(EXACT, caps=space.caps))
             states = chain.states[closed_class(chain)]
         require("symbolic_states", len(states), "The number of states")
         self.nodes: Nodes = with_phases(setting, symbolic_chain(setting, states, EXACT))
@@ -94,7 +96,7 @@ class Explicit:
             raise refusal("a family of rules is too long")
         eta, graph = sympy.Dummy("eta"), self.nodes.graph
         self.field = field = Field(
-            [eta, self.k, *graph.rate, *(x for block in high for x in block)]
+            [eta, self.k, *graph.rate, *(x for block in high for x in block)], 1, setting.point
         )
         equations: list[Equation] = [{} for _ in range(graph.size)]
         for i, j, rate in zip(
@@ -182,28 +184,20 @@ class Explicit:
 
     def _find_root(self, gap: Ratio, eta: sympy.Expr) -> None:
         """eta is the least positive root."""
-        point, best = self.blocks.setting.point, (math.inf, eta)
+        point, found = self.blocks.setting.point, []
         for factor, _ in self.field.factors(gap.top)[1]:
             if not factor.has(eta) or factor.subs(eta, 1) == 0:
                 continue
-            if sympy.degree(factor, eta) <= 2:
-                roots = list(sympy.roots(sympy.Poly(factor, eta)))
-            elif factor.free_symbols == {eta}:
-                roots = sympy.Poly(factor, eta).real_roots()
-            else:
-                raise refusal(
-                    f"its rate of decay is a root of a polynomial of degree {sympy.degree(factor, eta)}"
-                )
-            sizes = [complex(root.xreplace(point).evalf(30)) for root in roots]
-            pairs = [
-                (z.real, root)
-                for z, root in zip(sizes, roots, strict=True)
-                if z.real > 0 and abs(z.imag) < 1e-20
-            ]
-            best = min([best, *pairs], key=lambda pair: pair[0])
-        if best[0] >= 1:
+            if (values := roots_of(factor, eta)) is None:
+                order = sympy.degree(factor, eta)
+                raise refusal(f"its rate of decay is a root of a polynomial of degree {order}")
+            for value in values:
+                z = complex(value.xreplace(point).evalf(30))
+                if 0 < z.real < 1 and abs(z.imag) < 1e-20:
+                    found.append((z.real, Root(eta, factor, value)))
+        if not found:
             raise refusal("the right root can only be told at stable defaults")
-        self.root = {eta: best[1]}
+        self.root = min(found, key=lambda pair: pair[0])[1]
 
     def _solve(self, equations: list[Equation]) -> list[Ratio]:
         graph, inside = self.nodes.graph, self.nodes.inside
@@ -238,12 +232,13 @@ class Explicit:
         self, weight: sympy.Expr, begin: int, degree: int
     ) -> tuple[list[list[Any]], list[list[Any]]]:
         k, levels = self.k, []
-        ratio: Callable[[Any], sympy.Expr] = lambda level: (
-            self.steps[0].subs(k, level) / self.steps[1].subs(k, level + 1)
-        )
+
+        def ratio(level: Any) -> sympy.Expr:
+            return self.steps[0].subs(k, level) / self.steps[1].subs(k, level + 1)
+
         for level in range(self.top, self.top + begin + 1):
             levels.append([weight := weight * ratio(level)])
-        first, moments = levels.pop()[0], []
+        first = levels.pop()[0]
         parts = sympy.fraction(sympy.cancel(ratio(k + self.top + begin + 1)))
         if not all(part.is_polynomial(k) and sympy.degree(part, k) <= 2 for part in parts):
             raise refusal(
@@ -253,14 +248,7 @@ class Explicit:
             [-root for root in sympy.roots(sympy.Poly(part, k), multiple=True)] for part in parts
         )
         z = sympy.LC(parts[0], k) / sympy.LC(parts[1], k)
-        for r in range(degree + 1):
-            series = sympy.hyper([*(a + r for a in tops), r + 1], [b + r for b in bottoms], z)
-            if len(tops) + len(bottoms) <= 2 and all(
-                x.is_Rational and abs(x) < 40 for x in tops + bottoms
-            ):
-                series = sympy.hyperexpand(series)
-            scale = sympy.Mul(*(sympy.rf(a, r) for a in tops)) / sympy.Mul(
-                *(sympy.rf(b, r) for b in bottoms)
-            )
-            moments.append([first * scale * z**r * series])
-        return levels[:begin], moments
+        if z == 1 and len(tops) == len(bottoms):
+            raise refusal("its probabilities fall off like a power of the level")
+        moments = binomial_moments(tops, bottoms, z, degree)
+        return levels[:begin], [[first * moment] for moment in moments]

@@ -12,14 +12,14 @@ from scipy import sparse
 from .._display import text_table
 from ..compiler.matrix import level_matrix
 from ..errors import ModelError, shorten
-from ..language import notation
 from ..language.model import Model, declaration_of
 from ..language.parser import parse
 from .blocks import Blocks
+from .paper import as_latex, for_notebook
 from .rows import whole_orders
 from .setting import plain_setting
 from .translate import to_sympy
-from .typeset import as_latex, as_text, block_lines
+from .typeset import as_text
 
 
 def generator(model: Model, values: Mapping[Any, Any] | None = None) -> Generator:
@@ -40,6 +40,8 @@ def _read_level(level: Any) -> sympy.Expr:
 
 
 class Generator:
+    """The states of a model in levels, and the blocks of rates between them."""
+
     def __init__(self, blocks: Blocks) -> None:
         self._blocks = blocks
 
@@ -104,7 +106,4 @@ class Generator:
         )
 
     def _repr_latex_(self) -> str:
-        lines, note = block_lines(self._blocks)
-        head = notation.escape(f"{self.kind}, with level ") + notation.latex(self._blocks.level)
-        body = r" \\ ".join([head, *lines, notation.escape(note)])
-        return rf"$\displaystyle \begin{{array}}{{l}} {body} \end{{array}}$"
+        return for_notebook(self._blocks)

@@ -238,7 +238,8 @@ class HighLevel(Facts):
                 jump = self._sum(term * edge.jump, k, low, high) / rate
             if jump.has(sympy.oo, sympy.zoo, sympy.nan):
                 raise GiveUp(f'the jumps of rule "{rule.name}" have an infinite mean')
-            if not jump.is_rational_function() and self.sign(sympy.factor(jump)) == 1:
+            special = rate.is_rational_function() and not jump.is_rational_function()
+            if special and self.sign(sympy.factor(jump)) == 1:
                 jump = self.atom(jump)
             rate = self._settled(rate)
         return [Edge(phase, edge.target, rate, jump, rule)] if rate else []

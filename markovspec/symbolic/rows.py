@@ -103,8 +103,12 @@ def _lump(
     def terms(low: int, high: int) -> sympy.Expr:
         return sympy.Add(*(translator.value(mass, state | {name: k}) for k in range(low, high)))
 
-    if (named := mass_moments(mass, name, translator, state)) and mass.op != "geometric":
-        return translator.value(factor, state) * (1 - terms(named.first, first))
+    if named := mass_moments(mass, name, translator, state):
+        if mass.op == "geometric":
+            rest = (1 - translator.value(mass.args[1], state)) ** max(first - named.first, 0)
+        else:
+            rest = 1 - terms(named.first, first)
+        return translator.value(factor, state) * rest
     numbers = {
         key: tree.num(int(sympy.S(value).xreplace(point)))
         for key, value in state.items()
@@ -131,8 +135,8 @@ def with_phases(setting: Setting, chain: Chain) -> Nodes:
         law = setting.law(rule)
         if law is None or numeric.order is None or numeric.phases()[0][-1]:
             raise ModelError(
-                f'rule "{rule.name}": only a phase-type clock without an atom at zero has blocks as '
-                "formulas.\nThe numeric analyses take every law."
+                f'rule "{rule.name}": only a phase-type clock without an atom at zero has blocks '
+                "as formulas.\nThe numeric analyses take every law."
             )
         require("symbolic_states", numeric.order, "The number of phases")
         stages[number] = phase_stages(*law.stages(numeric), backend)

@@ -85,6 +85,8 @@ class Signs:
             return own and (own if number < 0 else -own)
         if isinstance(expr, sympy.log):
             return self.sign(expr.args[0] - 1)
+        if isinstance(expr, sympy.zeta) and self.sign(expr.args[0] - 1) == 1:
+            return 1
         if expr.is_Pow and (base := self.sign(expr.base)) and (base == 1 or expr.exp.is_Integer):
             return base ** (int(expr.exp) % 2) if expr.exp.is_Integer else 1
         if sympy.count_ops(expr) > 150:

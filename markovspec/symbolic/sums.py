@@ -53,7 +53,7 @@ def summed(term: sympy.Expr, k: sympy.Symbol, low: Any, high: Any) -> sympy.Expr
         ratio = term_ratio(term, k)
         if high is sympy.oo and not ratio.has(k):
             return constant * term.subs(k, low) / (1 - ratio)
-        result = sympy.summation(sympy.expand_power_exp(term), (k, low, high))
+        result = sympy.summation(sympy.powsimp(sympy.expand_power_exp(term)), (k, low, high))
         if high is sympy.oo:  # the first case is that of convergence
             result = result.replace(lambda e: e.is_Piecewise, lambda e: e.args[0].expr)
         found = found if result.has(sympy.Sum, sympy.Piecewise) else result

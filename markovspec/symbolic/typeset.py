@@ -1,189 +1,113 @@
-"""A generator as text and as LaTeX: its blocks, and the balance equations of its rules."""
+"""The blocks of a generator that are worth showing, and their form as text."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import sympy
 
 from .._display import text_table
 from ..errors import LimitError, ModelError
-from ..language import notation, tree
-from ..language.declaration import Declaration, Rule
-from ..language.tree import Expr
-from .blocks import Blocks
+from .blocks import REACH, Blocks
+from .printing import spell
 
-WIDEST = 8  # phases in a block that still fits a page
+WIDEST = 12  # phases in a level whose blocks are shown
+Block = tuple[sympy.Expr, sympy.Expr, sympy.Matrix]  # from a level, to a level, and the rates
 
 
-def shown_blocks(blocks: Blocks) -> tuple[list[tuple[str, str, sympy.Matrix]], str]:
-    """The blocks worth showing, each with its two levels; and a note on them."""
+@dataclass
+class Shown:
+    """In a note, each {} stands for one of the formulas after it."""
+
+    blocks: list[Block] = field(default_factory=list)
+    notes: list[tuple[str, list[sympy.Basic]]] = field(default_factory=list)
+
+    def say(self, text: str, *formulas: sympy.Basic) -> None:
+        self.notes.append((text, list(formulas)))
+
+    def note(self, words: Callable[[str], str], math: Callable[[sympy.Basic], str]) -> str:
+        sentences = []
+        for text, formulas in self.notes:
+            parts = text.split("{}", len(formulas))
+            pairs = zip(map(words, parts), [*map(math, formulas), ""], strict=True)
+            sentences.append("".join(part for pair in pairs for part in pair))
+        return words(" ").join(sentences)
+
+
+def shown_blocks(blocks: Blocks) -> Shown:
+    shown = Shown()
     try:
-        lowest = blocks.lowest
-        if (size := max(len(blocks.labels(lowest + step)) for step in range(3))) > WIDEST:
-            return [], f"With {size} phases in a level, the blocks are too large to show."
-        found, boundary, note = [], lowest + 3, "Only the first levels are shown."
+        size = max(len(blocks.labels(blocks.lowest + step)) for step in range(3))
+        if size > WIDEST:
+            shown.say(f"With {size} phases in a level, the blocks are too large to show.")
+            return shown
         try:
-            k = sympy.Symbol(str(blocks.level))
-            (low, high), jumps = blocks.regular, blocks.jumps(blocks.typical)
-            found = [
-                (str(k), f"{k}{jump:+d}" if jump else str(k), blocks.symbolic(k, jump))
-                for jump in jumps
-            ]
-            boundary = min(low, lowest + 2)
-            note = f"The blocks in {k} hold for {k} from {low}" + (
-                " on." if high is None else f" to {high}."
-            )
-            note += f" Those of levels {boundary} to {low - 1} are not shown." * (low > boundary)
-            note += " Jumps of more than 3 levels are not shown." * (max(map(abs, jumps)) == 3)
-            tail = blocks.space.tail
-            fixed = (
-                tail.sketch.chain.states[len(tail.phases) :]
-                if tail and tail.sketch.reset.any()
-                else []
-            )
-            for level in sorted(set(blocks.levels(fixed).tolist())) if len(fixed) else ():
-                found.append((str(k), str(level), blocks.to_fixed(k, level)))
+            blocks.typical  # noqa: B018
         except ModelError:
-            pass  # no block has a formula in the level
-        first = [
-            (str(level), str(level + jump), blocks.between(level, level + jump))
-            for level in range(lowest, boundary)
-            for jump in blocks.jumps(level)
-        ]
-        return [item for item in first + found if 0 < max(item[2].shape) <= 2 * WIDEST], note
+            shown.blocks = _numbered(blocks, blocks.lowest + 3)
+            if blocks.highest is None or blocks.highest >= blocks.lowest + 3:
+                shown.say("Only the first levels are shown.")
+        else:
+            _add_regular(blocks, shown)
     except (ModelError, LimitError) as error:
-        return [], "No blocks are shown: " + str(error).partition("\n")[0]
+        shown = Shown()
+        shown.say("No blocks are shown: " + str(error).partition("\n")[0])
+        return shown
+    shown.blocks = [item for item in shown.blocks if 0 < max(item[2].shape) <= 2 * WIDEST]
+    if any(abs(jump) == REACH for a, b, _ in shown.blocks if (jump := b - a).is_number):
+        shown.say(f"Jumps of more than {REACH} levels are not shown.")
+    if equations := blocks.setting.equations():
+        shown.say(f"The blocks are written for {', '.join(['{}'] * len(equations))}.", *equations)
+    names = [name for place, name in enumerate(blocks.instance.names) if place != blocks.place]
+    if order := ["{}"] * len(names) + ["the phase of the clock"] * bool(blocks.instance.clocks):
+        text = f"Within a level, states are ordered by {', then '.join(order)}."
+        shown.say(text, *map(sympy.Symbol, names))
+    return shown
 
 
-def _order(blocks: Blocks) -> str:
-    others = [name for place, name in enumerate(blocks.instance.names) if place != blocks.place]
-    others += ["the phase of the clock"] * bool(blocks.instance.clocks)
-    return f" Within a level, states are ordered by {', then '.join(others)}." if others else ""
+def _numbered(blocks: Blocks, end: int, begin: int | None = None) -> list[Block]:
+    return [
+        (sympy.Integer(level), sympy.Integer(level + jump), blocks.between(level, level + jump))
+        for level in range(blocks.lowest if begin is None else begin, end)
+        for jump in blocks.jumps(level)
+    ]
 
 
-def _fixed(blocks: Blocks) -> str:
-    pairs = ", ".join(f"{e.lhs} = {e.rhs}" for e in blocks.setting.equations())
-    return f" They are written for {pairs}." if pairs else ""
+def _add_regular(blocks: Blocks, shown: Shown) -> None:
+    """The blocks at a symbolic level, and those of the first and the last levels that differ."""
+    k, (low, high) = sympy.Symbol(str(blocks.level)), blocks.regular
+    general = {jump: blocks.symbolic(k, jump) for jump in blocks.jumps(blocks.typical)}
+    end = min(low, blocks.lowest + 3)
+    edge = _numbered(blocks, end)
+    if high is not None and blocks.highest is not None:
+        edge += _numbered(blocks, blocks.highest + 1, max(high + 1, blocks.highest - 1))
+    for a, b, block in edge:
+        own = general.get(int(b - a), sympy.zeros(0)).subs(k, a)
+        if own.shape != block.shape or not (own - block).expand().is_zero_matrix:
+            shown.blocks.append((a, b, block))
+    shown.blocks += [(k, k + jump, block) for jump, block in general.items()]
+    span = sympy.Ge(k, low) if high is None else sympy.Tuple(low, k, high)
+    shown.say("The blocks in {} hold for {}.", k, span)
+    if edge:
+        shown.say("At the boundary, only the blocks that differ from them are shown.")
+    if low > end:
+        shown.say(f"Levels {end} to {low - 1} are left out." if low > end + 1 else f"Level {end} is left out.")
+    tail = blocks.space.tail
+    if tail is not None and tail.sketch.reset.any():
+        for level in sorted(set(blocks.levels(tail.sketch.chain.states[len(tail.phases) :]).tolist())):
+            shown.blocks.append((k, sympy.Integer(level), blocks.to_fixed(k, level)))
 
 
 def as_text(blocks: Blocks) -> str:
-    found, note = shown_blocks(blocks)
-    parts = [f"Q[{a}, {b}] =\n" + _indented(block) for a, b, block in found]
-    return "\n\n".join([*parts, note + (_fixed(blocks) + _order(blocks)) * bool(found)])
+    shown = shown_blocks(blocks)
 
+    def math(formula: sympy.Basic) -> str:
+        return " <= ".join(map(spell, formula if isinstance(formula, sympy.Tuple) else [formula]))
 
-def _indented(block: sympy.Matrix) -> str:
-    return text_table((), [["", *map(str, row)] for row in block.tolist()])
-
-
-def _math(expr: sympy.Expr) -> str:
-    return str(
-        sympy.latex(expr, symbol_names={s: notation.symbol(s.name) for s in expr.free_symbols})
-    )
-
-
-def _matrix(block: sympy.Matrix) -> str:
-    rows = r" \\ ".join(" & ".join(map(_math, row)) for row in block.tolist())
-    wide = sum(max(len(str(entry)) for entry in block.col(j)) + 2 for j in range(block.cols)) > 75
-    return (
-        rf"\left(\begin{{smallmatrix}}{rows}\end{{smallmatrix}}\right)"
-        if wide
-        else rf"\left(\begin{{array}}{{{'c' * block.cols}}}{rows}\end{{array}}\right)"
-    )
-
-
-def block_lines(blocks: Blocks) -> tuple[list[str], str]:
-    found, note = shown_blocks(blocks)
-    name = str(blocks.level)
-
-    def level(text: str) -> str:
-        return notation.symbol(name) + text[len(name) :] if text.startswith(name) else text
-
-    lines = [rf"Q_{{{level(a)},{level(b)}}} = {_matrix(block)}" for a, b, block in found]
-    return lines, note + (_fixed(blocks) + _order(blocks)) * bool(found)
-
-
-def _shifts(rule: Rule, names: list[str]) -> dict[str, Expr] | None:
-    """For each variable, its value before the jump in terms of those after; if that is a shift."""
-    before = {}
-    for name, value in rule.do:
-        step, rest = tree.split(value, "add", set(names))
-        if rest != tree.name(name):
-            return None
-        before[name] = Expr("add", rest, step.args[0] if step.op == "neg" else tree.negate(step))
-    return before
-
-
-def _rate(rule: Rule, state: dict[str, Expr], *tests: Expr) -> str:
-    conditions = [c for c in (rule.when.substitute(state), *tests) if c != tree.TRUE]
-    rate = rule.rate.substitute(state)
-    text = (
-        rf"\left({notation.latex(rate)}\right)"
-        if rate.op in ("add", "neg", "if")
-        else notation.latex(rate)
-    )
-    return text + (rf"\,[{notation.latex(tree.join('and', conditions))}]" if conditions else "")
-
-
-def _sums(rule: Rule, state: dict[str, Expr]) -> str:
-    ends = [
-        [notation.latex(end.substitute(state)) for end in index.ends] + [r"\infty"]
-        for index in rule.each
-    ]
-    return "".join(
-        rf"\sum_{{{notation.symbol(i.name)}={e[0]}}}^{{{e[1]}}} "
-        for i, e in zip(rule.each, ends, strict=True)
-    )
-
-
-def balance_lines(declared: Declaration) -> Iterator[str]:
-    """The global balance equation of a state: a line for the flow out and in by each rule."""
-    names = declared.names
-
-    def probability(state: dict[str, Expr]) -> str:
-        return rf"\pi({', '.join(notation.latex(state.get(n, tree.name(n))) for n in names)})"
-
-    outflows = [_sums(rule, {}) + _rate(rule, {}) for rule in declared.rules]
-    yield (
-        rf"&{probability({})} \Bigl("
-        + r" \\ &\qquad + ".join(
-            " + ".join(outflows[i : i + 2]) for i in range(0, len(outflows), 2)
-        )
-        + r"\Bigr)"
-    )
-    for number, rule in enumerate(declared.rules):
-        before, origin, tests = _shifts(rule, names), "", []
-        if before is None:
-            before = {name: tree.name(name + "′") for name, _ in rule.do}
-            origin = rf"\sum_{{{', '.join(notation.latex(old) for old in before.values())}}} "
-            tests = [
-                Expr("eq", tree.name(name), value.substitute(before)) for name, value in rule.do
-            ]
-        yield rf"&\quad {'+' if number else '='} {origin}{_sums(rule, before)}{probability(before)}\, {_rate(rule, before, *tests)}"
-
-
-def as_latex(blocks: Blocks) -> str:
-    """A fragment for a paper. It needs the packages amsmath and amssymb."""
-    declared, (lines, note) = blocks.setting.declared, block_lines(blocks)
-    level = notation.latex(blocks.level)
     parts = [
-        f"${notation.escape(declared.title)}$" if declared.title else "",
-        f"\\[\n{notation.rules_table(declared)}\n\\]",
-        f"With ${level}$ as the level, the structure of the generator $Q$ is: {blocks.kind}.",
-        *(f"\\[\n{line}\n\\]" for line in lines),
-        "\n".join(
-            f"${notation.escape(word)}$"
-            if not word.strip(".,").isalnum() or not word.isascii()
-            else word
-            for word in note.split()
-        ).replace("\n", " "),
+        f"Q[{spell(a)}, {spell(b)}] =\n"
+        + text_table((), [["", *map(spell, row)] for row in block.tolist()])
+        for a, b, block in shown.blocks
     ]
-    if not blocks.instance.clocks and declared.rules:
-        body = " \\\\\n".join(balance_lines(declared))
-        parts += [
-            r"The balance equations are $\sum_k \pi_k Q_{k,l} = 0$ for each level $l$. State by state, "
-            r"with $[\,\cdot\,]$ for an indicator and $\pi = 0$ outside the state space:",
-            f"\\begin{{align*}}\n{body}\n\\end{{align*}}",
-        ]
-    return "\n".join(filter(None, parts)) + "\n"
+    return "\n\n".join([*parts, shown.note(str, math)])
