@@ -156,13 +156,20 @@ class Blocks:
             )
         return self.between(self.typical, level, symbol, reach=0)
 
-    def jumps(self, level: int) -> list[int]:
-        """The changes of level out of this one, by no more than `REACH`."""
+    def every_jump(self, level: int) -> set[int]:
+        """The changes of level out of this one; of an unbounded family, only the first few."""
         if not len(states := self.states(level)):
-            return [0]
+            return {0}
         chain = self.nodes(states, REACH).chain
-        found = set((self.levels(chain.states)[chain.graph.target] - level).tolist())
-        return sorted(jump for jump in found | {0} if abs(jump) <= REACH)
+        return {0, *(self.levels(chain.states)[chain.graph.target] - level).tolist()}
+
+    def jumps(self, level: int) -> list[int]:
+        """The changes of level that are shown: all if they are few, and else the short ones."""
+        found, tail = self.every_jump(level), self.space.tail
+        endless = any(rule.endless for rule in self.instance.rules)
+        if endless or len(found) > 2 * REACH + 1 or (tail and tail.sketch.slope.any()):
+            found = {jump for jump in found if abs(jump) <= REACH}
+        return sorted(found)
 
     @functools.cached_property
     def regular(self) -> tuple[int, int | None]:

@@ -10,9 +10,10 @@ import sympy
 
 from ..language import notation, tree
 from ..language.declaration import Declaration, Rule
+from ..language.exact import evaluate
 from ..language.tree import Expr
 from .blocks import Blocks
-from .printing import latex
+from .printing import latex, unused
 from .typeset import Block, shown_blocks
 
 LINE = 335  # points: a little less than the text of a plain article has
@@ -83,16 +84,19 @@ def _display(block: Block) -> str:
     small = [[re.sub("[-+]", "x", entry) for entry in row] for row in rows]
     if _table_width(rows, 10) + 60 <= LINE or 0.82 * _table_width(small, 4) + 60 <= LINE:
         return f"\\[\n{_matrix(block, small=_table_width(rows, 10) + 60 > LINE)}\n\\]"
-    entries = [
-        rf"q_{{{i},{j}}} = {entry},\quad"
-        for i, row in enumerate(rows, 1)
-        for j, entry in enumerate(row, 1)
-        if entry != "0"
-    ]
+    entries = []
+    for (i, j), entry in sorted(block[2].todok().items()):
+        parts = [latex(entry)]
+        if _width(parts[0]) > LINE - 80:
+            terms = map(latex, sympy.Add.make_args(entry))
+            parts = [term if term.startswith("-") else f"+ {term}" for term in terms]
+            parts = [parts[0].removeprefix("+ "), *(f"{{}}{part}" for part in parts[1:])]
+        parts[0] = f"q_{{{i + 1},{j + 1}}} = {parts[0]}"
+        entries += [*parts[:-1], parts[-1] + r",\quad"]
     size = rf"{len(rows)} \times {block[2].cols}"
     head = rf"{_name(block)} = (q_{{i,j}}) \text{{ is }} {size} \text{{, and zero except for}}"
     entries[-1:] = [entry.removesuffix(r",\quad") for entry in entries[-1:]]
-    return _aligned([f"&{head}", *(rf"&\quad {line}" for line in _packed(entries, LINE - 25))])
+    return _aligned([f"&{head}", *(rf"&\quad {line}" for line in _packed(entries, LINE - 35))])
 
 
 def _rules(declared: Declaration) -> str:
@@ -118,26 +122,45 @@ def _shifts(rule: Rule, names: list[str]) -> dict[str, Expr] | None:
     return before
 
 
+def _moved(expr: Expr, state: dict[str, Expr]) -> Expr:
+    """`expr` in another state, with the numbers in each sum added up."""
+    if expr.names.isdisjoint(state) or not expr.args:
+        return expr.substitute(state)
+    expr = expr.with_args([_moved(arg, state) for arg in expr.args])
+    if expr.op != "add":
+        return expr
+    terms = [term for arg in expr.args for term in (arg.args if arg.op == "add" else [arg])]
+    total = sum(evaluate(term) for term in terms if _is_number(term))
+    number = tree.num(total) if total > 0 else tree.negate(tree.num(-total))
+    return tree.join("add", [t for t in terms if not _is_number(t)] + [number] * bool(total))
+
+
+def _is_number(term: Expr) -> bool:
+    return (term.args[0] if term.op == "neg" else term).op == "num"
+
+
 def _flow(rule: Rule, state: dict[str, Expr], front: str, tests: list[Expr]) -> list[str]:
     """The factors of a rule's flow out of a state, with `front` inside its sums."""
     sums = ""
     for index in rule.each:
-        ends = [notation.latex(end.substitute(state)) for end in index.ends] + [r"\infty"]
+        ends = [notation.latex(_moved(end, state)) for end in index.ends] + [r"\infty"]
         sums += rf"\sum_{{{notation.symbol(index.name)}={ends[0]}}}^{{{ends[1]}}} "
-    rate = rule.rate.substitute(state)
-    text = notation.latex(Expr("mul", rate)) if rate.op != "mul" else notation.latex(rate)
-    tests = [*tree.parts(rule.when.substitute(state), "and"), *tests]
+    rate = _moved(rule.rate, state)
+    factors = rate.args if rate.op == "mul" else [rate]
+    parts = [notation.latex(Expr("mul", factor)) for factor in factors]
+    parts[1:] = [(r"\cdot " if re.match(r"\d|\\frac", x) else r"\, ") + x for x in parts[1:]]
+    tests = [*tree.parts(_moved(rule.when, state), "and"), *tests]
     marks = [rf"\,[{notation.latex(test)}]" for test in tests if test != tree.TRUE]
-    return [sums + front + text, *marks]
+    return [sums + front + parts[0], *parts[1:], *marks]
 
 
-def _balance_lines(declared: Declaration) -> Iterator[str]:
+def _balance_lines(declared: Declaration, pi: str) -> Iterator[str]:
     """The global balance equation of a state: the flow out, and the flow in by each rule."""
     names = declared.names
     primed = {name: tree.name(f"{name}′") for name in names}
 
     def probability(state: dict[str, Expr]) -> str:
-        return rf"\pi({', '.join(notation.latex(state.get(n, tree.name(n))) for n in names)})"
+        return rf"{pi}({', '.join(notation.latex(state.get(n, tree.name(n))) for n in names)})"
 
     def with_primes(text: str) -> str:
         for name, old in primed.items():
@@ -158,7 +181,7 @@ def _balance_lines(declared: Declaration) -> Iterator[str]:
         factors = _flow(rule, before, probability(before) + r"\, ", tests)
         factors[0] = f"{'+' if number else '='} {origin}{factors[0]}"
         for count, line in enumerate(_packed(list(map(with_primes, factors)), LINE - 45)):
-            yield (r"&\qquad \times " if count else r"&\quad {}") + line
+            yield (r"&\qquad \times " if count else r"&\quad {}") + line.removeprefix(r" \cdot")
 
 
 def as_latex(blocks: Blocks) -> str:
@@ -173,10 +196,13 @@ def as_latex(blocks: Blocks) -> str:
         *map(_display, shown.blocks),
     ]
     if not blocks.instance.clocks and declared.rules:
+        taken = set(map(notation.symbol, [*declared.names, *declared.parameters]))
+        pi = unused(r"\pi P \mathcal{P}", taken)
         parts += [
-            r"The balance equations are $\sum_k \pi_k Q_{k,l} = 0$ for each level $l$. State by "
-            r"state, with $[\,\cdot\,]$ for an indicator and $\pi = 0$ outside the state space:",
-            _aligned(list(_balance_lines(declared))),
+            rf"The balance equations are $\sum_k {pi}_k Q_{{k,l}} = 0$ for each level $l$. State "
+            rf"by state, with $[\,\cdot\,]$ for an indicator and ${pi} = 0$ outside the state "
+            "space:",
+            _aligned(list(_balance_lines(declared, pi))),
         ]
     return "\n".join(filter(None, parts)) + "\n"
 

@@ -88,7 +88,10 @@ class Stability:
 
     def latex(self) -> str:
         """The condition as LaTeX for math mode."""
-        return r"\text{undecided}" if self.condition is None else latex(self.condition)
+        words = {None: "undecided", sympy.true: "always stable", sympy.false: "never stable"}
+        if self.condition in words:
+            return rf"\text{{{words[self.condition]}}}"
+        return latex(self.condition)
 
     def holds(self, values: Mapping[Any, Any] | None = None) -> bool:
         """Is the model stable at these values, and at its defaults for the rest?
@@ -121,7 +124,7 @@ class Stability:
         return headline(self._found) + given + f"\n{self._aside}" * bool(self._aside)
 
     def _repr_latex_(self) -> str | None:
-        if self.condition is None or not self.condition.free_symbols or self._aside:
+        if self.condition is None or self._aside:
             return None
         given = r",\; ".join(map(latex, self.assumptions))
         return rf"$\displaystyle {self.latex()}" + (rf"\qquad ({given})" if given else "") + "$"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import sympy
@@ -45,7 +45,7 @@ def shown_blocks(blocks: Blocks) -> Shown:
         try:
             blocks.typical  # noqa: B018
         except ModelError:
-            shown.blocks = _numbered(blocks, blocks.lowest + 3)
+            shown.blocks = _numbered(blocks, range(blocks.lowest, blocks.lowest + 3))
             if blocks.highest is None or blocks.highest >= blocks.lowest + 3:
                 shown.say("Only the first levels are shown.")
         else:
@@ -55,7 +55,10 @@ def shown_blocks(blocks: Blocks) -> Shown:
         shown.say("No blocks are shown: " + str(error).partition("\n")[0])
         return shown
     shown.blocks = [item for item in shown.blocks if 0 < max(item[2].shape) <= 2 * WIDEST]
-    if any(abs(jump) == REACH for a, b, _ in shown.blocks if (jump := b - a).is_number):
+    levels = {int(a) if a.is_number else blocks.typical for a, _, _ in shown.blocks}
+    fixed = {int(b) for a, b, _ in shown.blocks if b.is_number and not a.is_number}
+    hidden = {a + jump for a in levels for jump in blocks.every_jump(a) - set(blocks.jumps(a))}
+    if hidden - fixed:
         shown.say(f"Jumps of more than {REACH} levels are not shown.")
     if equations := blocks.setting.equations():
         shown.say(f"The blocks are written for {', '.join(['{}'] * len(equations))}.", *equations)
@@ -66,11 +69,13 @@ def shown_blocks(blocks: Blocks) -> Shown:
     return shown
 
 
-def _numbered(blocks: Blocks, end: int, begin: int | None = None) -> list[Block]:
+def _numbered(blocks: Blocks, levels: range, jumps: Iterable[int] = ()) -> list[Block]:
+    """The blocks out of these levels; those of `jumps` even if they are zero."""
     return [
         (sympy.Integer(level), sympy.Integer(level + jump), blocks.between(level, level + jump))
-        for level in range(blocks.lowest if begin is None else begin, end)
-        for jump in blocks.jumps(level)
+        for level in levels
+        for jump in sorted({*blocks.jumps(level), *jumps})
+        if len(blocks.states(level + jump))
     ]
 
 
@@ -79,23 +84,30 @@ def _add_regular(blocks: Blocks, shown: Shown) -> None:
     k, (low, high) = sympy.Symbol(str(blocks.level)), blocks.regular
     general = {jump: blocks.symbolic(k, jump) for jump in blocks.jumps(blocks.typical)}
     end = min(low, blocks.lowest + 3)
-    edge = _numbered(blocks, end)
+    edge, gaps = _numbered(blocks, range(blocks.lowest, end), general), [range(end, low)]
     if high is not None and blocks.highest is not None:
-        edge += _numbered(blocks, blocks.highest + 1, max(high + 1, blocks.highest - 1))
+        begin = max(high + 1, blocks.highest - 1)
+        edge += _numbered(blocks, range(begin, blocks.highest + 1), general)
+        gaps.append(range(high + 1, begin))
     for a, b, block in edge:
         own = general.get(int(b - a), sympy.zeros(0)).subs(k, a)
         if own.shape != block.shape or not (own - block).expand().is_zero_matrix:
             shown.blocks.append((a, b, block))
+    differ = bool(shown.blocks)
     shown.blocks += [(k, k + jump, block) for jump, block in general.items()]
     span = sympy.Ge(k, low) if high is None else sympy.Tuple(low, k, high)
     shown.say("The blocks in {} hold for {}.", k, span)
-    if edge:
+    if differ:
         shown.say("At the boundary, only the blocks that differ from them are shown.")
-    if low > end:
-        shown.say(f"Levels {end} to {low - 1} are left out." if low > end + 1 else f"Level {end} is left out.")
+    elif edge and not any(gaps):
+        shown.say("They hold at the boundary too, between the levels that exist.")
+    for gap in filter(None, gaps):
+        which = f"Levels {gap[0]} to {gap[-1]} are" if len(gap) > 1 else f"Level {gap[0]} is"
+        shown.say(f"{which} left out.")
     tail = blocks.space.tail
     if tail is not None and tail.sketch.reset.any():
-        for level in sorted(set(blocks.levels(tail.sketch.chain.states[len(tail.phases) :]).tolist())):
+        targets = blocks.levels(tail.sketch.chain.states[len(tail.phases) :])
+        for level in sorted(set(targets.tolist())):
             shown.blocks.append((k, sympy.Integer(level), blocks.to_fixed(k, level)))
 
 
