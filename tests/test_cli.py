@@ -85,6 +85,15 @@ def test_the_solver_options(data):
     close(data("solve mmc_retrial --tol 1e-4")["measures"]["orbit"], "8.1319778666", 1e-4)
 
 
+def test_solve_says_if_stability_is_undecided(run):
+    model = ms.Model(None, {"a": "0..", "b": "0.."})
+    model.rule("enter", rate=1, do="a += 1")
+    model.rule("pass", when="a > 0", rate=9, do="a -= 1; b += 1")
+    model.rule("leave", when="b > 0", rate=9, do="b -= 1")
+    Path("m.toml").write_text(model.to_toml())
+    assert "Stability is undecided" in run("solve m.toml")
+
+
 def test_exact_answers(data):
     assert data("solve tandem --exact")["measures"] == EXPECTED["outside"][0]["exact"]
     found = data("solve constant_retrial --closed-form --set lambda=0.5,mu=1,nu=0.8")

@@ -55,7 +55,10 @@ def solve(model: ms.Model, args: Namespace) -> Output:
     elif args.plot:
         unbounded = [name for name, ends in model.variables.items() if ends.endswith("..")]
         save_plot(result.distribution([*wanted, *unbounded, *model.variables][0]).plot(), args.plot)
-    return _with_report(result, paragraphs(*tables), data, args.digits)
+    output = _with_report(result, paragraphs(*tables), data, args.digits)
+    if (verdict := output.data["report"]["stability"]).startswith("undecided"):
+        output.text += f"\nStability is {verdict}."
+    return output
 
 
 def _closed_form(model: ms.Model, args: Namespace) -> Output:

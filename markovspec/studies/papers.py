@@ -11,7 +11,8 @@ from fractions import Fraction
 from typing import Any
 
 from .._display import spell, text_table
-from ..analyses.max_level import max_level
+from .._questions import DISTRIBUTION, ask
+from ..analyses.max_level import MaxLevel, max_level
 from ..analyses.stationary import stationary
 from ..errors import ModelError, unknown
 from ..gallery import example, folder
@@ -108,12 +109,11 @@ _NOT_INPUTS = ("table", "quantity", "printed", "recomputed", "agrees")
 
 
 def _answer(result: Any, quantity: str) -> Any:
-    word, _, argument = quantity.partition(" ")
-    if word in ("quantile", "pmf"):
-        return getattr(result, word)(argument)
-    if word in ("modes", "mean"):
-        return getattr(result, word)()
-    return result.std() / result.mean() if word == "cv" else result.mean(word)
+    if not isinstance(result, MaxLevel):
+        return result.mean(quantity)
+    if quantity == "cv":
+        return result.std() / result.mean()
+    return ask(result, quantity, (*DISTRIBUTION, "modes"))
 
 
 def reproduce(paper: str | None = None) -> Iterator[Cell]:
