@@ -30,6 +30,9 @@ from .frozen import (
     Balance,
     Staging,
     TooSlow,
+    _frozen,
+    _roots,
+    _weights,
     balances,
     is_small,
     limit_balance,
@@ -38,6 +41,8 @@ from .frozen import (
 )
 from .space import ROUGH, Space
 from .tail import Tail
+
+_RUNGS = np.linspace(0, 1, 16)
 
 
 @dataclass(frozen=True)
@@ -134,7 +139,7 @@ class _Judge:
             return Verdict(None, f"{name} can move far before the other variables have mixed")
         ratios = [b.up / (b.down + b.far_down) if b.down + b.far_down else math.inf for b in scales]
         leaps = bool(last.far_down) and self.order(last.far_down) > pace - 1 - slack
-        if ratios[-1] < 1 - self.margin and ratios[-1] <= ratios[0] + (1 - ratios[0]) / 100:
+        if 1 - ratios[-1] > self.margin and 1 - ratios[-1] >= 0.99 * (1 - ratios[0]):
             if pace < -1 - slack or (pace < -1 + slack and len(scales) > 1):
                 return Verdict(None, f"{rates}, and such rates vanish")
             if (self.tail.sketch.slope > 0).any() and pace > 1 + slack:
@@ -142,9 +147,7 @@ class _Judge:
             return Verdict(True, rates)
         if leaps or (self.tail.sketch.slope > 0).any():
             return Verdict(None, f"{rates}, partly in jumps that grow with it")
-        if ratios[-1] > 1 + self.margin and ratios[-1] >= ratios[0] - (ratios[0] - 1) / 100 * (
-            ratios[0] < math.inf
-        ):
+        if ratios[-1] - 1 > self.margin and ratios[-1] - 1 >= 0.99 * (ratios[0] - 1):
             return Verdict(False, rates)
         if abs(ratios[-1] - 1) > self.margin and not self.tail.rational:
             return Verdict(None, f"{rates}, and their ratio has no clear limit")
@@ -173,15 +176,34 @@ class _Judge:
             fading = 0.0
         else:
             fading = float(gmpy2.log2(abs(drift / (drifts[0] or 1)))) / 256
+        if reach > 0.5 and self.tail.rational:
+            reach = self.net_reach(label)
         if reach > 0.5 or (drift >= 0 and pace > 1.2 and fading < pace - 1.2):
             return Verdict(None, f"{rates}, and what is left of the drift does not decide")
         if drift < 0 and fading < -0.02 and fading < pace - 0.98:
             return Verdict(None, f"{rates}: the drift vanishes in the limit")
         if drift < 0:
             return Verdict(True, f"{rates}, but a little faster")
-        if drift and fading > pace - 0.5:
+        if drift:
             return Verdict(False, f"{rates}, but a little more slowly")
-        return Verdict(False, f"{rates}: the model is critical", critical=not drift)
+        return Verdict(False, f"{rates}: the model is critical", critical=True)
+
+    def net_reach(self, label: int) -> float:
+        """The order of how far the level moves before the phase has mixed, if ups cancel downs."""
+        backend, bits = Multiprecision(900), 256
+        with backend.context():
+            pattern = self.tail.pattern(self.tail.sketch.cut, backend)
+            graph, inherited = _frozen(pattern, 1 << bits, self.staging)
+            classes = graph.closed_classes()
+            if classes.max() > label or label or pattern.slope.any():
+                return math.inf
+            share, factors = _weights(graph, classes, _roots(graph, classes, backend), backend)
+            flows = graph.rate * inherited(pattern.mean_jumps())
+            excess = backend.sum_by(graph.source, flows, graph.size)
+            excess -= (share * excess).sum()
+            excess[_roots(graph, classes, backend)] = backend.zero
+            ahead, behind = (factors.gains(np.maximum(x, backend.zero)) for x in (excess, -excess))
+            return backend.log2(np.abs(ahead - behind).max() + 1) / bits
 
 
 def judge(space: Space) -> Verdict:
@@ -274,13 +296,18 @@ def _alike(own: _Judge, ours: list[Balance], theirs: list[Balance]) -> bool:
     if len(ours) != len(theirs):
         return False
     for a, b in zip(ours, theirs, strict=True):
-        if (
-            own.order(a.resets) > -0.02
-            or abs(own.order(a.up) - own.order(a.down + a.far_down)) > 0.5
-        ):
-            continue
-        if abs((a.up - a.down) - (b.up - b.down)) > 1e-12 * (a.up + a.down):
+        (up, down, resets), others = (
+            [own.order(rate) for rate in (x.up, x.down + x.far_down, x.resets)] for x in (a, b)
+        )
+        if any(abs(x - y) > 0.5 for x, y in zip((up, down, resets), others, strict=True)):
             return False
+        if resets > -0.02 or abs(up - down) > 0.5:
+            continue
+        slack = 1e-12 * (a.up + a.down)
+        if abs((a.up - a.down) - (b.up - b.down)) > slack:
+            return False
+        if up > 0.5 and abs(a.up - a.down) <= slack:
+            return False  # what is left when such rates cancel has not been compared
     return True
 
 
@@ -296,7 +323,7 @@ def last_turn(tail: Tail, above: int, upward: bool = True) -> int:
     levels = tail.landmarks.astype(float)
     gaps = [levels[1:] - np.diff(levels) * share for share in (0.25, 0.5, 0.75)]
     if pattern.varies.any():
-        gaps.append(np.geomspace(above + 1, 2.0**40 if tail.rational else 2.0**22, 16))
+        gaps.append((above + 1) * (2.0 ** (40 if tail.rational else 22) / (above + 1)) ** _RUNGS)
     levels = np.unique(np.floor(np.concatenate([levels, *gaps])))
     levels = levels[levels > max(above, tail.settled)]
     step = 1 + len(levels) * len(pattern.jump) // 2_000_000

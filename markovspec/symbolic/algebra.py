@@ -290,5 +290,3 @@ def solve_linear(
             (value * found[key] for key, value in row.items() if key in found), field.zero
         )
     return found
-
-

@@ -33,7 +33,9 @@ def assumptions(found: Derivation, recheck: bool = True) -> list[Any]:
         if len(weak) < MOST_WEAK and all(_holds_at(found, [gap, *group]) for group in groups):
             weak.append(gap)
     implied = [symbol - 1 for symbol in facts.setting.integers if symbol - 1 in weak]
-    bounds = [inequality(gap, strict=gap not in weak) for gap in facts.assumed if gap not in implied]
+    bounds = [
+        inequality(gap, strict=gap not in weak) for gap in facts.assumed if gap not in implied
+    ]
     others = [
         Translator().condition(part, {})
         for part in facts.setting.stated()
@@ -64,7 +66,7 @@ def _holds_at(found: Derivation, gaps: list[sympy.Expr]) -> bool:
     if values is None:
         return False
     constants = setting.space.instance.constants
-    given = {name: constants[name] for name in setting.fixed}
+    given: dict[str, Any] = {name: constants[name] for name in setting.fixed}
     given |= {name: setting.defaults.parameters[name] for name in setting.given}
     try:
         edge = generic_setting(setting.defaults, given | {s.name: x for s, x in values.items()})

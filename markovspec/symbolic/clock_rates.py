@@ -182,7 +182,9 @@ def _diagonalized(matrix: sympy.Matrix, clock: Rule) -> tuple[sympy.Matrix, list
         return sympy.eye(matrix.rows), list(matrix.diagonal())
     if matrix.rows <= 4 and len(matrix.free_symbols) <= 8:
         s = sympy.Dummy()
-        factors = sympy.factor_list((s * sympy.eye(matrix.rows) - matrix).det(method="berkowitz"))[1]
+        factors = sympy.factor_list((s * sympy.eye(matrix.rows) - matrix).det(method="berkowitz"))[
+            1
+        ]
         if all(sympy.degree(factor, s) <= 1 for factor, _ in factors):
             roots = [sympy.solve(factor, s)[0] for factor, _ in factors if factor.has(s)]
             pairs = [

@@ -26,8 +26,8 @@ from .assumptions import assumptions
 from .blocks import Blocks
 from .budget import bounded
 from .condition import derive
-from .printing import latex, spell
 from .explicit import EXACT, Explicit, refusal
+from .printing import latex, spell
 from .rows import AtPoint, state_of, symbolic_chain, whole_orders, with_phases
 from .setting import plain_setting
 from .translate import Translator
@@ -54,7 +54,11 @@ class ClosedForm(Tabular):
         self._explicit = bounded(lambda: Explicit(blocks), EFFORT)
         if found.condition is None:
             raise refusal(f"its stability is undecided, as {found.reason}")
-        conditions = [*self._setting.equations(), *assumptions(found, recheck=False), found.condition]
+        conditions = [
+            *self._setting.equations(),
+            *assumptions(found, recheck=False),
+            found.condition,
+        ]
         self.assumptions = [c for c in dict.fromkeys(conditions) if c is not sympy.true]
 
     def _read(self, value: Any, what: str, condition: bool = False) -> Expr:
@@ -237,5 +241,3 @@ def _dot(pairs: list[tuple[Any, sympy.Expr]]) -> sympy.Expr:
             number, rest = sympy.S(term).as_coeff_Mul()
             groups[rest] = weight * number + groups.get(rest, 0)
     return sympy.Add(*others, *(rest * total.formula() for rest, total in groups.items()))
-
-

@@ -63,7 +63,9 @@ def _plans(setting: Setting) -> Iterator[tuple[frozenset[str], Places]]:
         yield frozenset(), None
         return
     whole = {symbol.name for symbol in setting.integers}
-    parts = [part for rule in setting.rules for part in (rule.when, rule.rate, *dict(rule.do).values())]
+    parts = [
+        part for rule in setting.rules for part in (rule.when, rule.rate, *dict(rule.do).values())
+    ]
     tests = [node for part in parts for node in part.walk() if node.op in _TESTS]
 
     def thresholds(place: int) -> frozenset[str]:
@@ -128,7 +130,9 @@ def _prove(setting: Setting, period: int, places: Places, effort: float) -> tupl
     """The condition, its proof, and whether it holds at the numeric point."""
     high = HighLevel(setting, period, wide=bool(places))
     try:
-        proof = prove_listed(high, effort) if places is None else prove_counted(high, places, effort)
+        proof = (
+            prove_listed(high, effort) if places is None else prove_counted(high, places, effort)
+        )
     except ZeroDivisionError:
         raise GiveUp("a formula is undefined for some values") from None
     parts = [is_negative(lead, high.signs, high.loads) for lead in proof.leads]

@@ -20,7 +20,7 @@ import sympy
 from .._limits import require
 from ..language import tree
 from ..language.declaration import Rule
-from .algebra import Equation, Field, Ratio, add_term, solve_linear
+from .algebra import Equation, Ratio, add_term, solve_linear
 from .arrangement import shortest
 from .clock_rates import MEANS_REMARK, by_means, general_clocks, has_instants
 from .facts import GiveUp
@@ -299,9 +299,9 @@ class _Counted:
             h = value(piece.h(piece.phase)).polynomial_in(self.symbols.values())
             if not piece.fast:
                 rows.append(Row(self._label(piece), h, drift, rest))
-            own = {x: bounds for (p, x), bounds in descents.items() if p is piece}
-            for x, bounds in own.items():
-                label = spell_region(high, piece.phase, piece.inner if len(own) == 1 else bounds)
+            parts = {x: bounds for (p, x), bounds in descents.items() if p is piece}
+            for x, bounds in parts.items():
+                label = spell_region(high, piece.phase, piece.inner if len(parts) == 1 else bounds)
                 rows.append(Row(label, h, high.epsilon * x, "+ smaller terms"))
         remarks = [MEANS_REMARK] * bool(firings)
         return Proof(high, [d], [drift], function, rows, constant, remarks)

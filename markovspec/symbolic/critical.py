@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,7 +16,6 @@ from ..language.instance import with_values
 from .assumptions import assumptions
 from .budget import bounded
 from .condition import Derivation, derive, truth
-from .explanation import headline
 from .setting import free_names, generic_setting
 
 Side = Callable[[sympy.Rational], bool | None]  # is it stable there? None if that is not known
@@ -37,32 +35,44 @@ def boundary(declared: Declaration, name: str, digits: int | None) -> sympy.Rati
         raise ModelError(f'"{name}" must be a positive number to have a critical value.')
     found, start = derive(setting), sympy.Rational(setting.point[symbol].evalf(8))
     if found.facts is not None and symbol in found.facts.setting.point:
-        task = functools.partial(_from_formula, found, symbol, start, (digits or 15) + 10)
+        task = functools.partial(_from_formula, found, symbol, start, (digits or 15) + 7)
         roots = bounded(task, 10)
         if roots:
             return min(roots, key=lambda root: abs(root - start))
         if not found.facts.assumed:
-            raise ModelError(f'"{name}" has no critical value. {headline(found)}')
+            verdict = "stable" if truth(found.condition, found.facts.setting.point) else "unstable"
+            raise ModelError(f'"{name}" has no critical value: the model is always {verdict}.')
     if symbol in setting.integers:
         raise ModelError(
             f'"{name}" counts states, and the condition has no formula in it.\n'
             "Try its values with holds()."
         )
-    side = functools.partial(_verdict, declared, name)
-    if side(start) is None:
-        raise AccuracyError(f"Stability is undecided: {judge(setting.space).reason}.")
-    for low, high in _brackets(side, start):
+    return _from_verdicts(declared, name, start, digits)
+
+
+def _from_verdicts(
+    declared: Declaration, name: str, start: sympy.Rational, digits: int | None
+) -> sympy.Rational:
+    doubts = []
+
+    def side(value: sympy.Rational) -> bool | None:
+        try:
+            verdict = judge(compile_declared(declared, {name: value}))
+        except ModelError:  # not a value that the parameter can have
+            return None
+        if verdict.stable is None:
+            doubts.append(
+                f"Stability is undecided at {name} = {float(value):.10g}: {verdict.reason}."
+            )
+        return verdict.stable
+
+    for near, far in _brackets(side, start) if side(start) is not None else ():
         if (digits or 0) > 15:
             raise AccuracyError("Without a formula, a critical value has at most 15 digits.")
-        return _bisect(side, low, high, 16)
-    raise ModelError(f'"{name}" has no critical value: no value that was tried changes the verdict.')
-
-
-def _verdict(declared: Declaration, name: str, value: sympy.Rational) -> bool | None:
-    try:
-        return judge(compile_declared(declared, {name: value})).stable
-    except ModelError:  # not a value that the parameter can have
-        return None
+        return _bisect(side, near, far, 16)
+    if doubts:
+        raise AccuracyError(doubts[0])
+    raise ModelError(f'"{name}" has no critical value: all that were tried give the same verdict.')
 
 
 def _from_formula(
@@ -74,14 +84,20 @@ def _from_formula(
     def side(value: sympy.Rational) -> bool | None:
         if not all(truth(assumption, {symbol: value}) for assumption in given):
             return None
-        return truth(found.condition, {symbol: value}, digits + 10)
+        return truth(found.condition, {symbol: value}, digits)
 
     if not found.condition.free_symbols:
         return []
     gaps = [sympy.together(part.lhs - part.rhs) for part in sympy.And.make_args(found.condition)]
     tops = [sympy.numer(gap).as_poly(symbol) for gap in gaps]
     if not all(top is not None and (top.domain.is_ZZ or top.domain.is_QQ) for top in tops):
-        return [_bisect(side, *pair, digits) for pair in itertools.islice(_brackets(side, start), 1)]
+        for near, far in _brackets(side, start):
+            root = _secant(gaps[0], symbol, near, far, digits)
+            sides = {
+                side(root * (1 + sympy.Rational(sign, 10 ** (digits - 4)))) for sign in (1, -1)
+            }
+            return [root if sides == {True, False} else _bisect(side, near, far, digits)]
+        return []
     roots = [root for top in tops for root in top.real_roots() if root > 0]
     roots = [root if root.is_Rational else sympy.Rational(root.evalf(digits)) for root in roots]
     step = sympy.Rational(1, 10**12)
@@ -105,6 +121,19 @@ def _brackets(side: Side, start: sympy.Rational) -> Iterator[tuple[Any, Any]]:
                 far, verdict = inner, side(inner)
             if verdict != first:
                 yield near, far
+
+
+def _secant(gap: sympy.Expr, x: sympy.Symbol, near: Any, far: Any, digits: int) -> sympy.Rational:
+    """A guess at a root, in few steps: the formula may hold an integral."""
+    low, high = sorted((near, far))
+    before, now = (gap.xreplace({x: end}).evalf(digits) for end in (near, far))
+    for _ in range(20):
+        if not (now - before).is_nonzero or abs(far - near) * 10 ** (digits - 3) < far:
+            break
+        guess = (far - now * (far - near) / (now - before)).evalf(digits)
+        near, far = far, min(max(sympy.Rational(guess), low), high)
+        before, now = now, gap.xreplace({x: sympy.Float(far, digits)}).evalf(digits, maxn=digits)
+    return far
 
 
 def _bisect(side: Side, near: Any, far: Any, digits: int) -> sympy.Rational:

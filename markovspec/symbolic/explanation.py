@@ -55,7 +55,7 @@ def _argument(proof: Proof, condition: sympy.Basic) -> list[str]:
     def show(expr: sympy.Expr) -> str:
         return spell(expr.xreplace(high.atoms))
 
-    level = name if high.period == 1 else f"{high.level.name} = {name} // {high.period}"
+    level = name if high.period == 1 else f"{high.level.name} = floor({name} / {high.period})"
     parts = [" ".join([f"The level is {level}.", *high.notes])]
     if proof.drifts:
         where = "" if len(proof.drifts) == 1 else ", in each closed class of phases,"
@@ -70,7 +70,9 @@ def _argument(proof: Proof, condition: sympy.Basic) -> list[str]:
         + f" and a small {epsilon} > 0" * small
         + ". Its drift at high levels was checked by substitution into the rules:"
     )
-    rows = [[row.phases, show(row.h), f"{show(row.drift)} {row.rest}".strip()] for row in proof.rows]
+    rows = [
+        [row.phases, show(row.h), f"{show(row.drift)} {row.rest}".strip()] for row in proof.rows
+    ]
     header = ["phases", h, "drift of V"]
     if not uses_h:
         header, rows = header[::2], [row[::2] for row in rows]
@@ -93,7 +95,9 @@ def _argument(proof: Proof, condition: sympy.Basic) -> list[str]:
         + ", by steps of bounded mean size, so the chain is not positive recurrent (Tweedie)."
     )
     if proof.homogeneous and not high.notes:
-        parts.append("With a drift of zero it is not positive recurrent either: the levels are alike.")
+        parts.append(
+            "With a drift of zero it is not positive recurrent either: the levels are alike."
+        )
     elif condition is not sympy.false:
         parts.append("At equality smaller terms decide; holds(values) looks at those.")
     return parts

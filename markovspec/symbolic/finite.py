@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,8 @@ from gmpy2 import mpq
 from ..compiler.drift import judge
 from ..compiler.space import compile_declared
 from ..language import tree
-from ..language.tree import Expr
-from .facts import Facts, NeedsValues
+from .facts import Facts, GiveUp, NeedsValues, Periodic
 from .setting import Setting
-from .translate import to_sympy
 
 
 def finite_condition(setting: Setting) -> tuple[Any, Facts]:
@@ -53,9 +52,10 @@ def _keep_edges(facts: Facts, counts: bool = True) -> None:
         for node in (node for part in parts for node in part.walk() if node.names & setting.free):
             if node.op not in (*tree.COMPARISONS, "min", "max", "abs"):
                 continue
-            if node.names <= setting.free or len(node.names - setting.free) == 1 == len(
-                node.names & far.keys()
-            ):
-                facts.value(node, far)
-            elif counts:
-                raise NeedsValues(to_sympy(Expr("add", *map(tree.name, node.names))))
+            state = node.names - setting.free
+            if len(state) <= 1 and state <= far.keys():
+                with contextlib.suppress(GiveUp, Periodic):
+                    facts.value(node, far)
+                    continue
+            if counts:
+                raise NeedsValues(*map(sympy.Symbol, node.names))

@@ -49,7 +49,7 @@ class HighLevel(Facts):
         taken = {*self.names, *setting.declared.parameters}
         level = sympy.Symbol(self.names[self.place])
         if period > 1:
-            level = sympy.Dummy(unused("level l", taken), integer=True)
+            level = sympy.Dummy(unused("l level", taken), integer=True)
         super().__init__(setting, level, wide)
         self.h = sympy.Dummy(unused("h g f u", taken))
         self.epsilon = sympy.Dummy(unused("ε η", taken))
@@ -59,10 +59,10 @@ class HighLevel(Facts):
         self.faded = False  # has a rate been left out because it tends to zero?
         self._growing: set[sympy.Expr] = set()
         for node in (node for rule in setting.rules for node in rule.rate.walk()):
-            if node.op in ("geometric", "binomial") and node.args[-1].names <= setting.free:
-                if (chance := to_sympy(node.args[-1])).free_symbols:
-                    self.settle(chance)
-                    self.settle(1 - chance)
+            names = node.args[-1].names if node.op in ("geometric", "binomial") else None
+            if names and names <= setting.free:
+                self.settle(chance := to_sympy(node.args[-1]))
+                self.settle(1 - chance)
 
     def seeds(self) -> Array:
         """The phases of high levels at the numeric point."""

@@ -38,6 +38,10 @@ TRANSFORM_REMARK = (
     "s f(s) / (1 - f(s)), taken at the generator of the phases that move meanwhile. The drift "
     "shown, times the mean length of a run, is that of the chain embedded at the clock's starts."
 )
+RESET_REMARK = (
+    "A jump to a fixed level is counted as one that only clears the phase's term of V. At "
+    "high levels it does no worse, so where it can happen the drift shown is an upper bound."
+)
 
 
 def prove_listed(high: HighLevel, effort: float) -> Proof:
@@ -108,9 +112,8 @@ class _Poisson:
             if edge.target != edge.source:
                 pace[edge.source] = max(pace[edge.source], rate.order(self.n))
         roots = {self.label[p]: p for p in sorted(self.label, key=lambda p: -pace[p])}
-        found = solve_linear(
-            [*rows.values(), *({root: field.one} for root in roots.values())], field
-        )
+        zeros: list[Equation] = [{root: field.one} for root in roots.values()]
+        found = solve_linear([*rows.values(), *zeros], field)
         if found is None:
             raise GiveUp("Poisson's equation has no solution")
         return found
@@ -188,7 +191,7 @@ class _Poisson:
             Row(spell_region(high, p, []), self._short(h[p]), self._leading(drift[p]), rest)
             for p in self.phases
         ]
-        remarks = ["From every phase the chain comes to jump to a fixed level."] * (not labels)
+        remarks = [RESET_REMARK] * any(edge.target is None for edge in self.edges)
         return Proof(
             high,
             [d.lead(n) for d in drifts],
@@ -239,7 +242,7 @@ class _Poisson:
         return self._short(value.lead(n)) * n ** int(value.order(n)) if value else sympy.S.Zero
 
     def _short(self, value: Ratio) -> sympy.Expr:
-        if value.size > 200:
+        if value.size > max(1000 // len(self.phases), 8):
             return sympy.Symbol(f"(a ratio of {value.size} terms)")
         depth = 2 if value.size <= 16 and len(self.phases) <= 6 else 0
         return shortest(value.formula(), self.field, self.high.signs, depth)

@@ -106,7 +106,9 @@ def _rules(declared: Declaration) -> str:
         return f"\\[\n{notation.rules_table(declared)}\n\\]"
     items = []
     for rule, (name, guard, timing, effects) in zip(declared.rules, rows, strict=True):
-        parts = [f"for ${guard}$"] * bool(guard) + ["at rate " * (rule.after is None) + f"${timing}$"]
+        parts = [f"for ${guard}$"] * bool(guard) + [
+            "at rate " * (rule.after is None) + f"${timing}$"
+        ]
         items.append(rf"\item ${name}$: {', '.join(parts + [f'${effects}$'] * bool(effects))}.")
     return "\n".join([r"\begin{itemize}\raggedright", *items, r"\end{itemize}"])
 

@@ -40,7 +40,7 @@ def cases(
 
 
 def layers(high: HighLevel, bounds: Bounds) -> Iterator[Bounds]:
-    """The layers of a region that lies between two bounds a fixed distance apart; or else itself."""
+    """The layers of a region between two bounds a fixed distance apart; or else the region."""
     pairs = [(a + b, a) for a, b in itertools.combinations(bounds, 2) if (a + b).is_Integer]
     width, bound = min(pairs, key=lambda pair: pair[0], default=(0, sympy.S.Zero))
     if not 0 < width < THICKEST:

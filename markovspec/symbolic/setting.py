@@ -46,7 +46,9 @@ def counting_names(declared: Declaration, every_test: bool = False) -> frozenset
     while pending:
         if (name := pending.pop()) in declared.parameters and name not in names:
             names.add(name)
-            pending += (used for entry in entries(declared.parameters[name]) for used in entry.names)
+            pending += (
+                used for entry in entries(declared.parameters[name]) for used in entry.names
+            )
     return frozenset(names)
 
 
@@ -155,23 +157,25 @@ def generic_setting(declared: Declaration, values: Any) -> Setting:
         except ModelError as error:
             failures.append(error)
         else:
-            return setting.fixing(s.name for s, x in setting.point.items() if x <= 0)
+            return _without_ties(setting)
     raise failures[-1]
 
 
-def own_setting(space: Space, free: frozenset[str]) -> Setting:
-    """A setting at the values of `space`. What makes a rate zero there keeps its value."""
-    declared = space.instance.declared
-    setting = Setting(declared, free, space, declared)
+def _without_ties(setting: Setting) -> Setting:
+    """With their values for the symbols that are not positive, or that make a rate zero."""
     setting = setting.fixing(s.name for s, value in setting.point.items() if value <= 0)
-    for node in (node for rule in list(setting.rules) for node in rule.rate.walk()):
-        if node.op == "add" and node.names <= free:
-            if to_sympy(setting.bound(node)).xreplace(setting.point) == 0:
-                setting = setting.fixing(node.names)
-        elif node.op in ("geometric", "binomial") and node.args[-1].names <= free:
-            if to_sympy(setting.bound(node.args[-1])).xreplace(setting.point) == 1:
-                setting = setting.fixing(node.args[-1].names)
+    for node in [node for rule in setting.rules for node in rule.rate.walk()]:
+        if node.op in ("geometric", "binomial"):
+            node = tree.minus(tree.ONE, node.args[-1])
+        if node.op == "add" and node.names and node.names <= setting.free:
+            tie = to_sympy(node).xreplace(setting.point) == 0
+            setting = setting.fixing(node.names) if tie else setting
     return setting
+
+
+def own_setting(space: Space, free: frozenset[str]) -> Setting:
+    """A setting whose point is the values of `space`."""
+    return _without_ties(Setting(space.instance.declared, free, space, space.instance.declared))
 
 
 def plain_setting(declared: Declaration, values: Any) -> Setting:

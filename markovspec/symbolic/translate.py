@@ -71,7 +71,7 @@ class Translator:
         if op in tree.CONDITIONS:
             return self.branch(expr, tree.ONE, tree.ZERO, state)
         if op == "if":
-            return self.branch(*expr.args, state)  # type: ignore[call-arg]
+            return self.branch(expr.args[0], expr.args[1], expr.args[2], state)
         if op in tree.MASSES:
             return self.branch(tree.mass_support(expr), tree.mass_formula(expr), tree.ZERO, state)
         if op == "table":
