@@ -53,9 +53,9 @@ def _retrial(work: str, values: Side, levels: int, rounds: int, storm: bool) -> 
     )
 
 
-def _mmpp(work: str, l0: float, mu: float, levels: int) -> Contest:
+def _mmpp(work: str, levels: int) -> Contest:
     def values(turn: int) -> dict[str, Any]:
-        return {"c": 200, "l0": l0, "l1": 6 * l0, "mu": mu * (1 + turn / 1e6)}
+        return {"c": 200, "mu": 0.0125 + turn / 1e8}
 
     return Contest(
         work,
@@ -85,7 +85,7 @@ def _g(work: str, size: int, count: int, stiff: bool = False) -> Contest:
         "LINE `qbd_cr`" if count == 3 else "LINE `mg1_fi`, `ShiftU-Based`",
         lambda turn: ms.solvers.g_matrix(blocks(size, count, turn % 2, stiff)),
         lambda turn: peers.line_g(blocks(size, count, turn % 2, stiff)),
-        5 if stiff and count > 3 else 9,
+        3 if stiff and count > 3 else 9,
         1e-6 if stiff else 1e-8,
     )
 
@@ -113,8 +113,7 @@ CONTESTS = {
     "small-storm": _retrial(SMALL, small, 1500, 7, storm=True),
     "large": _retrial(LARGE, large, 700, 5, storm=False),
     "large-storm": _retrial(LARGE, large, 700, 3, storm=True),
-    "mmpp": _mmpp("`mmpp_retrial`, c = 200, load 0.9 by slow service", 1, 0.0125, 400),
-    "mmpp-bursts": _mmpp("`mmpp_retrial`, c = 200, load 0.9 by fast arrivals", 5, 0.0625, 2500),
+    "mmpp": _mmpp("`mmpp_retrial`, c = 200, mu = 0.0125 (load 0.9)", 900),
     "huge": Contest(
         "`mmck_retrial`, c = K = 5,000",
         "markovspec at c = K = 500",

@@ -12,10 +12,10 @@ _PRISM = """ctmc
 module retrial
   n : [0..{levels}];
   j : [0..{K}];
-  [] j < {K} -> 1 : (j' = j + 1);
-  [] j = {K} & n < {levels} -> 1 : (n' = n + 1);
-  [] j > 0 -> min(j, {c}) / ({c} * {rho}) : (j' = j - 1);
-  [] j < {K} & n > 0 -> n * {gamma} : (n' = n - 1) & (j' = j + 1);
+  <> j < {K} -> 1 : (j' = j + 1);
+  <> j = {K} & n < {levels} -> 1 : (n' = n + 1);
+  <> j > 0 -> min(j, {c}) / ({c} * {rho}) : (j' = j - 1);
+  <> j < {K} & n > 0 -> n * {gamma} : (n' = n - 1) & (j' = j + 1);
 endmodule
 rewards "orbit" true : n; endrewards
 rewards "busy" true : j; endrewards
@@ -35,9 +35,7 @@ def storm_mmck_retrial(**values: Any) -> list[float]:
     settings.modelchecker().steady_state_distribution_algorithm = method
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "retrial.prism")).write_text(_PRISM.format(**values))
-        chain = stormpy.build_model(
-            stormpy.parse_prism_program(str(path), prism_compatibility=True)
-        )
+        chain = stormpy.build_model(stormpy.parse_prism_program(str(path)))
     found = developer.compute_steady_state_distribution_with_sparse_engine(settings, chain)
     vector = np.array(found.get_value_vector())
     return [vector @ chain.reward_models[name].state_rewards for name in ("orbit", "busy", "full")]

@@ -42,9 +42,9 @@ def mmck_retrial(levels: int, c: int, K: int, rho: float, gamma: float) -> list[
     return [p @ n, p @ j, p[j == K].sum()]
 
 
-def mmpp_retrial(levels: int, c: int, l0: float, l1: float, mu: float) -> list[float]:
+def mmpp_retrial(levels: int, c: int, mu: float) -> list[float]:
     n, j, v = np.indices((levels + 1, c + 1, 2)).reshape(3, -1)
-    arrivals = np.array([l0, l1])[v]
+    arrivals = np.array([1.0, 6.0])[v]
     moves = [
         (v >= 0, 1 - 2 * v, np.array([0.2, 0.6])[v]),
         (j < c, 2, arrivals),

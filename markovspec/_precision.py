@@ -123,7 +123,7 @@ class Precision:
         return mpfr(error) / size if size else mpfr("inf" if error else 0)
 
     def check_rounding(self, units: float) -> Any:
-        """The relative error of this many roundings, and of the result's own; if it is tolerable."""
+        """The relative error of this many roundings, and of the result's own, if tolerable."""
         error = mpfr(units) * self.backend.eps
         if error > self.tol * self.rounding:
             raise RoundingError

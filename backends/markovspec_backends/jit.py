@@ -20,7 +20,7 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 # Steps that the interpreter takes in about half the time that loading numba takes.
 _PATIENCE = 4_000_000
-# Kernels allocate nothing, so they need no reference counts, which would cost more than short loops.
+# Kernels allocate nothing, so they need no reference counts, which cost more than a short loop.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _interpreted: dict[Callable[..., Any], float] = {}
 _compiled: dict[Callable[..., Any], Callable[..., Any]] = {}

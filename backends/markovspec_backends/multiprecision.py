@@ -82,7 +82,9 @@ class Multiprecision(Backend):
     def _fixed_point(self, matrix: Array) -> tuple[Array, int, int] | None:
         """Integers, their scale and their length; None for a sign or a wide spread of sizes."""
         try:
-            mantissas, powers = zip(*map(mpfr.as_mantissa_exp, matrix.ravel().tolist()), strict=True)
+            mantissas, powers = zip(
+                *map(mpfr.as_mantissa_exp, matrix.ravel().tolist()), strict=True
+            )
         except (TypeError, ValueError, OverflowError):  # an entry is no finite mpfr
             return None
         used, places = np.fromiter(map(bool, mantissas), bool), np.fromiter(map(int, powers), int)

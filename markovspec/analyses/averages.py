@@ -49,8 +49,19 @@ class Averages(Tabular):
             return own / total
 
     def _variance(self, expr: Expr) -> Any:
-        deviation = tree.minus(expr, tree.num(mpq(self._mean(expr))))
-        return self._mean(Expr("pow", deviation, tree.num(2)))
+        center = mpq(self._mean(expr))
+        for _ in range(4):  # the error of a large mean can outweigh a small variance
+            deviation = tree.minus(expr, tree.num(center))
+            square = self._mean(Expr("pow", deviation, tree.num(2)))
+            error = mpq(self._precision.tol) * (abs(center) + 1)
+            if not self._precision.backend.eps or error**2 < self._precision.tol * square:
+                return square
+            shift = mpq(self._mean(deviation))
+            if shift**2 <= square / 100:
+                with self._precision.backend.context():
+                    return square - self._precision.backend.number(shift**2)
+            center += shift
+        return 0 * square
 
     def mean(self, expr: Any) -> Any:
         """The mean of `expr`; of a condition, its probability."""

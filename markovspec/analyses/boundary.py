@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from ..compiler.space import Space
 from ..compiler.tail import Pattern
 from ..solvers.finite import imbalance, scaled_vector, unscale
 from ..solvers.graph import Graph
+from .cuts import CutTraits
 from .sheets import Sheet
 from .windowed import Collapse, descending, recurrent_nodes
 
@@ -106,7 +106,11 @@ class Boundary:
         rungs = np.repeat(np.arange(self.height) + self.top + 1, self.width)
         points = self.nodes.points()[: self.size]
         points = np.vstack([points, np.tile(points.max(axis=0), (len(rungs), 1))])
-        self._closed = graph.among(kept)
+        self._closed, inside = graph.among(kept), self.nodes.chain.inside
+        self._reached = int(
+            np.logical_or.reduceat(kept[: self.size], self.nodes.first[:inside]).sum()
+        )
+        self._reached -= inside
         order = descending(np.append(self.level, rungs)[kept])
         self._solved = scaled_vector(self._closed, order, backend, points[kept])
         values, powers = backend.zeros(graph.size), np.zeros(graph.size, dtype=np.int64)
@@ -122,16 +126,15 @@ class Boundary:
         return Sheet(columns, *Collapse(self.nodes, self.backend)(vector))
 
     @property
-    def rough(self) -> bool:
-        return self.nodes.rough or self.high.rough
-
-    @property
-    def lumped(self) -> Any:
-        return max(nodes.chain.lumped(self.backend) for nodes in (self.nodes, self.high))
-
-    @property
-    def edges(self) -> int:
-        return len(self.nodes.graph.rate) + len(self.high.graph.rate)
+    def traits(self) -> CutTraits:
+        both = self.nodes, self.high
+        return CutTraits(
+            any(nodes.rough for nodes in both),
+            sum(len(nodes.graph.rate) for nodes in both),
+            max(nodes.chain.lumped(self.backend) for nodes in both),
+            self._reached,
+            self.high.long_clock or self.nodes.long_clock,
+        )
 
 
 def level_imbalance(

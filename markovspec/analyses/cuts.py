@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import gmpy2
@@ -15,11 +16,26 @@ from ..errors import AccuracyError, ModelError
 from ..language.instance import Instance
 
 
+@dataclass(frozen=True)
+class CutTraits:
+    """What a cut has done to a chain."""
+
+    rough: bool  # does the chain depend on the cut?
+    edges: int  # two chains with as many edges have the same cut
+    lumped: Any  # the largest share of a family whose jumps the cut has shortened
+    reached: int  # two chains with the same number have the same low states
+    long_clock: bool  # did a clock's stages end before its tail was negligible?
+
+    def is_slow(self, cut: Cut) -> bool:
+        """Is a tail too long for this cut? If not, deeper cuts converge very quickly."""
+        return self.long_clock or self.lumped > cut.negligible
+
+
 def check_laws(instance: Instance, precision: Precision) -> None:
     for number in instance.clocks if precision.digits else ():
         if instance.rules[number].after.kind == "scipy":
             raise ModelError(
-                f'rule "{instance.rules[number].name}": a scipy distribution works in floats only.\n'
+                f'rule "{instance.rules[number].name}": a scipy law works in floats only.\n'
                 'For more digits use a built-in one, such as "weibull(shape, scale)".'
             )
 

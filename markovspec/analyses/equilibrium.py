@@ -11,16 +11,19 @@ from gmpy2 import mpfr
 
 from .._limits import limits
 from .._precision import SMALLEST_FLOAT, Precision
+from ..compiler.chain import FLOATS
 from ..compiler.clocks import keeps_clock, running
 from ..compiler.drift import Verdict, last_turn
+from ..compiler.faces import last_rise
 from ..compiler.space import Space
 from ..compiler.structure import kind_of_chain, kind_of_tail
 from ..errors import AccuracyError, LimitError, MarkovSpecError, ModelError, RangeError
+from .beyond import check_divergence
 from .boundary import Unsuitable
 from .cuts import check_laws, check_progress, cut_at, out_of_reach
 from .homogeneous import solve_homogeneous
 from .quantities import MASS, Quantity
-from .solution import Estimate, Solution, check_divergence
+from .solution import Estimate, Solution
 from .varying import Varying
 from .windowed import solve_window
 
@@ -47,7 +50,7 @@ class Equilibrium:
         check_laws(space.instance, precision)
         self.asked, self.fixed = method, levels is not None
         self.recurrent = space.recurrent_state() if space.open else None
-        first = 48 if len(space.open) == 1 else 16
+        first = {1: 48, 2: 16}.get(len(space.open), 8)
         lows = self.instance.low
         self.tops = {
             place: lows[place] + levels
@@ -66,7 +69,7 @@ class Equilibrium:
                 p: max(top, 2 * int(self.recurrent[p]) - lows[p]) for p, top in self.tops.items()
             }
         self.depth, self.error = 1, mpfr(0)
-        self._probed = self.fixed or space.tail is None
+        self._probed = self.fixed
         self._window: Any = None
         self._goal = precision.tol / 16  # for the first window
         self.reset()
@@ -142,7 +145,7 @@ class Equilibrium:
 
     def _mean(self, quantity: Quantity) -> Any:
         if not self.precision.backend.eps:
-            if self.solution.rough:
+            if self.solution.traits.rough:
                 raise LimitError(
                     "A family of rules is too long for an exact answer.\nPass digits=50 instead."
                 )
@@ -154,8 +157,9 @@ class Equilibrium:
             change = self._cut_error(quantity, found)
             if change <= tol / 4:
                 break
-            changes.append(change)
-            check_progress(quantity.label, changes, tol / 4, self.depth)
+            if self.solution.traits.is_slow(self.solution.cut) or self.depth > 10:
+                changes.append(change)
+                check_progress(quantity.label, changes, tol / 4, self.depth)
             self._deepen(quantity, change)
         error += change + self.precision.check_rounding(found.units)
         self.error = max(self.error, error)
@@ -176,9 +180,9 @@ class Equilibrium:
 
     def _cut_error(self, quantity: Quantity, found: Estimate) -> Any:
         """The change of the mean from the next coarser cut, with a margin for slow convergence."""
-        if not self.solution.rough:
+        if not self.solution.traits.rough:
             return mpfr(0)
-        if self._at(self.depth - 1).edges == self.solution.edges and self.depth < 9:
+        if self._at(self.depth - 1).traits.edges == self.solution.traits.edges and self.depth < 9:
             self._deepen(quantity, 1)
             return self._cut_error(quantity, self._converged(quantity, self.precision.tol / 2)[0])
         other = self._at(self.depth - 1).estimate(quantity, self.precision.tol)
@@ -192,16 +196,14 @@ class Equilibrium:
     def _unseen(self, found: Estimate) -> Any:
         """What the longest jumps may add to the mean, although both cuts have lost it alike."""
         solution, coarser = self.solution, self._at(self.depth - 1)
-        if not solution.lumped:
+        if not solution.traits.lumped:
             return mpfr(0)
-        regular = solution.tail is not None or solution.geometric is not None
-        if not regular and solution.states != coarser.states:  # only they reach some states
-            if solution.lumped <= solution.cut.negligible or not found.size:
-                return mpfr(solution.lumped) / SMALLEST_FLOAT * self.precision.tol
-        # Where the values are not rare, the change between the cuts does show their error.
-        if not 0 < found.size < 1e-3 * (found.largest or 1):
-            return mpfr(0)
-        return self._relative(solution.lumped * min(found.largest or 1, 1), found)
+        missing = solution.traits.reached != coarser.traits.reached  # only they reach some states
+        if missing and (solution.traits.lumped <= solution.cut.negligible or not found.size):
+            return mpfr(solution.traits.lumped) / SMALLEST_FLOAT * self.precision.tol
+        if not found.size:
+            return mpfr(int(solution.traits.lumped > 1e-9 and self.depth < 4))
+        return self._relative(solution.traits.lumped * min(found.largest or 1, 1), found)
 
     def _converged(self, quantity: Quantity, tol: Any) -> tuple[Estimate, Any]:
         """The estimate in a window that is large enough, and its relative error of truncation."""
@@ -234,6 +236,8 @@ class Equilibrium:
                     share * found.size / 4, size, most
                 )
             self._solutions = {}
+            if growing and solution.tail is not None and solution.levels > 20_000:
+                self._look_ahead(solution)
             if growing:
                 ratios.append(max(found.edges[place].ratio for place in growing))
                 self._check_growth(quantity, solution, ratios, total)
@@ -241,8 +245,10 @@ class Equilibrium:
     def _look_ahead(self, solution: Solution) -> bool:
         """Extend the window over any higher level where the chain drifts upward. Was there one?"""
         tail = self.space.tail
-        if self._probed or tail is None or not solution.tops:
+        if self._probed or not solution.tops:
             return False
+        if tail is None:
+            return self._probe_faces(solution)
         level = last_turn(tail, solution.levels)
         if level > limits.levels:
             raise LimitError(
@@ -251,8 +257,28 @@ class Equilibrium:
             )
         self._probed = not level
         if level:
-            self.tops[tail.position] = tail.first_value(level + level // 4 + 8)
+            top = tail.first_value(level + level // 4 + 8)
+            self.tops[tail.position] = max(self.tops[tail.position], top)
         return bool(level)
+
+    def _probe_faces(self, solution: Solution) -> bool:
+        """As `_look_ahead`, along each variable of a model that has no regular tail."""
+        states = self._window[0].states
+        for place in solution.tops:
+            with FLOATS.context():
+                value, last = last_rise(self.space, states, place)
+            name = self.instance.names[place]
+            if last:
+                raise AccuracyError(
+                    f"The model is probably unstable: {name} rises on average at {name}={value}, "
+                    "the highest value tried, though it seldom gets that far.\n"
+                    "Use first_passage for the time until it does, or bound the variable."
+                )
+            if value:
+                self.tops[place] = 8 * value
+                return True
+        self._probed = True
+        return False
 
     def _check_growth(
         self, quantity: Quantity, solution: Solution, ratios: list[Any], error: Any
@@ -268,8 +294,9 @@ class Equilibrium:
             check_divergence(quantity, ratios, size * 4 ** (len(solution.tops) - 1))
         if not self.verdict.stable and cost > 2e6 and all(ratio >= 0.97 for ratio in ratios[-3:]):
             raise AccuracyError(
-                f"The probability does not fall off within {solution.states} states, so the model is "
-                f"probably unstable. Its drift does not decide that: {self.verdict.reason}."
+                f"The probability does not fall off within {solution.states} states, so the "
+                "model is probably unstable. Its drift does not decide that: "
+                f"{self.verdict.reason}."
             )
         # With a power law, the ratio between two stretches does not fall as the window grows.
         if len(ratios) > 3 and cost > 1e6 and 0.9 * ratios[-3] < ratios[-1] < 1:
@@ -322,8 +349,9 @@ class Equilibrium:
                 law = instance.rules[number].after
                 if degree and not has_moment(law, degree + 1):
                     raise AccuracyError(
-                        f'{quantity.label} is infinite: the time of rule "{instance.rules[number].name}" '
-                        f"has no finite moment of order {degree + 1}."
+                        f"{quantity.label} is infinite: the time of rule "
+                        f'"{instance.rules[number].name}" has no finite moment of order '
+                        f"{degree + 1}."
                     )
 
 

@@ -37,6 +37,7 @@ from .distribution import for_each, read_probability
 from .evolution import Evolution, read_time
 from .refinement import Answer, Refinement, Window
 from .report import Report
+from .sheets import SAFETY
 from .windowed import descending
 
 
@@ -124,6 +125,11 @@ class _Stopped:
             self._moments.append(finite(self.factors.gains(reward), backend))
         return self.start @ self._moments[order]
 
+    def longest(self, order: int) -> Any:
+        """The largest such moment from any node, given that the target is reached."""
+        hopeful = self._moments[0] > 1e-200
+        return (self._moments[order][hopeful] / self._moments[0][hopeful]).max()
+
     @functools.cached_property
     def evolution(self) -> Evolution:
         return Evolution(
@@ -180,9 +186,11 @@ class FirstPassage(Tabular):
         per_path = value / done if done else 1
         # What an unstable chain loses to the outside does not shrink; there the windows must agree.
         lost = outside * per_path * (not (found.escapes and self._is_remote))
-        return Answer(
-            value, lost, cut_off * per_path, found.units * (1 + order), compare=found.escapes
-        )
+        if order and cut_off:  # a long jump leads to where the passage takes longest
+            if found.window.misses_states:
+                return Answer(value, cut_off=1, size=1)
+            cut_off = cut_off * SAFETY * (order + 1) * found.longest(order)
+        return Answer(value, lost, cut_off, found.units * (1 + order), compare=found.escapes)
 
     def _is_sure(self) -> bool:
         found = self._windows.current()[1]
@@ -277,8 +285,9 @@ class FirstPassage(Tabular):
                 return 0
             if level >= self._probability:
                 raise ModelError(
-                    f'the quantile {spell(float(q))} is never reached: "{self._to}" is reached with '
-                    f"probability {spell(float(self._probability))}, and at no fixed time for sure."
+                    f'the quantile {spell(float(q))} is never reached: "{self._to}" is reached '
+                    f"with probability {spell(float(self._probability))}, and at no fixed time for "
+                    "sure."
                 )
 
             def gap(time: Any) -> Any:

@@ -23,7 +23,8 @@ from ..solvers.finite import unscale
 from ..solvers.recurrence import Recurrence
 from ..solvers.skip_free import g_blocks, r_blocks, ramaswami, with_sinks
 from .boundary import Boundary, Unsuitable, level_imbalance
-from .solution import Geometric, Solution
+from .geometric import Geometric
+from .solution import Solution
 from .windowed import Collapse
 
 
@@ -98,9 +99,7 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
         sheets,
         residual,
         top + 1,
-        boundary.edges,
-        boundary.rough,
-        boundary.lumped,
+        boundary.traits,
     )
     return replace(solution, geometric=geometric, stages=stages).normalized()
 

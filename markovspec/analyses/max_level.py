@@ -107,7 +107,7 @@ class MaxLevel(Distribution):
 
     @functools.cached_property
     def _growth(self) -> int | None:
-        """1 if the value grows without bound with the level, 0 if it is bounded above, else None."""
+        """1 if the value grows for ever with the level, 0 if it is bounded above, else None."""
         space, tail = self._space, self._space.tail
         if not self._of.names & {space.instance.names[place] for place in space.open}:
             return 0
@@ -130,9 +130,9 @@ class MaxLevel(Distribution):
                 return Answer(value)
             if end == 0 and self._growth == 1:
                 return Answer(value)
-            lost = (part[end] for part in r.lost)
+            outside, cut_off = (part[end] for part in r.lost)
             reach = min(k - int(r.values[0]) + 2, 2**40)
-            return Answer(min(value, 1), *lost, 64 + 4 * end, compare=self._steady, reach=reach)
+            return Answer(min(value, 1), outside, cut_off, 64 + 4 * end, None, self._steady, reach)
 
         return self._windows.ask(question, f"the distribution of {self._label} at {k}")
 
@@ -156,7 +156,8 @@ class MaxLevel(Distribution):
             outside = SAFETY * lost * max(largest, turn) ** power / gap
             cut_off = SAFETY * r.cut_off.sum() * largest**power
             units = 64 + 4 * float((np.abs(terms) * np.arange(len(terms))).sum() / (size or 1))
-            return Answer(terms.sum(), outside, cut_off, units, size, self._steady)
+            total = terms.sum() - central * (r.ended @ deviation) ** 2  # the mean has an error too
+            return Answer(total, outside, cut_off, units, size, self._steady)
 
         return self._windows.ask(
             question, f"the {'variance' if central else 'mean'} of {self._label}"
@@ -184,11 +185,12 @@ class MaxLevel(Distribution):
             )
             reached = np.cumsum(r.ended) >= low if q <= 0.5 else beyond <= high
             place = int(np.argmax(reached & (r.ended > 0)))
-            lost = [part[: place + 1].sum() for part in (r.outside, r.cut_off)]
+            outside, cut_off = (part[place + 1] for part in r.lost)
             if reached[place] and r.ended[place] and (q < 1 or not r.escapes or self._growth == 0):
                 return Answer(
                     int(r.values[place]),
-                    *lost,
+                    outside,
+                    cut_off,
                     size=min(q, 1 - q) or r.ended[place],
                     compare=self._steady,
                 )
@@ -196,8 +198,9 @@ class MaxLevel(Distribution):
                 raise ModelError(f"{self._label} is unbounded, so q must be less than 1.")
             if r.ended.sum() + self._still_ending(r) + r.cut_off.sum() < low:
                 raise UnstableError(
-                    f"The quantile {spell(float(q))} is never reached: the model is not stable, and "
-                    f"a busy period ends only with a probability near {spell(float(r.ended.sum()), 4)}."
+                    f"The quantile {spell(float(q))} is never reached: the model is not stable, "
+                    "and a busy period ends only with a probability near "
+                    f"{spell(float(r.ended.sum()), 4)}."
                 )
             return Answer(0, 1, size=1)
 

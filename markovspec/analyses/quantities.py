@@ -47,18 +47,25 @@ class Quantity:
         return backend.sum_by(source, terms, len(states)).reshape(arrays[0].shape)
 
     def landmarks(self, instance: Instance, place: int, states: Array) -> Array:
-        """The values of one variable at which `expr` changes form, with the others as in `states`."""
+        """The values of a variable at which `expr` changes form, the others as in `states`."""
         name = instance.names[place]
         if name not in self.expr.names or self.expr.op == "name":
             return np.zeros(0, dtype=np.int64)
         return Shape(name, columns_of(instance, states)).add(self.expr).landmarks()
+
+    def period(self, instance: Instance, place: int, states: Array) -> int | None:
+        """The period with which `expr` oscillates in a variable; None if it has no fixed one."""
+        name = instance.names[place]
+        if name not in self.expr.names or self.expr.op == "name":
+            return 1
+        return Shape(name, columns_of(instance, states)).add(self.expr).period
 
     def degree(self, instance: Instance, place: int, far: Array, stride: int) -> int | None:
         return degree(self.expr, instance.names[place], columns_of(instance, far), stride)
 
     @functools.cached_property
     def label(self) -> str:
-        return f'the mean of "{self.expr}"'
+        return "the total probability" if self == MASS else f'the mean of "{self.expr}"'
 
 
 MASS = Quantity(tree.ONE)

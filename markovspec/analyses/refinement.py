@@ -15,16 +15,16 @@ from gmpy2 import mpfr
 from markovspec_backends import Array, Backend
 
 from .._limits import require
-from .._precision import Precision
+from .._precision import SMALLEST_FLOAT, Precision
 from ..compiler.arrays import spread
-from ..compiler.chain import Index, explore, unique_states
+from ..compiler.chain import FLOATS, Index, explore, unique_states
 from ..compiler.clocks import Nodes, to_nodes
 from ..compiler.drift import Verdict, judge, last_turn
 from ..compiler.families import Cut
 from ..compiler.moves import columns_of
 from ..compiler.space import Space
 from ..compiler.structure import choose_level, kind_of_chain, whole_values
-from ..errors import LimitError, ModelError
+from ..errors import AccuracyError, LimitError, ModelError
 from ..language.tree import Expr
 from ..solvers.graph import Graph
 from .cuts import check_laws, check_progress, cut_at, out_of_reach
@@ -59,6 +59,15 @@ class Window:
         own, vector = slice(*self.nodes.first[row : row + 2]), self.backend.zeros(self.graph.size)
         vector[own] = self.nodes.entry[own]
         return vector
+
+    @functools.cached_property
+    def misses_states(self) -> bool:
+        """Are there states in the window that only the jumps which were cut off lead to?"""
+        if not SMALLEST_FLOAT < self.chain.lumped(self.backend) <= self.cut.negligible:
+            return False
+        with FLOATS.context():
+            coarser = replace(self.cut, negligible=self.cut.negligible * 1e6)
+            return explore(self.instance, coarser).inside != self.chain.inside
 
     def holds(self, condition: Expr, what: str) -> Array:
         """A mask of the nodes, without the sinks, in which `condition` holds."""
@@ -195,7 +204,7 @@ class Refinement(Generic[Solved]):
                 )
                 return answer.value
             if cut_off > tol and (outside <= tol or cut_off > outside):
-                if window.nodes.counted and cut_off < 1:
+                if (window.nodes.long_clock or self.depth > 10) and cut_off < 1:
                     by_cut.append(cut_off)
                     check_progress(label, by_cut, tol, self.depth)
                 self.depth += 1
@@ -211,6 +220,8 @@ class Refinement(Generic[Solved]):
             doublings = float(gmpy2.log(errors[-1] / self.precision.tol)) / gain
             if gain < 1.15 * earlier and math.log2(work) + doublings > 25:
                 raise out_of_reach(label, errors[-1], gain > 0.05)
+        if len(errors) > 3 and errors[-1] > errors[-3] / 2 and reach <= self.size:
+            self._check_escape(window, work, label)
         lows, states = self.space.instance.low, window.chain.states
         leaving = [p for p, top in self.tops.items() if states[:, p].max() > top]
         if not leaving:
@@ -223,6 +234,25 @@ class Refinement(Generic[Solved]):
             p: lows[p] + int(factor * (self.tops[p] - lows[p])) for p in leaving
         }
         require("levels", self.size, label)
+
+    def _check_escape(self, window: Window, work: float, label: str) -> None:
+        """Give up if larger windows lose as much as smaller ones, and may do so for ever."""
+        if self.verdict.stable is None and len(self.tops) > 1 and work > 1e6:
+            raise AccuracyError(
+                f"{label} has not settled within {window.chain.inside} states, so the model is "
+                f"probably unstable. Its drift does not decide that: {self.verdict.reason}."
+            )
+        if self.phases and self.size > 300 and self.verdict.stable is False and self.space.tail:
+            pattern, level = self.space.tail.sketch, self.space.tail.reference
+            with FLOATS.context():
+                near, far = (
+                    pattern.rates(k * level)[pattern.jump > 0].max(initial=0) for k in (1, 4)
+                )
+            if far > 5 * near:
+                raise AccuracyError(
+                    f"{label} does not settle: the model probably explodes, which is to say "
+                    f"that it passes all levels in a finite time, since {self.verdict.reason}."
+                )
 
     def report(self, method: str, residual: Any) -> Report:
         window = self.current()[0]

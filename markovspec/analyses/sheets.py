@@ -67,7 +67,8 @@ class Sheet:
                 arrays = {k: np.broadcast_to(v, seen.shape) for k, v in self.columns.items()}
                 state = ", ".join(f"{name}={array[where]:.0f}" for name, array in arrays.items())
                 raise ModelError(
-                    f'{label} is undefined, because of state {state}.\nWrite "... if condition else 0".'
+                    f"{label} is undefined, because of state {state}.\n"
+                    'Write "... if condition else 0".'
                 )
             values = np.where(undefined, backend.zero, values)
         if backend.bounded_range and np.abs(values).max(initial=0) > 1e100:

@@ -86,14 +86,17 @@ class Transient(Tabular):
             )
             largest = np.abs(own).max()
             for place, top in window.tops.items():
+                if quantity.period(instance, place, states[-1:]) != 1:
+                    largest = max(largest, 1)  # it may be zero all through the window
                 if (marks := quantity.landmarks(instance, place, states[-1:])).max(
                     initial=top
                 ) > top:
                     far = {**sheet.columns, instance.names[place]: np.array(marks[-1] + 1.0)}
                     beyond = quantity.values(instance, far, window.cut, window.backend)
                     largest = max(largest, np.abs(np.where(beyond == beyond, beyond, 0)).max(), 1)
-            lost = (SAFETY * largest * part for part in (found.outside, found.cut_off))
-            return Answer(found.weights @ own, *lost, found.units, found.weights @ np.abs(own))
+            outside, cut_off = (SAFETY * largest * part for part in (found.outside, found.cut_off))
+            size = found.weights @ np.abs(own)
+            return Answer(found.weights @ own, outside, cut_off, found.units, size)
 
         return self._windows.ask(question, quantity.label)
 

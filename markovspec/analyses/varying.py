@@ -22,8 +22,9 @@ from ..solvers.level_dependent import Levels
 from ..solvers.level_plan import plan_level
 from ..solvers.recurrence import Recurrence
 from .boundary import Boundary, Unsuitable, level_imbalance
+from .geometric import Geometric, grid_columns
 from .sheets import Sheet
-from .solution import Geometric, Solution, grid_columns
+from .solution import Solution
 from .windowed import Collapse
 
 
@@ -142,9 +143,7 @@ class Varying:
             sheets,
             residual,
             first + count,
-            boundary.edges,
-            boundary.rough,
-            boundary.lumped,
+            boundary.traits,
             {tail.position: tail.first_value(first + count) - 1},
             tail=tail,
             stages=int(boundary.high.stage.max()) + 1,

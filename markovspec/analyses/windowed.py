@@ -18,6 +18,7 @@ from ..errors import UnstableError
 from ..solvers.finite import imbalance, stationary_vector
 from ..solvers.graph import Graph
 from ..solvers.ordering import dissection
+from .cuts import CutTraits
 from .sheets import Rim, Sheet, stretch
 from .solution import Solution
 
@@ -106,9 +107,9 @@ def solve_window(
         [sheet],
         lambda: imbalance(graph, vector[kept], backend),
         len(np.unique(levels)),
-        len(nodes.graph.rate),
-        nodes.rough,
-        chain.lumped(backend),
+        CutTraits(
+            nodes.rough, len(nodes.graph.rate), chain.lumped(backend), len(used), nodes.long_clock
+        ),
         tops,
         _rims(space, chain, used, tops, undone, backend) if undone is not None else (),
         stages=int(nodes.stage.max()) + 1,

@@ -199,7 +199,8 @@ def _spread_out(instance: Instance, cut: Cut, high: Array, volume: int) -> Array
         thin = len(seen) < 300 * len(waves)
         if affordable and len(waves) > (8 if len(high) <= 2 else 64) and thin:
             return None
-        if len(waves) > 4000 or len(seen) > (200_000 if len(high) <= 3 else 3_000_000):
+        longest = 1000 if volume > limits.states and len(high) <= 3 else 4000
+        if len(waves) > longest or len(seen) > (200_000 if len(high) <= 3 else 3_000_000):
             if affordable:
                 return None
             if len(waves) > 4000 or len(high) <= 3:
@@ -219,7 +220,7 @@ def _spread_out(instance: Instance, cut: Cut, high: Array, volume: int) -> Array
 
 
 def closed_class(chain: Chain, graph: Graph | None = None, state: Array | None = None) -> Array:
-    """A mask of the one closed class of a whole chain, or of its nodes `graph` in states `state`."""
+    """A mask of the one closed class of a whole chain, or of its nodes `graph` in `state`."""
     classes = (graph or chain.graph).closed_classes()
     if classes.max() > 0:
         nodes = [int(np.argmax(classes == label)) for label in (0, 1)]

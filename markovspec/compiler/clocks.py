@@ -5,7 +5,10 @@ uniformized at one rate, and the stage counts their events. With N events in the
 clock fires in stage m at the rate `rate * P(N = m) / P(N > m)`. Then each sequence of events has
 its true probability and takes its true mean time, so the nodes have the stationary distribution,
 the hitting probabilities and the mean passage times of the model. Censoring the stages leaves the
-chain embedded at the clock's starts. The last stage stands for all later ones, and keeps the mean.
+chain embedded at the clock's starts.
+
+The last stage stands for all later ones, and keeps the mean of N. Where the tail is long, two stages
+keep its variance too. That is all that the mean level depends on in many queues.
 """
 
 from __future__ import annotations
@@ -40,6 +43,7 @@ class Stages:
     inner: Graph  # moves between stages
     timed: Array  # False for the stage of an atom at zero, which takes no time
     uniform: Number | None = None  # the rate of the events, if stages count them
+    long: bool = False  # do they end before the count's tail is negligible?
 
     @property
     def following(self) -> Array:
@@ -80,14 +84,21 @@ def _counting_stages(law: Law, rate: Number, cut: Cut, backend: Backend) -> Stag
     found = counts(law, rate, cut.negligible, most, math.ceil(-backend.log2(backend.eps)) + 4)
     hazards = [mass / tail for mass, tail in zip(found.masses, found.tails, strict=True)]
     # If the mean is infinite none can be kept, and the last stage fires as the one before it.
-    last = (found.tails or [1])[-1] / found.rest or hazards[-1]
-    fire = backend.array([*hazards, last]) * rate
+    left = found.rest / (found.tails or [1])[-1]  # the mean number of later events
+    last = [1 / left or hazards[-1]]
+    if (
+        found.pairs is not None
+        and 0 < (more := found.pairs / found.rest) < math.inf
+        and left < more + 1
+    ):
+        last = [(more + 1) / left - 1, 1 / more]
+    fire = backend.array([*hazards, *last]) * rate
     if backend.bounded_range:
         fire[:-1] = np.maximum(fire[:-1], 1e-250)  # so that the rarest outcome stays possible
     entry, none = backend.zeros(len(fire)), np.zeros(0, dtype=np.int64)
     entry[0] = backend.one
     inner = Graph(len(fire), none, none, backend.zeros(0))
-    return Stages(entry, fire, inner, np.ones(len(fire), dtype=bool), rate)
+    return Stages(entry, fire, inner, np.ones(len(fire), dtype=bool), rate, found.pairs is not None)
 
 
 def running(chain: Chain) -> Array:
@@ -110,7 +121,7 @@ def _event_rates(chain: Chain, backend: Backend) -> Array:
 def choose_stages(
     chains: Sequence[Chain], cut: Cut, backend: Backend, *, phases: bool = False
 ) -> dict[int, Stages]:
-    """The stages of each clock, fit for all `chains`. With `phases`, only phase-type laws will do."""
+    """The stages of each clock, fit for all `chains`. With `phases`, only phase types will do."""
     instance, chosen = chains[0].instance, {}
     for number in instance.clocks:
         rule = instance.rules[number]
@@ -118,14 +129,15 @@ def choose_stages(
         with instance.declared.at(f'rule "{rule.name}"'):
             if law.order is not None and (phases or law.order <= MOST_PHASES or not backend.eps):
                 require("phases", law.order, "The law")
-                chosen[number] = phase_stages(*law.phases(), backend)
+                entry, moves = law.phases()
+                chosen[number] = phase_stages(entry, moves, backend)
                 continue
             if phases and law.mean() != 0:
                 raise ModelError(
-                    f"a generator and distributions in time are not supported for a {law.kind} clock, only for "
-                    "exponential, erlang, hyperexponential and phase_type ones.\nUse one of those, "
-                    "or simulate. Stationary results, maximum levels, and the probability and the "
-                    "mean of a first passage work for every law."
+                    f"a generator and distributions in time are not supported for a {law.kind} "
+                    "clock, only for exponential, erlang, hyperexponential and phase_type ones.\n"
+                    "Use one of those, or simulate. Stationary results, maximum levels, and the "
+                    "probability and the mean of a first passage work for every law."
                 )
             for chain in chains:
                 sources = chain.graph.source[chain.rule == number]
@@ -149,6 +161,7 @@ class Nodes:
     timed: Array  # of each node
     entry: Array  # of each node: its probability when its state is entered with a fresh clock
     counted: bool = False  # do stages count events, so that they are cut somewhere?
+    long_clock: bool = False
 
     @property
     def inside(self) -> int:
@@ -218,7 +231,8 @@ def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> Node
     keeps, events = keeps_clock(chain, clock), _event_rates(chain, backend)
     free = np.flatnonzero(clock[graph.source] < 0)
     # Edges as (source node, chain edge, rate): those that keep the clock have their target too.
-    fresh, direct = [(first[graph.source[free]], free, graph.rate[free])], []
+    fresh = [(first[graph.source[free]], free, graph.rate[free])]
+    direct: list[tuple[Array, ...]] = []
     for number, own in stages.items():
         mine, here = clock[graph.source] == number, clock[state] == number
         timed[here], entry[here] = own.timed[stage[here]], own.entry[stage[here]]
@@ -249,7 +263,15 @@ def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> Node
     source, target, rate, origin = map(np.concatenate, zip(*direct, strict=True))
     counted = any(own.uniform is not None for own in stages.values())
     return Nodes(
-        chain, Graph(len(state), source, target, rate), state, first, origin, timed, entry, counted
+        chain,
+        Graph(len(state), source, target, rate),
+        state,
+        first,
+        origin,
+        timed,
+        entry,
+        counted,
+        any(own.long for own in stages.values()),
     )
 
 

@@ -113,7 +113,7 @@ def mass_of(rule: Rule, variables: frozenset[str]) -> tuple[Expr, Expr, Expr]:
 
 
 def guard_of(rule: Rule, variables: frozenset[str]) -> Expr:
-    """The guard to test on rows. A lump stands for other indices, whose own tests are in its mass."""
+    """The guard to test on rows. A lump stands for other indices, whose tests are in its mass."""
     if not rule.endless:
         return rule.when
     free = tree.split(rule.when, "and", {rule.each[-1].name})[0]
@@ -199,7 +199,9 @@ class _Endless:
             extra["series"] = owners[owner]
         if not backend.bounded_range:
             # An exact back end converts later, as it may refuse a mass that no row has.
-            extra["number"] = (backend.array(table) if backend.eps else np.array(table, object))[entry]
+            extra["number"] = (backend.array(table) if backend.eps else np.array(table, object))[
+                entry
+            ]
         diverging = np.array([total == np.inf for total in table])[entry]
         extra["mass"][diverging] = -np.inf
         rows = Rows(rows.source, rows.columns, self.factor, extra)

@@ -133,7 +133,7 @@ def balances(pattern: Pattern, level: int, staging: Staging) -> list[Balance]:
         used = np.flatnonzero(rate.astype(bool) & (classes >= 0))
         sums.append(backend.sum_by(classes[used], share[used] * rate[used], len(roots)).tolist())
     return [
-        Balance(*(x if backend.eps == 0 else mpfr(x) for x in row), mpfr(wander))
+        Balance(*(x if backend.eps == 0 else mpfr(x) for x in (*row, wander)))
         for row in zip(*sums, strict=True)
     ]
 
@@ -241,4 +241,4 @@ def rising(pattern: Pattern, levels: Array) -> Array:
     share = _weights(graph, classes, _roots(graph, classes, backend), backend)[0]
     flows = share[graph.source] * graph.rate * jump.ravel()
     drift = backend.sum_by(classes[graph.source] + 1, flows, classes.max() + 2)[1:]
-    return (drift.reshape(count, -1) > 0).any(axis=1)
+    return np.asarray((drift.reshape(count, -1) > 0).any(axis=1))

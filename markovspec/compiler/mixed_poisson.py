@@ -3,8 +3,8 @@
 The law of the count N is a mixture of Poisson laws. Gamma times have it in closed form, and times
 with finitely many values as a finite sum. Any other law is first made one of those by the
 trapezoidal rule, in a variable in which its density is analytic, so that the error falls
-exponentially with the number of points. Tails P(N > m) are differences, and are therefore worked
-out with as many more bits as they can lose.
+exponentially with the number of points. Tails P(N > m) and their sums are differences, and are
+therefore worked out with as many more bits as they can lose.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ class Counts:
     masses: list[Number]  # P(N = m), for m = 0, 1, ...
     tails: list[Number]  # P(N > m)
     rest: Number  # the sum of all later tails; it may be infinite
+    pairs: Number | None = None  # of a tail that is not negligible: each times its distance
 
 
 @functools.lru_cache(maxsize=32)
@@ -46,10 +47,11 @@ def counts(law: Law, rate: Number, negligible: Any, most: int, bits: int) -> Cou
             masses = _negative_binomial(
                 shape[0] if shape else 1, rate / (rate + own), own / (rate + own)
             )
-            return _with_tails(masses, rate * law.mean(), negligible, most)
+            mean = rate * law.mean()
+            return _with_tails(masses, mean, mean * (mean + rate / own) / 2, negligible, most)
         if atoms := law.atoms():
             times, chances = (np.array(list(map(mpfr, column)), dtype=object) for column in atoms)
-            return _mixture(rate * times, chances, True, negligible, most)
+            return _mixture(rate * times, chances, 2, negligible, most)
         return _by_quadrature(law, rate, negligible, most, bits, depth)
 
 
@@ -60,8 +62,12 @@ def _negative_binomial(shape: Number, p: Number, q: Number) -> Iterator[Number]:
         mass = mass * p * (shape + m) / (m + 1)
 
 
-def _with_tails(masses: Iterator[Number], mean: Number, negligible: Any, most: int) -> Counts:
-    kept, tails, tail = [], [], mpfr(1)
+def _with_tails(
+    masses: Iterator[Number], mean: Number, pairs: Number, negligible: Any, most: int
+) -> Counts:
+    """`pairs` is the mean of N (N - 1) / 2."""
+    kept: list[Number] = []
+    tails, tail = [], mpfr(1)
     least = negligible * min(mean, 1)
     for mass in itertools.islice(masses, most):
         if kept and tail - mass < least * 2.0**-32:
@@ -71,10 +77,13 @@ def _with_tails(masses: Iterator[Number], mean: Number, negligible: Any, most: i
         tails.append(tail)
         if tail < least:
             break
-    return Counts(kept[:-1], tails[:-1], mean - sum(tails[:-1]))
+    long, tails = len(kept) == most and tail >= least, tails[:-1]
+    rest = mean - sum(tails)
+    pairs -= sum(m * tail for m, tail in enumerate(tails)) + len(tails) * rest
+    return Counts(kept[:-1], tails, rest, pairs if long else None)
 
 
-def _mixture(means: Array, chances: Array, finite: bool, negligible: Any, most: int) -> Counts:
+def _mixture(means: Array, chances: Array, moments: int, negligible: Any, most: int) -> Counts:
     order = np.argsort(means)
     means, chances = means[order], chances[order] / chances.sum()
     tiny = gmpy2.exp2(-gmpy2.get_context().precision)
@@ -89,7 +98,8 @@ def _mixture(means: Array, chances: Array, finite: bool, negligible: Any, most: 
                 points, terms = points[1:], terms[1:]
             terms = terms * points / m
 
-    return _with_tails(masses(), means @ chances if finite else mpfr("inf"), negligible, most)
+    mean, square = (means**k @ chances if k <= moments else mpfr("inf") for k in (1, 2))
+    return _with_tails(masses(), mean, square / 2, negligible, most)
 
 
 def _density(law: Law) -> Callable[[Any], tuple[Number, Number]]:
@@ -111,7 +121,7 @@ def _density(law: Law) -> Callable[[Any], tuple[Number, Number]]:
     return point
 
 
-def _points(law: Law, step: float, depth: int, finite: bool) -> tuple[Array, Array]:
+def _points(law: Law, step: float, depth: int, moments: int) -> tuple[Array, Array]:
     """Times and weights of the trapezoidal rule, as far out as either matters."""
     if law.kind == "scipy":
         frozen, v = law.arguments[0], np.arange(-5, 5 + step / 2, step)
@@ -124,15 +134,25 @@ def _points(law: Law, step: float, depth: int, finite: bool) -> tuple[Array, Arr
         point, tiny = _density(law), gmpy2.exp2(-depth)
         pairs = [point(mpfr(0))]
         for direction in (step, -step):
-            largest = pairs[0][0] * pairs[0][1]
+            largest = pairs[0][0] ** moments * pairs[0][1]
             for i in itertools.count(1):
                 require("levels", 100 * i, f"The quadrature of the {law.kind} law")
                 pairs.append(point(i * mpfr(direction)))
                 time, weight = pairs[-1]
-                largest = max(largest, time * weight)
-                if weight < tiny * pairs[0][1] and (not finite or time * weight <= tiny * largest):
+                largest = max(largest, term := time**moments * weight)
+                if weight < tiny * pairs[0][1] and term <= tiny * largest:
                     break
-    return np.array([[mpfr(x) for x in pair] for pair in pairs], dtype=object).T
+    table = np.array([[mpfr(x) for x in pair] for pair in pairs], dtype=object)
+    return table[:, 0], table[:, 1]
+
+
+def _has_variance(law: Law) -> bool:
+    """Does the integral of the second moment converge quickly enough for the quadrature?"""
+    if law.kind != "scipy":
+        return law.kind != "pareto" or law.numbers()[0] >= 2.2
+    with np.errstate(all="ignore"):
+        middle, far = law.arguments[0].isf([0.5, 1e-30])
+    return bool(0 < far < 1e7 * middle)
 
 
 def _by_quadrature(
@@ -140,14 +160,15 @@ def _by_quadrature(
 ) -> Counts:
     mean, previous = law.mean(), None
     finite = mean < math.inf
+    moments = finite + (finite and _has_variance(law))
     # Halving the step squares the error. A law from scipy may have kinks, where it does not.
     tolerance = 1e-12 if law.kind == "scipy" else gmpy2.exp2(-0.6 * bits)
     for halvings in range(2, 15):
-        times, chances = _points(law, 2.0**-halvings, depth, finite)
+        times, chances = _points(law, 2.0**-halvings, depth, moments)
         require(
             "work", 200 * len(times) * len(previous.tails if previous else ()), "The quadrature"
         )
-        result = _mixture(rate * times, chances, finite, negligible, most)
+        result = _mixture(rate * times, chances, moments, negligible, most)
         if previous is not None:
             pairs = zip(result.tails, previous.tails, strict=False)
             floor = 1e-3 if law.kind == "scipy" else negligible
@@ -156,6 +177,10 @@ def _by_quadrature(
                 not finite
                 or abs(found - mean) <= max(tolerance, 1e-10 * (law.kind == "scipy")) * mean
             )
+            if result.pairs is not None and previous.pairs is not None and moments == 2:
+                close = close and abs(result.pairs - previous.pairs) <= tolerance * (
+                    result.pairs + 1
+                )
             if close and all(abs(a - b) <= tolerance * (a + floor) for a, b in pairs):
                 return result
         previous = result

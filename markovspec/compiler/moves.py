@@ -63,7 +63,12 @@ class Moves:
         self._faults: list[tuple[Array, Callable[[int], str]]] = []
         self._rows = Rows(np.arange(len(states)), columns_of(instance, states), tree.ONE)
         self.firings: list[Firing] = []
-        few = 2 < len(states) < _FEW and (instance.names, instance.low, instance.high, states.tobytes())
+        few = 2 < len(states) < _FEW and (
+            instance.names,
+            instance.low,
+            instance.high,
+            states.tobytes(),
+        )
         for rule, declared in zip(instance.rules, instance.declared.rules, strict=True):
             self._rule, self._declared = rule, declared
             if few and not rule.endless:
@@ -195,8 +200,9 @@ class Moves:
             others = running[source]
 
             def complaint(row: int, others: Array = others) -> str:
+                other = self.instance.rules[others[row]].name
                 return (
-                    f'its clock runs together with that of rule "{self.instance.rules[others[row]].name}".\n'
+                    f'its clock runs together with that of rule "{other}".\n'
                     "Only one may run at a time. Write the other as a phase-type counter: "
                     "a variable for its stage, with rules that have rates."
                 )
@@ -214,7 +220,8 @@ def _bad_rate(rule: Rule, declared: Rule, rows: Rows, rate: Array) -> Callable[[
         what = f'the {"rate" if rule.after is None else "weight"} "{declared.rate}"'
         if "mass" in rows.extra and rows.extra["mass"][row] == -np.inf:
             name = rule.each[-1].name
-            return f'{what} has an infinite sum over "{name}".\nBound the range, or use a mass function.'
+            remedy = "Bound the range, or use a mass function."
+            return f'{what} has an infinite sum over "{name}".\n{remedy}'
         value = evaluate(rule.rate, _row(rows, row))
         found = "negative or undefined further on" if value >= 0 else show(value)
         return f"{what} is {found}.\nAdd a guard that keeps the rule out of such states."

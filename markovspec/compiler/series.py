@@ -6,9 +6,11 @@ fall quickly, and otherwise by Gregory's formula, an integral plus differences o
 
 from __future__ import annotations
 
+import bisect
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -76,17 +78,20 @@ class Series:
         offsets, count = lows.astype(np.int64) - self.first, 32
         reach = int(offsets.max())
         while True:
-            sums = self.table(reach + min(count, most) + 1)[1]
+            sums = self.table(reach + count + 1)[1]
             if not gmpy2.is_finite(mpfr(sums[0])):
                 return np.full(len(lows), np.inf)
-            if sums[-1] <= negligible * sums[reach] or count >= most:
+            # However short the cut, it lies well past the bulk of the masses.
+            bulk = bisect.bisect(sums, -sums[reach] / 10, reach, key=operator.neg) - reach
+            allowed = most + min(bulk, 20_000) * most // 64 * (bulk > 16)
+            if sums[-1] <= negligible * sums[reach] or count >= allowed:
                 break
-            count *= 2
+            count = min(2 * count, allowed)
         starts, group = np.unique(offsets, return_inverse=True)
         rising = np.array(sums[::-1], dtype=object)
         bounds = np.array([negligible * sums[start] for start in starts.tolist()], dtype=object)
         ends = len(sums) - np.searchsorted(rising, bounds, side="right")
-        return self.first + np.clip(ends, starts, starts + most)[group].astype(float)
+        return self.first + np.clip(ends, starts, starts + allowed)[group].astype(float)
 
     def _far(self, start: int, power: int) -> Number:
         """As `excess`, for a start beyond all landmarks."""

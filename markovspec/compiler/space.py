@@ -15,7 +15,7 @@ import numpy as np
 
 from markovspec_backends import Array
 
-from .._limits import require
+from .._limits import limits, require
 from .._precision import within_memory
 from ..errors import MarkovSpecError
 from ..language import tree
@@ -129,11 +129,18 @@ def survey(instance: Instance) -> Space:
 
 
 def _search(instance: Instance, caps: tuple[float, ...]) -> Space:
-    unbounded = instance.unbounded
+    unbounded, rounds = instance.unbounded, dict.fromkeys(instance.unbounded, "")
     while True:
         require("levels", max(caps[p] - instance.low[p] for p in unbounded), "Finding the tail")
         chain = explore(instance, replace(ROUGH, caps=caps))
         leaving = tuple(p for p in unbounded if chain.states[:, p].max() > caps[p])
+        if len(leaving) < len(unbounded) and chain.lossy.any():  # one long jump may still leave
+            reach = int(sum(caps[p] - instance.low[p] for p in unbounded))
+            chain = explore(instance, Cut(negligible=0, most=4 * reach + 256, caps=caps))
+            leaving = tuple(p for p in unbounded if chain.states[:, p].max() > caps[p])
+        # Variables that are compared take turns in leaving, as each is held back by another's cap.
+        rounds = {p: record + "01"[p in leaving] for p, record in rounds.items()}
+        leaving = tuple(p for p in unbounded if p in leaving or rounds[p].count("10") > 1)
         space = Space(instance, caps, leaving, chain)
         if len(leaving) == 1:
             found = _TailSearch(space, chain).run()
@@ -199,9 +206,9 @@ class _TailSearch:
             return _without_tail(self.space, self.chain, reason)
         tail = self._repeating(period, shapes)
         if tail is None:
-            if self.height > 64 * (len(self.kinds) + period) + 4 * self._longest_jump():
-                if self.height > 4 * (landmarks_of(shapes, self.low)[-1] - self.low):
-                    return replace(self.space, reason="the phases of the levels do not repeat")
+            enough = 64 * (len(self.kinds) + period) + 4 * self._longest_jump()
+            if self.height > max(enough, 4 * (landmarks_of(shapes, self.low)[-1] - self.low)):
+                return replace(self.space, reason="the phases of the levels do not repeat")
             return _doubled(self.instance, self.space.caps, self.space.open)
         return self._confirmed(tail)
 
@@ -271,6 +278,9 @@ class _TailSearch:
                     tail.horizon + 64
                 ):
                     return replace(self.space, reason="the rules never stop changing their form")
+                rises = any((tail.level(f.target) > level).any() for f in probe.edges(level))
+                if level > limits.levels and rises and level + 1 in probe.levels:
+                    probe.check(level + 1)  # too far to explore, but a fault there says more
                 higher = (
                     2 * (level + 1) * tail.period if level < tail.reference else 2 * self.height
                 )
@@ -292,7 +302,7 @@ class _Probe:
     def __init__(self, tail: Tail, levels: Array) -> None:
         self.tail, self.levels = tail, levels.tolist()
         self.moves = Moves(tail.instance, tail.states(levels), Cut(sketch=tail.period), FLOATS)
-        self.faulty = self.moves.faulty().reshape(len(levels), -1).any(axis=1)
+        self.faulty = np.asarray(self.moves.faulty().reshape(len(levels), -1).any(axis=1))
 
     def _span(self, level: int) -> tuple[int, int]:
         number, size = self.levels.index(level), len(self.tail.phases)

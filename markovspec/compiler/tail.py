@@ -83,7 +83,7 @@ class Tail:
 
     @functools.cached_property
     def sketch(self) -> Pattern:
-        """The edges of a high level in floats, with each unbounded family cut as short as can be."""
+        """The edges of a high level in floats, with each unbounded family cut very short."""
         return self.pattern(Cut(sketch=self.period), FLOATS)
 
 
@@ -155,7 +155,7 @@ class Pattern:
 
     @functools.cached_property
     def blurred(self) -> int:
-        """The last level whose edges differ in a far index of a family, as in max(n - k, 0); or 0."""
+        """The last level whose edges differ at a far index, as in max(n - k, 0); or 0."""
         tail, instance = self.tail, self.tail.instance
         rules = tuple(rule for rule in instance.rules if rule.endless)
         far = tail.states([tail.reference])

@@ -20,7 +20,7 @@ class Graph:
     target: Array
     rate: Array
 
-    def only(self, edges: Array) -> Graph:
+    def only(self, edges: Array | slice) -> Graph:
         return Graph(self.size, self.source[edges], self.target[edges], self.rate[edges])
 
     def plus(self, source: Array, target: Array, rate: Array, size: int = 0) -> Graph:

@@ -39,11 +39,15 @@ def _listed(values: Any) -> Any:
 
 
 def read_blocks(blocks: Any, backend: Backend, least: int = 2) -> tuple[list[Array], Any]:
-    """Matrices, of which a number is the smallest kind and None an empty one; and their rounding."""
+    """Matrices, of which a number is the smallest and None an empty one; and their rounding."""
     if not isinstance(blocks, Sequence | np.ndarray) or isinstance(blocks, str):
         raise ModelError(f"expected a list of blocks, but got {shorten(repr(blocks))}.")
     if len(blocks) < least:
         raise ModelError(f"at least {least} blocks are needed, but there are {len(blocks)}.")
+    alike = all(type(b) is np.ndarray for b in blocks) and {(b.shape, b.dtype) for b in blocks}
+    if alike and len(alike) == 1 and blocks[0].ndim == 2:
+        stack, rounding = read_numbers(np.array(blocks), "a block", backend)
+        return list(stack), rounding
     read = [
         read_numbers([[]] if block is None else block, f"block {number}", backend)
         for number, block in enumerate(blocks)
@@ -76,15 +80,15 @@ def as_rates(blocks: list[Array], rounding: Any, what: str) -> tuple[list[Array]
     diagonal, local = blocks[1].diagonal().copy(), blocks[1].copy()
     np.fill_diagonal(local, 0 * np.abs(diagonal))
     rates = [blocks[0], local, *blocks[2:]]
-    for number, block in enumerate(rates):
+    wide = np.hstack([block for block in rates if block.size])
+    for number, block in enumerate(rates if wide.min() < 0 else ()):
         if block.size and block.min() < 0:
             row, column = np.argwhere(block < 0)[0]
             raise ModelError(
                 f"in {what}, block {number} has a negative rate in row {row}, column {column}.\n"
                 "Only the diagonal of block 1, the local one, may be negative."
             )
-    others = np.array([block.sum(axis=1) for block in rates if block.size]).sum(axis=0)
-    return rates, losses(diagonal, others, rounding, what)
+    return rates, losses(diagonal, wide.sum(axis=1), rounding, what)
 
 
 def read_repeating(blocks: Any, backend: Backend) -> tuple[Array, Array]:

@@ -26,7 +26,10 @@ from .level_plan import Plan
 
 
 class Rates(NamedTuple):
-    """At level n, edge e has the rate factor[e] * table[n * width + function[e]]."""
+    """At level n, edge e has the rate factor[e] * table[n * width + function[e]].
+
+    The plan's flat edges of constant rate are summed into `steady`. The others are listed.
+    """
 
     factor: Array
     function: Array
@@ -34,6 +37,21 @@ class Rates(NamedTuple):
     width: int
     zero: Any
     floor: float
+    steady: Array
+    varying_slot: Array
+    varying_factor: Array
+    varying_function: Array
+
+
+def _rates(plan: Plan, factor: Array, function: Array, table: Array, backend: Backend) -> Rates:
+    factor, function = np.ascontiguousarray(factor), function.astype(np.uint32)
+    varies = function[plan.flat_edge] > 0
+    steady = backend.sum_by(plan.flat_slot[~varies], factor[plan.flat_edge[~varies]], plan.slots)
+    floor, edges = SMALLEST_PIVOT if backend.bounded_range else 0.0, plan.flat_edge[varies]
+    listed = plan.flat_slot[varies], factor[edges], function[edges]
+    return Rates(
+        factor, function, table.ravel(), table.shape[1], backend.zero, floor, steady, *listed
+    )
 
 
 @kernel
@@ -42,19 +60,18 @@ def _factor(
 ) -> bool:
     """Eliminate one level, given the G above it at g[at:]. `stay` gets the inverse pivots."""
     factor, function, table, row = r.factor, r.function, r.table, level * r.width
-    first_upper, first_update, into, left, right = (
-        p.first_upper,
-        p.first_update,
-        p.into,
-        p.left,
-        p.right,
+    first_upper, first_update = p.first_upper, p.first_update
+    into, left, right, returns, falls = p.into, p.left, p.right, p.up_returns, len(p.falls)
+    steady, slots, factors, functions = (
+        r.steady,
+        r.varying_slot,
+        r.varying_factor,
+        r.varying_function,
     )
-    flat_edge, flat_slot, returns, falls = p.flat_edge, p.flat_slot, p.up_returns, len(p.falls)
-    for s in range(p.slots):
-        slot[s] = r.zero
-    for i in range(len(flat_edge)):
-        e = flat_edge[i]
-        slot[flat_slot[i]] += factor[e] * table[row + function[e]]
+    for s in range(len(steady)):
+        slot[s] = steady[s]
+    for i in range(len(slots)):
+        slot[slots[i]] += factors[i] * table[row + functions[i]]
     for i in range(len(p.up_edge)):
         rate = factor[p.up_edge[i]] * table[row + function[p.up_edge[i]]]
         if top:
@@ -197,7 +214,8 @@ def _ascend(
 class Levels:
     """The levels 0 to top of a QBD, censored from above. Phases are named by `plan.place`.
 
-    `table` has a row for each level. `passage` is G of level 0, from `plan.rises` to `plan.falls`.
+    `table` has a row for each level, and ones in its first column. `passage` is G of level 0, from
+    `plan.rises` to `plan.falls`.
     """
 
     def __init__(
@@ -209,16 +227,14 @@ class Levels:
         backend: Backend,
         repeats: int,
     ) -> None:
-        """Repeat the top level until its G settles, at most `repeats` times; 0 truncates plainly."""
+        """Repeat the top level at most `repeats` times, until G settles; 0 truncates plainly."""
         self.plan, self.backend, self.count = plan, backend, len(table)
         self.size, rises, falls = len(plan.place), len(plan.rises), len(plan.falls)
         self.width = rises * (self.size if plan.by_rows else falls)
         needed = self.count * (self.width + 3 * self.size) * backend.itemsize
         require("memory", needed, "The truncated chain")
         require("work", self.count * plan.steps * backend.cost, "The truncated chain")
-        floor = SMALLEST_PIVOT if backend.bounded_range else 0.0
-        factor, function = np.ascontiguousarray(factor), function.astype(np.uint32)
-        self.rates = Rates(factor, function, table.ravel(), table.shape[1], backend.zero, floor)
+        self.rates = _rates(plan, factor, function, table, backend)
         self.scratch = [backend.zeros(plan.slots), backend.zeros(self.size)]
         self.kept = backend.zeros((self.count + 1) * self.width)
         self.stride = 1 + int(1e8 // plan.steps)  # levels between two chances for Ctrl-C

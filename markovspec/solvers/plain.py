@@ -42,9 +42,8 @@ def _passage(rates: Array, lost: Array, precision: Precision) -> tuple[Array, Ar
     for block in blocks[1:]:
         power = passage @ power
         inflow = inflow + block @ power
-    if not (
-        np.abs(inflow - outflow) <= outflow * precision.tol + 1e-290 * (not outflow.all())
-    ).all():
+    slack = 1e-290 if backend.bounded_range else 0
+    if not (np.abs(inflow - outflow) <= outflow * backend.number(precision.tol) + slack).all():
         raise AccuracyError("The iteration for the G matrix has not converged.")
     return blocks, passage
 
@@ -221,7 +220,7 @@ def ldqbd(
     tol: Any = None,
     levels: int = 32,
 ) -> list[Array]:
-    """The vectors of a QBD whose level n has `blocks(n)` = (down, local, up), as far as they matter.
+    """The vectors of a QBD whose level n has `blocks(n)` = (down, local, up), while they matter.
 
     By generalized truncation: the last level's blocks repeat. It is doubled from `levels` on until
     the top eighth of the levels, and all above, hold less than `tol`. A function cannot be analysed
@@ -232,7 +231,8 @@ def ldqbd(
         raise ModelError("ldqbd needs a function of the level.\nFor a list of levels, use qbd.")
 
     def solve() -> list[Array]:
-        backend, top, known = precision.backend, count, []
+        backend, top = precision.backend, count
+        known: list[list[Array]] = []
         while True:
             require("levels", 200 * top, "Finding a level above which the mass is negligible")
             for number in range(len(known), top + 1):

@@ -1,9 +1,9 @@
 """A stationary vector to many digits from one elimination in floats (iterative refinement).
 
-With the root's value fixed, the others solve x A = b for an M-matrix A. The residual r of an iterate
-is taken in wide numbers. Its positive and negative parts are solved in floats, without subtraction.
-Their difference corrects the iterate, and their sum |r| A^-1 bounds the error of each entry. A round
-costs one wide operation for each edge, and gains a dozen digits if the chain mixes well.
+With the root's value fixed, the others solve x A = b for an M-matrix A. The residual r of an
+iterate is taken in wide numbers. Its positive and negative parts are solved in floats, without
+subtraction. Their difference corrects the iterate, and their sum |r| A^-1 bounds the error of each
+entry. A round costs one wide operation an edge, and gains a dozen digits if the chain mixes well.
 """
 
 from __future__ import annotations

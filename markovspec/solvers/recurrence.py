@@ -70,6 +70,29 @@ class Recurrence:
         """By how much a sum over all levels magnifies a relative error in the R_k."""
         return float(min(self.total.trace(), 1e300)) - self.size + 1
 
+    def stretches(self, starts: Array) -> Array:
+        """The sum of the x_n from each of `starts`, which begin with 0, to the next or for ever.
+
+        The last K vectors are advanced as one, by repeated squaring of their companion matrix.
+        """
+        backend, size, width = self.backend, self.size, self.depth * self.size
+        step = backend.zeros((width, width))
+        step[size:, :-size] = backend.identity(width - size)
+        step[:, -size:] = self.steps[::-1].reshape(width, size)
+        doubled = [(step, step)]  # its power 2**k, and the sum of its powers from 1 to that
+        state, sums = self._known[: self.depth].ravel(), []
+        for length in np.diff(starts).tolist():
+            total = backend.zeros(width)
+            for bit in range(length.bit_length()):
+                if bit == len(doubled):
+                    power, partial = doubled[-1]
+                    doubled.append((power @ power, partial + power @ partial))
+                if length >> bit & 1:
+                    total, state = total + state @ doubled[bit][1], state @ doubled[bit][0]
+            sums.append(total[-size:])
+        rest = Recurrence(self.steps, state.reshape(self.depth, size), backend)
+        return np.array([*sums, rest.moments(0, 0)[0]])
+
     def moments(self, begin: int, degree: int) -> Array:
         """Row r is the sum over n >= begin of C(n - begin, r) x_n."""
         backend, depth = self.backend, self.depth

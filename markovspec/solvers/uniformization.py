@@ -3,7 +3,7 @@
 With P = I + Q / rate, p(t) is the sum of p(0) P^n with Poisson(rate t) weights. All terms are
 positive, and the sum runs until the weights left are below `negligible`. It costs about rate * t
 passes over the edges. For a small chain and a long time it is cheaper to square the matrix of a
-short time; its rows are scaled to sum to 1 after each product, so that errors add and do not double.
+short time; its rows are scaled to sum to 1 after each product, so that errors only add up.
 """
 
 from __future__ import annotations
