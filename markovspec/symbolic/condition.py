@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy
 
 from ..compiler.drift import judge
+from ..compiler.space import Space
 from ..errors import LimitError
 from ..language import tree
 from .arrangement import is_negative
@@ -102,6 +103,8 @@ def _attempt(setting: Setting, places: Places, effort: float) -> Derivation:
     while True:
         space, verdict = setting.space, judge(setting.space)
         try:
+            if verdict.stable is False and _never_falls(space):
+                verdict = replace(verdict, stalls=True, reason="no rule lowers a high level")
             if not space.open or verdict.stalls:
                 condition, facts = bounded(functools.partial(finite_condition, setting), effort)
                 return Derivation(condition, verdict.reason, facts)
@@ -124,6 +127,11 @@ def _attempt(setting: Setting, places: Places, effort: float) -> Derivation:
             if holds != verdict.stable:
                 raise GiveUp("the leading term of the drift and its numeric value disagree")
             return Derivation(condition, verdict.reason, proof.high, proof)
+
+
+def _never_falls(space: Space) -> bool:
+    sketch = space.tail and space.tail.sketch
+    return bool(sketch and not sketch.slope.any() and (sketch.mean_jumps() >= 0).all())
 
 
 def _prove(setting: Setting, period: int, places: Places, effort: float) -> tuple[Any, Proof, bool]:

@@ -1,4 +1,4 @@
-"""The condition where no drift is needed: the chain is finite, or a clock brings it to a halt."""
+"""The condition where no drift is needed: the chain is finite, stalls, or only rises."""
 
 from __future__ import annotations
 
