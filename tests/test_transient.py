@@ -92,3 +92,8 @@ def test_two_unbounded_variables():
 def test_wrong_times(times):
     with pytest.raises(ms.ModelError):
         ms.transient(birth_death("1", "2"), times=times)
+
+
+def test_a_rare_event_beyond_the_first_window():
+    found = ms.transient(declare({"n": "0.."}, {"count": rule("1", "n += 1")}), times=[1])
+    close(found.probability("n % 100 == 99")[0], math.exp(-1) / math.factorial(99))
