@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import gmpy2
@@ -10,7 +11,7 @@ from gmpy2 import mpfr
 
 from markovspec_backends import Array
 
-from ..compiler.chain import FLOATS
+from ..compiler.chain import FLOATS, unique_states
 from ..compiler.families import Cut
 from ..compiler.moves import columns_of
 from ..errors import AccuracyError
@@ -49,10 +50,38 @@ def hidden_error(
     # Beyond the window the mass is taken to fall no faster than a power of the level.
     power = -gmpy2.log(mass.ratio) * (top - low) / mass.length / 2 if 0 < mass.ratio < 1 else 0
     heights = np.maximum(columns[instance.names[place]].ravel() - low, top - low) / (top - low)
-    largest = np.nan_to_num(sizes).max(axis=1).tolist()
+    largest = np.nan_to_num(sizes, nan=1e30).max(axis=1).tolist()
     return mass.error * max(
         s * mpfr(h) ** -power for s, h in zip(largest, heights.tolist(), strict=True)
     )
+
+
+def far_values(
+    quantity: Quantity, instance: Instance, place: int, top: int, states: Array
+) -> Array:
+    """Values of a variable from its low end to far beyond `top`, with those where forms change."""
+    low = instance.low[place]
+    grid = low + np.floor(2 ** np.arange(-0.5, math.log2(64 * (top - low + 1)), 0.5)).astype(
+        np.int64
+    )
+    marks = quantity.landmarks(instance, place, states)
+    return np.union1d(grid, marks[marks >= low][-30:])
+
+
+def far_states(
+    quantity: Quantity, instance: Instance, tops: dict[int, int], states: Array
+) -> Array:
+    """A coarse grid over the variables of `tops`, with the others as in `states`."""
+    grid = states.copy()
+    grid[:, list(tops)] = [instance.low[place] for place in tops]
+    grid = corner = unique_states(grid)[0]
+    for place, top in tops.items():
+        if instance.names[place] in quantity.expr.names:
+            values = far_values(quantity, instance, place, top, corner)
+            values = values[:: -1 - len(values) * len(grid) // 100_000]
+            grid = np.repeat(grid, len(values), axis=0)
+            grid[:, place] = np.resize(values, len(grid))
+    return grid
 
 
 def periodic_error(

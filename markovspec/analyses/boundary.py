@@ -90,11 +90,13 @@ class Boundary:
         return self._find(chain.states[chain.inside :], slice(self.width, None))
 
     def link(self, sources: Array, targets: Array, matrix: Array) -> None:
+        """Add these rates as edges; once for each row, if `sources` and `targets` have rows."""
         rows, columns = np.nonzero(matrix)
-        self.graph = self.graph.plus(sources[rows], targets[columns], matrix[rows, columns])
+        ends = sources[..., rows].ravel(), targets[..., columns].ravel()
+        self.graph = self.graph.plus(*ends, np.resize(matrix[rows, columns], len(ends[0])))
 
-    def solve(self) -> tuple[Array, Array]:
-        """The stationary vector of the boundary's own nodes, as values and powers of SCALE."""
+    def solve(self, ladder: bool = False) -> tuple[Array, Array]:
+        """The stationary vector as values and powers of SCALE, without or with the ladder."""
         graph, backend = self.graph, self.backend
         # Rungs that nothing leaves are never entered either.
         idle = (
@@ -115,7 +117,8 @@ class Boundary:
         self._solved = scaled_vector(self._closed, order, backend, points[kept])
         values, powers = backend.zeros(graph.size), np.zeros(graph.size, dtype=np.int64)
         values[kept], powers[kept] = self._solved
-        return values[: self.size], powers[: self.size]
+        end = None if ladder else self.size
+        return values[:end], powers[:end]
 
     def residual(self) -> float:
         return imbalance(self._closed, unscale(*self._solved, self.backend), self.backend)

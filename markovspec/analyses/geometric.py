@@ -63,8 +63,8 @@ class Geometric:
         far = tail.states([self.first + irregular + 1])
         degree = quantity.degree(instance, tail.position, far, tail.period)
         clocked, count, ratios = quantity.is_clocked(instance), 256, []
-        if degree == 0 and irregular > 2 * count and (found := self._steps(quantity, cut, marks)):
-            return found
+        if degree == 0 and irregular > 2 * count and (sums := self._steps(quantity, cut, marks)):
+            return sums
         while True:
             closed = degree is not None and irregular <= 2 * count
             count = irregular if closed else count

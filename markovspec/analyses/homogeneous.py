@@ -20,12 +20,15 @@ from ..compiler.tail import Pattern
 from ..errors import AccuracyError, RangeError
 from ..solvers.dense import geometric_sum
 from ..solvers.finite import unscale
-from ..solvers.recurrence import Recurrence
+from ..solvers.recurrence import Recurrence, driven
 from ..solvers.skip_free import g_blocks, r_blocks, ramaswami, with_sinks
 from .boundary import Boundary, Unsuitable, level_imbalance
-from .geometric import Geometric
+from .geometric import Geometric, grid_columns
+from .sheets import Sheet
 from .solution import Solution
 from .windowed import Collapse
+
+Closure = tuple[str, Array, Array | None, float]  # name, R_k, sojourn times in a level, error
 
 
 def _reaches(pattern: Pattern) -> tuple[int, int]:
@@ -35,8 +38,7 @@ def _reaches(pattern: Pattern) -> tuple[int, int]:
 def _check_cost(width: int, reach: int, levels: int, backend: Backend, forced: bool) -> None:
     dense = width**3 * (reach + 2) * (1 if backend.bounded_range else backend.cost / 20)
     if not forced and (
-        dense > 1.5e8
-        or (levels + reach) * reach * width * backend.cost > 3e7 * (1 + backend.cost / 20)
+        dense > 1.5e8 or levels * reach * width * backend.cost > 3e7 * (1 + backend.cost / 20)
     ):
         raise Unsuitable("its dense blocks or its boundary are too large")
 
@@ -54,12 +56,12 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
     irregular = max(steady_level(tail.sketch), pattern.blurred)
     if any(rule.endless for rule in tail.instance.rules):
         irregular = max(irregular, tail.horizon + 1)
-    _check_cost(len(tail.phases), up + down, irregular, backend, forced)
-    boundary = Boundary(
-        space, pattern, pattern.at(tail.reference), irregular, irregular + max(up, down)
-    )
+    # G brings back whatever leaves the low levels. R needs all that they reach to be among them.
+    closed, top = (-1, irregular + 1) if down == 1 else (irregular, irregular + down)
+    _check_cost(len(tail.phases), up + down, top, backend, forced)
+    boundary = Boundary(space, pattern, pattern.at(tail.reference), closed, top)
     high, width = boundary.high.graph, boundary.width
-    _check_cost(width, up + down, irregular, backend, forced)
+    _check_cost(width, up + down, top, backend, forced)
     jump, stays = boundary.high.inherited(pattern.jump), high.target < width
     cells = ((jump + down) * width + high.source) * width + high.target
     blocks = backend.sum_by(cells[stays], high.rate[stays], (up + down + 1) * width**2).reshape(
@@ -70,13 +72,25 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
         width, -1
     )
     try:
-        method, steps, error = (_close_by_g if down == 1 else _close_by_r)(boundary, blocks, losses)
+        method, steps, within, error = (_close_by_g if down == 1 else _close_by_r)(
+            boundary, blocks, losses
+        )
     except RangeError:
         raise
     except AccuracyError as failure:
         raise Unsuitable(str(failure)) from None
-    vector, top = unscale(*boundary.solve(), backend), boundary.top
-    seed = np.array([vector[boundary.at(level)] for level in range(top - len(steps) + 1, top + 1)])
+    vector, first = unscale(*boundary.solve(ladder=True), backend), boundary.top + 1
+    sheets, collapse = [boundary.sheet(vector[: boundary.size])], Collapse(boundary.high, backend)
+    if within is None:
+        seed = vector[boundary.at(boundary.top)][None]
+    else:
+        # A rung's weight is the flow from the boundary that reaches its level, directly or from above.
+        entered = backend.matmul(vector[boundary.size :].reshape(-1, width), within)
+        levels = driven(steps, entered, backend)
+        sheets.append(
+            Sheet(grid_columns(tail, first, len(entered)), *collapse(levels[len(steps) :]))
+        )
+        seed, first = levels[-len(steps) :], first + len(entered)
     recurrence = Recurrence(steps, seed, backend)
     try:
         _ = recurrence.total
@@ -89,8 +103,8 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
             boundary.residual(), level_imbalance(high, jump, high.rate, vectors, up, backend)
         )
 
-    geometric = Geometric(tail, top + 1, recurrence, Collapse(boundary.high, backend), error, down)
-    sheets, stages = [boundary.sheet(vector)], int(boundary.high.stage.max()) + 1
+    geometric = Geometric(tail, first, recurrence, collapse, error, down)
+    stages = int(boundary.high.stage.max()) + 1
     solution = Solution(
         tail.instance,
         backend,
@@ -98,28 +112,30 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
         method,
         sheets,
         residual,
-        top + 1,
+        first,
         boundary.traits,
     )
     return replace(solution, geometric=geometric, stages=stages).normalized()
 
 
-def _close_by_g(boundary: Boundary, blocks: Array, losses: Array) -> tuple[str, Array, float]:
+def _close_by_g(boundary: Boundary, blocks: Array, losses: Array) -> Closure:
     backend, width = boundary.backend, boundary.width
     wider = with_sinks(blocks, losses, backend)
     passage, error = g_blocks(wider, backend)
-    for level in range(boundary.top + 1, boundary.top + boundary.height + 1):
-        targets = np.append(boundary.at(level - 1), boundary.fixed())
-        boundary.link(boundary.at(level), targets, passage[:width])
+    rungs = np.arange(boundary.size, boundary.graph.size).reshape(-1, width)
+    fixed = np.tile(boundary.fixed(), (len(rungs), 1))
+    targets = np.hstack([np.vstack([boundary.at(boundary.top), rungs[:-1]]), fixed])
+    boundary.link(rungs, targets, passage[:width])
+    within, steps = ramaswami(wider, passage, backend)
     method = (
         "cyclic reduction, matrix-geometric tail"
         if len(blocks) == 3
         else "G matrix, Ramaswami's recursion"
     )
-    return method, ramaswami(wider, passage, backend)[:, :width, :width], error
+    return method, steps[:, :width, :width], within[:width, :width], error
 
 
-def _close_by_r(boundary: Boundary, blocks: Array, losses: Array) -> tuple[str, Array, float]:
+def _close_by_r(boundary: Boundary, blocks: Array, losses: Array) -> Closure:
     backend, top, times = boundary.backend, boundary.top, boundary.backend.matmul
     rate, error = r_blocks(blocks[::-1], losses.sum(axis=1) + backend.zero, backend)
     boundary.graph = boundary.graph.only(boundary.graph.target < boundary.size)
@@ -131,4 +147,4 @@ def _close_by_r(boundary: Boundary, blocks: Array, losses: Array) -> tuple[str, 
         boundary.link(
             sources, boundary.fixed(), times(rate, times(geometric_sum(rate, backend), losses))
         )
-    return "R matrix, matrix-geometric tail", rate[None], error
+    return "R matrix, matrix-geometric tail", rate[None], None, error

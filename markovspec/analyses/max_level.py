@@ -95,15 +95,7 @@ class MaxLevel(Distribution):
                     "long-run share of the ways to leave the idle states.\nPass start=."
                 )
             self._steady = len(resting) > 1
-        records = Records(window, self._of, self._idle, self._steady)
-        if self._growth == 0:  # no state beyond the window has a larger value
-            largest = spread(
-                self._of, columns_of(window.instance, window.chain.states), len(window.chain.states)
-            )
-            if records.values[-1] >= np.nanmax(largest):
-                records.ended[-1] += records.outside[-1]
-                records.outside[-1] = window.backend.zero
-        return records
+        return Records(window, self._of, self._idle, self._steady, self._growth == 0)
 
     @functools.cached_property
     def _growth(self) -> int | None:

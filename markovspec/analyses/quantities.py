@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,6 +53,12 @@ class Quantity:
         if name not in self.expr.names or self.expr.op == "name":
             return np.zeros(0, dtype=np.int64)
         return Shape(name, columns_of(instance, states)).add(self.expr).landmarks()
+
+    def is_joint(self, instance: Instance, places: Iterable[int]) -> bool:
+        """May it change its form only where several of these variables are large at once?"""
+        names = {instance.names[place] for place in places}
+        switches = tree.CONDITIONS | {"min", "max", "floor", "floordiv"}
+        return len(names & self.expr.names) > 1 and any(e.op in switches for e in self.expr.walk())
 
     def period(self, instance: Instance, place: int, states: Array) -> int | None:
         """The period with which `expr` oscillates in a variable; None if it has no fixed one."""

@@ -33,7 +33,10 @@ class Records:
     """For each of `values`: the probability that the period ends with that maximum, and that it
     is lost, to the outside or to the cut, with that maximum so far."""
 
-    def __init__(self, window: Window, of: Expr, idle: Expr, in_equilibrium: bool) -> None:
+    def __init__(
+        self, window: Window, of: Expr, idle: Expr, in_equilibrium: bool, bounded: bool
+    ) -> None:
+        """`bounded` says that no state beyond the window has a larger value than those in it."""
         self.window, backend, nodes, graph = window, window.backend, window.nodes, window.graph
         resting = np.append(window.holds(idle, "idle"), np.zeros(4, bool))
         resting[nodes.inside :] &= not any(rule.endless for rule in window.instance.rules)
@@ -84,6 +87,12 @@ class Records:
             backend.sum_by(group, part, len(self.values)) for part in ends
         )
         self.cut_off[0] += start[window.cut_off]
+        self.escapes = bool(used[rim].any())
+        states = window.chain.states
+        if bounded and self.values[-1] >= np.nanmax(
+            spread(of, columns_of(window.instance, states), len(states))
+        ):
+            self.ended[-1], self.outside[-1] = self.ended[-1] + self.outside[-1], backend.zero
         # Entry k sums the first k values, or all the later ones.
         self.below, *self.lost = (
             np.cumsum(np.append(backend.zero, part))
@@ -94,7 +103,6 @@ class Records:
         self.lost[1][0] += ends[2][early].sum() + start[window.cut_off]
         every = np.append(self.ended + self.outside + self.cut_off, backend.zero)
         self.above = np.cumsum(every[::-1])[::-1]
-        self.escapes = bool(used[rim].any())
         self.residual = abs(self.above[0] - 1)
 
 

@@ -27,6 +27,7 @@ from ..compiler.structure import choose_level, kind_of_chain, whole_values
 from ..errors import AccuracyError, LimitError, ModelError
 from ..language.tree import Expr
 from ..solvers.graph import Graph
+from .beyond import far_states
 from .cuts import check_laws, check_progress, cut_at, out_of_reach
 from .quantities import Quantity
 from .report import Report
@@ -140,13 +141,20 @@ class Refinement(Generic[Solved]):
             return
         instance, corner = self.space.instance, self.space.window.states.copy()
         corner[:, self.space.open] = np.array(instance.low)[list(self.space.open)]
-        for place in self.space.open:
-            for expr in exprs:
-                marks = Quantity(expr).landmarks(instance, place, unique_states(corner)[0])
-                require("levels", marks.max(initial=0) - instance.low[place], f'Reaching "{expr}"')
-                self.tops = self.tops | {
-                    place: max(self.tops[place], int(marks.max(initial=0)) + 2)
-                }
+        corner, tops = unique_states(corner)[0], dict(self.tops)
+        for quantity in map(Quantity, exprs):
+            for place, top in tops.items():
+                low, period = instance.low[place], quantity.period(instance, place, corner) or 1000
+                mark = int(quantity.landmarks(instance, place, corner).max(initial=low))
+                tops[place] = max(top, mark + 2 if period == 1 else mark + 3 * period)
+            if quantity.is_joint(instance, tops):
+                far = far_states(quantity, instance, tops, corner)
+                holds = spread(quantity.expr, columns_of(instance, far), len(far)) > 0
+                if holds.any():
+                    nearest = far[holds][far[holds][:, list(tops)].max(axis=1).argmin()]
+                    tops = {p: max(top, int(nearest[p]) + 2) for p, top in tops.items()}
+            self.tops = tops
+            require("levels", self.size, f'Reaching "{quantity.expr}"')
         self._smaller = self.tops
 
     def _at(self, tops: dict[int, int], depth: int) -> tuple[Window, Solved]:

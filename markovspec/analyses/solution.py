@@ -16,7 +16,7 @@ from ..compiler.chain import FLOATS, unique_states
 from ..compiler.families import Cut
 from ..compiler.tail import Tail
 from ..language.instance import Instance
-from .beyond import hidden_error, periodic_error
+from .beyond import far_states, far_values, hidden_error, periodic_error
 from .cuts import CutTraits
 from .geometric import Geometric
 from .quantities import MASS, Quantity
@@ -39,7 +39,7 @@ class Solution:
     backend: Backend
     cut: Cut
     method: str
-    sheets: list[Sheet]  # a list of states; then, if `tail` is given, a grid that ends at a cut
+    sheets: list[Sheet]  # a list of states, and perhaps a grid; with `tail`, that ends at a cut
     residual: Callable[[], float]
     levels: int
     traits: CutTraits
@@ -155,8 +155,13 @@ class Solution:
         for place, edge in edges.items():
             phases, mass = self._phases(place), self.mass_edges[place]
             marks = quantity.landmarks(self.instance, place, phases)
+            others = phases
+            if quantity.is_joint(self.instance, self.tops):
+                rest = {other: top for other, top in self.tops.items() if other != place}
+                others = far_states(quantity, self.instance, rest, phases)
+                marks = far_values(quantity, self.instance, place, self.tops[place], phases)
             hidden = hidden_error(
-                quantity, self.instance, place, phases, marks, self.tops[place], mass
+                quantity, self.instance, place, others, marks, self.tops[place], mass
             )
             top, step = self.tops[place], self.tail.period if self.tail else 1
             last = phases.copy()

@@ -85,8 +85,9 @@ class Transient(Tabular):
                 sheet.checked(own, False, quantity.label, window.backend), len(states)
             )
             largest = np.abs(own).max()
+            joint = quantity.is_joint(instance, window.tops)
             for place, top in window.tops.items():
-                if quantity.period(instance, place, states[-1:]) != 1:
+                if joint or quantity.period(instance, place, states[-1:]) != 1:
                     largest = max(largest, 1)  # it may be zero all through the window
                 if (marks := quantity.landmarks(instance, place, states[-1:])).max(
                     initial=top

@@ -41,6 +41,14 @@ def values(expr: Expr, columns: Columns) -> Array:
     used = {name: columns[name] for name in expr.names}
     shape = np.broadcast_shapes(*(np.shape(column) for column in used.values()))
     doubt, result = np.broadcast_to(run.doubt, shape), np.array(np.broadcast_to(result, shape))
+    for mass, vanishes in run.vanishing.items():
+        # Most terms of a long binomial law are far below any float, and slow to work out.
+        factors = tree.parts(expr, "mul")
+        if factors.count(mass) == 1:
+            factors.remove(mass)
+            rest = values(tree.join("mul", factors), columns)
+            settled = np.broadcast_to(vanishes & (np.abs(rest) < _HUGE), shape)
+            result, doubt = np.where(settled, np.sign(rest) * 5e-324, result), doubt & ~settled
     doubted = {name: np.broadcast_to(column, shape)[doubt] for name, column in used.items()}
     result[doubt] = _one_by_one(expr, doubted, to_float, float)
     return result
@@ -118,6 +126,7 @@ class _Run:
     def __init__(self, columns: Columns) -> None:
         self.columns = columns
         self.doubt: Any = False
+        self.vanishing: dict[Expr, Array] = {}
 
     def suspect(self, mask: Any) -> None:
         if np.count_nonzero(mask):
@@ -153,12 +162,14 @@ class _Run:
 
     def special(self, expr: Expr) -> Any:
         sizes = [np.size(self.columns[name]) for name in expr.names]
-        if expr.op == "binomial" and max(sizes) > 5000 and not expr.args[2].names:
+        if expr.op == "binomial" and max(sizes) > 5000:
             k, n, p = (values(arg, self.columns) for arg in expr.args)
-            if all(map(is_whole, expr.args[:2])) and _TINY < p < 0.95:
+            if all(map(is_whole, expr.args[:2])) and ((p > _TINY) & (p < 0.95)).all():
                 from scipy.stats import binom
 
-                return np.where((k >= 0) & (k <= n), 5e-324, 0) + binom.pmf(k, n, p)
+                possible = (k >= 0) & (k <= n)
+                self.vanishing[expr] = possible & (binom.logpmf(k, n, p) < -1500)
+                return possible * 5e-324 + binom.pmf(k, n, p)
         return _one_by_one(expr, self.columns, to_float, float)
 
     def _add(self, expr: Expr, *terms: Any) -> Any:

@@ -7,7 +7,7 @@ its true probability and takes its true mean time, so the nodes have the station
 the hitting probabilities and the mean passage times of the model. Censoring the stages leaves the
 chain embedded at the clock's starts.
 
-The last stage stands for all later ones, and keeps the mean of N. Where the tail is long, two stages
+The last stage stands for all later ones, and keeps the mean of N. For a long tail, two stages
 keep its variance too. That is all that the mean level depends on in many queues.
 """
 

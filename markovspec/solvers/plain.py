@@ -75,7 +75,7 @@ def r_matrix(blocks: Sequence[Any], digits: int | None = None) -> Array:
         backend = precision.backend
         rates, lost = read_repeating(blocks, backend)
         if len(rates) == 3:
-            steps = ramaswami(*_passage(rates[::-1], lost, precision), backend)
+            steps = ramaswami(*_passage(rates[::-1], lost, precision), backend)[1]
             return steps[0, : len(lost), : len(lost)]
         rate, units = r_blocks(rates, lost, backend)
         precision.check_rounding(units)
@@ -192,7 +192,7 @@ def _with_tail(levels: list[list[Array]], precision: Precision) -> tuple[list[Ar
     passage = _passage(blocks, backend.zeros(len(local)), precision)[1]
     closed = [down, local + backend.matmul(up, passage), backend.zeros((0, 0))]
     vectors = _solve_levels([*levels[:-1], closed], backend)
-    tail = Recurrence(ramaswami(blocks, passage, backend), vectors[-1][None], backend)
+    tail = Recurrence(ramaswami(blocks, passage, backend)[1], vectors[-1][None], backend)
     try:
         precision.check_rounding(20 * tail.condition)
     except AccuracyError:  # also where only rounding has made the sum diverge

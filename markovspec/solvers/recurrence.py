@@ -32,6 +32,27 @@ def _recur(size: int, depth: int, begin: int, end: int, steps: Any, vectors: Any
                     add_multiple(vectors, level * size, steps, (k * size + i) * size, size, value)
 
 
+def _extended(steps: Array, known: Array, added: Array, backend: Backend) -> Array:
+    """`known`, followed by vectors that obey the recurrence with the terms `added`."""
+    (depth, size, _), flat, total = (
+        steps.shape,
+        np.vstack([known, added]).ravel(),
+        len(known) + len(added),
+    )
+    require("work", len(added) * depth * size**2 * backend.cost, "The distribution")
+    stride = 1 + int(3e8 // (depth * size * (size + 4)))
+    for begin in range(len(known), total, stride):
+        end = min(begin + stride, total)
+        work = (end - begin) * depth * size * (size + 4)
+        backend.run(_recur, work, [size, depth, begin, end, steps.ravel()], [flat])
+    return flat.reshape(-1, size)
+
+
+def driven(steps: Array, added: Array, backend: Backend) -> Array:
+    """K vectors of zeros, and then x_n = added_n + x_(n-1) R_1 + ... + x_(n-K) R_K."""
+    return _extended(steps, backend.zeros(steps.shape[:2]), added, backend)
+
+
 class Recurrence:
     """Vectors x_0, x_1, ... that follow on `seed`, the last K vectors below them, lowest first."""
 
@@ -47,18 +68,13 @@ class Recurrence:
         if more > 0:
             require("levels", count, "The distribution")
             require("memory", 4 * count * size * backend.itemsize, "The distribution")
-            require("work", more * depth * size**2 * backend.cost, "The distribution")
             if depth == 1:
                 added = powers(self.steps[0], more + 1, backend, self._known[-1:])[1:]
                 self._known = np.vstack([self._known, added])
             else:
-                flat = np.concatenate([self._known.ravel(), backend.zeros(more * size)])
-                stride = 1 + int(3e8 // (depth * size**2))
-                for begin in range(have, have + more, stride):
-                    end = min(begin + stride, have + more)
-                    inputs = [size, depth, begin, end, self.steps.ravel()]
-                    backend.run(_recur, (end - begin) * depth * size * (size + 4), inputs, [flat])
-                self._known = flat.reshape(-1, size)
+                self._known = _extended(
+                    self.steps, self._known, backend.zeros((more, size)), backend
+                )
         return self._known[depth : depth + count]
 
     @functools.cached_property

@@ -188,10 +188,10 @@ def _newton_steps(blocks: Array, passage: Array, backend: Backend) -> Array:
     return within @ landing
 
 
-def ramaswami(blocks: Array, passage: Array, backend: Backend) -> Array:
-    """[R_1, R_2, ...] such that the stationary vectors obey x_n = sum_k x_(n-k) R_k."""
+def ramaswami(blocks: Array, passage: Array, backend: Backend) -> tuple[Array, Array]:
+    """The sojourn times in a level, and the R_k with which x_n = sum_k x_(n-k) R_k."""
     within, landing = _returns(blocks, passage, backend)
-    return backend.matmul(landing.reshape(-1, len(within)), within).reshape(landing.shape)
+    return within, backend.matmul(landing.reshape(-1, len(within)), within).reshape(landing.shape)
 
 
 def r_blocks(blocks: Array, losses: Array, backend: Backend) -> tuple[Array, float]:
