@@ -46,6 +46,13 @@ def test_a_batch_that_is_cut_off_at_zero():
     assert "more than 3 levels" in repr(found)
 
 
+def test_a_rate_that_is_a_power_of_the_level():
+    rules = {"a": rule("lambda * nu**n", "n += 1"), "s": rule("mu", "n -= 1", "n > 0")}
+    found = ms.generator(declare({"n": "0.."}, rules, {"lambda": 1, "mu": 1, "nu": 0.5}))
+    assert found.block(k, k + 1) == sympy.Matrix([lam * nu**k])
+    assert "lambda*nu**n" in repr(found)
+
+
 def test_long_jumps_are_shown():
     rules = {"a": rule("lambda", "n += 1"), "s": rule("mu", "n -= 5", "n >= 5")}
     rules["d"] = rule("nu", "n = 0")

@@ -116,6 +116,9 @@ VARIANTS = {
     "service is repeated": ("lam*(1 - exp(-a*d))*(1/a + 1/b) < exp(-a*d)", ONE, *ARRIVE, SEIZE,
                             "s == 1 | @deterministic(d) | s = 0", "s == 1 | a | s = 2",
                             "s == 2 | b | s = 1"),
+    "general input, one line": ("lam*(nu + mu*exp(-(mu + nu)/lam)) < "
+                                "mu*nu*(1 - lam*(1 - exp(-(mu + nu)/lam))/(mu + nu))", ONE, FINISH,
+                                STEADY, " | @deterministic(1 / lam) | s = 1; n += s"),
     "general input": ("lam < c*mu", MANY, SERVE, RETRY,
                       " | @deterministic(1 / lam) | j = min(j + 1, c); n += j == c"),
 }  # fmt: skip
@@ -176,6 +179,8 @@ def test_a_variant(name):
         edge = found.critical("lam", values)
         left, right = (float(at(side, values | {"lam": edge})) for side in expected.args)
         assert math.isclose(left, right, rel_tol=1e-12)
+        assert found.holds(values | {"lam": edge * (1 - 1e-7)})
+        assert not found.holds(values | {"lam": edge * (1 + 1e-7)})
         sides = {round(0.95 * edge, 4): True, round(1.05 * edge, 4): False}
     for load, stable in sides.items():
         point = values | {"lam": load}

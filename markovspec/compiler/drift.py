@@ -51,6 +51,7 @@ class Verdict:
     reason: str
     critical: bool = False  # the level rises and falls at the same rate, so it does return
     stalls: bool = False  # a clock leaves no stationary distribution, whatever the drift
+    rates: tuple[float, float] | None = None  # up and down, if they have limits in one class
 
 
 class _Judge:
@@ -98,7 +99,11 @@ class _Judge:
         verdicts = [
             self.judge(label, [at[label] for at in found]) for label in range(len(found[0]))
         ]
-        return min(verdicts, key=lambda v: ({False: 0, None: 1, True: 2}[v.stable], v.critical))
+        worst = min(verdicts, key=lambda v: ({False: 0, None: 1, True: 2}[v.stable], v.critical))
+        last = found[-1][0]
+        if len(verdicts) == 1 and not last.far_down and max(last.up, last.down) < 1e300:
+            return replace(worst, rates=(float(last.up), float(last.down)))
+        return worst
 
     def order(self, value: Any) -> float:
         """The power of the level that `value` is of the size of."""

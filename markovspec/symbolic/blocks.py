@@ -20,6 +20,8 @@ from .algebra import Field
 from .rows import symbolic_chain, with_phases
 from .setting import Setting
 
+EFFORT = 4  # scales the bound on the work for blocks
+_ANY = sympy.Dummy("level")  # where only the targets matter, and 2**n would be too long
 REACH = 3  # jumps of up to this many levels are always written out
 
 
@@ -143,6 +145,13 @@ class Blocks:
             "the levels of this model differ in their phases, so a block needs numbered levels."
         )
 
+    @property
+    def has_typical(self) -> bool:
+        try:
+            return self.typical is not None
+        except ModelError:
+            return False
+
     def symbolic(self, symbol: sympy.Expr, jump: int) -> sympy.Matrix:
         return self.between(self.typical, self.typical + jump, symbol)
 
@@ -160,7 +169,7 @@ class Blocks:
         """The changes of level out of this one; of an unbounded family, only the first few."""
         if not len(states := self.states(level)):
             return {0}
-        chain = self.nodes(states, REACH).chain
+        chain = self.nodes(states, REACH, _ANY if level > 1000 else None).chain
         return {0, *(self.levels(chain.states)[chain.graph.target] - level).tolist()}
 
     def jumps(self, level: int) -> list[int]:

@@ -4,6 +4,7 @@ Let T be the generator of the phases while a clock runs, without the moves that 
 clock's transform. Over one run the expected times in the phases are P = (I - f(-T)) (-T)^-1, and
 the phase at the firing has the law f(-T). So the firings flow as if at the rates K = P^-1 f(-T),
 which is g(-T) for g(s) = s f(s) / (1 - f(s)). At s = 0 this is one over the mean.
+If F holds the outcomes of a firing, the times in the phases balance under T + K (F - I).
 """
 
 from __future__ import annotations
@@ -119,7 +120,9 @@ def by_transforms(high: HighLevel, edges: list[Edge]) -> list[Edge]:
         for edge in fires:
             for source, i in row.items():
                 if rate := sympy.cancel(rates[i, row[edge.source]]):
-                    result.append(replace(edge, source=source, rate=rate * edge.rate))
+                    result.append(replace(edge, source=source, rate=(rate := rate * edge.rate)))
+                    if source != edge.source:
+                        result.append(Edge(source, edge.source, -rate, sympy.S.Zero, clock))
     return result
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import sympy
 
-from ..compiler.drift import judge
+from ..compiler.drift import Verdict
 from ..compiler.space import Space
 from ..errors import LimitError
 from ..language import tree
@@ -40,7 +40,7 @@ class Derivation:
 
 def derive(setting: Setting, effort: float = 1.0) -> Derivation:
     """`effort` scales the limits on symbolic work."""
-    verdict, failure = judge(setting.space), ""
+    verdict, failure = setting.verdict, ""
     if verdict.stable is None and setting.space.tail is None:
         return Derivation(None, verdict.reason)
     for names, places in _plans(setting):
@@ -101,7 +101,7 @@ def _attempt(setting: Setting, places: Places, effort: float) -> Derivation:
     """Try one proof, and give parameters their values for as long as that is asked for."""
     period, symbols = 1, setting.integers
     while True:
-        space, verdict = setting.space, judge(setting.space)
+        space, verdict = setting.space, setting.verdict
         try:
             if verdict.stable is False and _never_falls(space):
                 verdict = replace(verdict, stalls=True, reason="no rule lowers a high level")
@@ -124,9 +124,21 @@ def _attempt(setting: Setting, places: Places, effort: float) -> Derivation:
         else:
             if verdict.stable is None:
                 raise GiveUp(verdict.reason)
-            if holds != verdict.stable:
+            if holds != verdict.stable or not _same_drift(proof, verdict, space.tail.period):
                 raise GiveUp("the leading term of the drift and its numeric value disagree")
             return Derivation(condition, verdict.reason, proof.high, proof)
+
+
+def _same_drift(proof: Proof, verdict: Verdict, period: int) -> bool:
+    """Does the formula for the drift have the numeric value, where the two can be compared?"""
+    high = proof.high
+    if verdict.rates is None or len(proof.leads) != 1 or not high.is_rational:
+        return True
+    if proof.drifts[0].has(high.level) or any(x.has(sympy.Integral) for x in high.atoms.values()):
+        return True
+    up, down = (rate * period / high.period for rate in verdict.rates)
+    drift = proof.leads[0].formula().xreplace(high.atoms).xreplace(high.setting.point)
+    return bool(abs(drift.evalf(15) - (up - down)) <= 1e-4 * (up + down))
 
 
 def _never_falls(space: Space) -> bool:

@@ -20,7 +20,7 @@ def finite_condition(setting: Setting) -> tuple[Any, Facts]:
     facts, space = Facts(setting, sympy.Dummy(), wide=False), setting.space
     laws = [law for rule in setting.rules if (law := setting.law(rule)) and law.kind == "pareto"]
     shapes = list(dict.fromkeys(law.arguments[0] for law in laws if law.arguments[0].free_symbols))
-    stable = bool(judge(space).stable)
+    stable = bool(setting.verdict.stable)
     if space.instance.unbounded or not stable:
         _keep_edges(facts)
     if space.open or not all(shape.is_Symbol for shape in shapes):

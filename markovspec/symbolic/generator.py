@@ -14,7 +14,8 @@ from ..compiler.matrix import level_matrix
 from ..errors import ModelError, shorten
 from ..language.model import Model, declaration_of
 from ..language.parser import parse
-from .blocks import Blocks
+from .blocks import EFFORT, Blocks
+from .budget import bounded
 from .paper import as_latex, for_notebook
 from .rows import whole_orders
 from .setting import plain_setting
@@ -66,11 +67,11 @@ class Generator:
         """The rates from level k to level l. With a symbol, as in (k, k + 1), at regular levels."""
         source, target, blocks = _read_level(k), _read_level(l), self._blocks
         if source.is_Integer and target.is_Integer:
-            return blocks.between(int(source), int(target))
+            return bounded(lambda: blocks.between(int(source), int(target)), EFFORT)
         if (jump := sympy.expand(target - source)).is_Integer:
-            return blocks.symbolic(source, int(jump))
+            return bounded(lambda: blocks.symbolic(source, int(jump)), EFFORT)
         if target.is_Integer:
-            return blocks.to_fixed(source, int(target))
+            return bounded(lambda: blocks.to_fixed(source, int(target)), EFFORT)
         raise ModelError(
             f"the levels {source} and {target} must differ by a number, as k and k + 1 do."
         )

@@ -28,6 +28,8 @@ from .setting import Setting
 from .sums import mass_moments, summed
 from .translate import Deciding, State, Translator
 
+_INDEX = sympy.Dummy("k", integer=True)
+
 
 class Formulas(Backend):
     """sympy expressions as a number system, for the bookkeeping of clocks."""
@@ -115,7 +117,7 @@ def _lump(
         if key != name
     }
     numeric = bind(mass.substitute(numbers), setting.space.instance.constants)
-    shape, k = Shape(name, {}).add(numeric), sympy.Dummy("k", integer=True)
+    shape, k = Shape(name, {}).add(numeric), _INDEX
     if shape.period != 1:
         raise ModelError(
             f'the masses of rule "{rule.name}" are periodic, and their sum has no formula here.'

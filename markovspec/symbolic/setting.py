@@ -10,6 +10,7 @@ from typing import Any
 import sympy
 from gmpy2 import mpq
 
+from ..compiler.drift import Verdict, judge
 from ..compiler.space import Space, compile_declared
 from ..errors import ModelError
 from ..language import tree
@@ -77,6 +78,10 @@ class Setting:
         except ModelError:  # the other values do not go with these
             moved = with_values(self.declared, known)
             return replace(found, declared=moved, space=compile_declared(moved))
+
+    @functools.cached_property
+    def verdict(self) -> Verdict:
+        return judge(self.space)
 
     @property
     def given(self) -> frozenset[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import sympy
@@ -43,6 +44,7 @@ def term_ratio(term: sympy.Expr, k: sympy.Symbol) -> sympy.Expr:
     return sympy.combsimp(ratio) if ratio.has(sympy.factorial, sympy.binomial) else ratio
 
 
+@functools.lru_cache(maxsize=256)
 def summed(term: sympy.Expr, k: sympy.Symbol, low: Any, high: Any) -> sympy.Expr:
     """The sum, where it converges; as a `Sum` if no formula is found."""
     constant, term = term.as_independent(k, as_Add=False)

@@ -9,7 +9,8 @@ import sympy
 
 from .._display import text_table
 from ..errors import LimitError, ModelError
-from .blocks import REACH, Blocks
+from .blocks import EFFORT, REACH, Blocks
+from .budget import bounded
 from .printing import spell
 
 WIDEST = 12  # phases in a level whose blocks are shown
@@ -36,24 +37,24 @@ class Shown:
 
 
 def shown_blocks(blocks: Blocks) -> Shown:
-    shown = Shown()
     try:
-        size = max(len(blocks.labels(blocks.lowest + step)) for step in range(3))
-        if size > WIDEST:
-            shown.say(f"With {size} phases in a level, the blocks are too large to show.")
-            return shown
-        try:
-            blocks.typical  # noqa: B018
-        except ModelError:
-            shown.blocks = _numbered(blocks, range(blocks.lowest, blocks.lowest + 3))
-            if blocks.highest is None or blocks.highest >= blocks.lowest + 3:
-                shown.say("Only the first levels are shown.")
-        else:
-            _add_regular(blocks, shown)
+        return bounded(lambda: _chosen(blocks), EFFORT)
     except (ModelError, LimitError) as error:
-        shown = Shown()
-        shown.say("No blocks are shown: " + str(error).partition("\n")[0])
+        return Shown(notes=[("No blocks are shown: " + str(error).partition("\n")[0], [])])
+
+
+def _chosen(blocks: Blocks) -> Shown:
+    shown = Shown()
+    size = max(len(blocks.labels(blocks.lowest + step)) for step in range(3))
+    if size > WIDEST:
+        shown.say(f"With {size} phases in a level, the blocks are too large to show.")
         return shown
+    if blocks.has_typical:
+        _add_regular(blocks, shown)
+    else:
+        shown.blocks = _numbered(blocks, range(blocks.lowest, blocks.lowest + 3))
+        if blocks.highest is None or blocks.highest >= blocks.lowest + 3:
+            shown.say("Only the first levels are shown.")
     shown.blocks = [item for item in shown.blocks if 0 < max(item[2].shape) <= 2 * WIDEST]
     levels = {int(a) if a.is_number else blocks.typical for a, _, _ in shown.blocks}
     fixed = {int(b) for a, b, _ in shown.blocks if b.is_number and not a.is_number}
