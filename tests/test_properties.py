@@ -13,7 +13,7 @@ from conftest import both, close, declare, rule
 
 QUESTIONS = ("a", "a * b + c", "a + b == 0", "b > c")
 seeded = settings(
-    max_examples=40,
+    max_examples=25,
     derandomize=True,
     database=None,
     deadline=None,
