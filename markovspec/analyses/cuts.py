@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import gmpy2
+import numpy as np
 from gmpy2 import mpfr
 
 from .._display import spell
 from .._precision import Precision
 from ..compiler.families import Cut
-from ..errors import AccuracyError, ModelError
+from ..errors import AccuracyError, ModelError, RangeError
 from ..language.instance import Instance
 
 
@@ -47,6 +48,22 @@ def cut_at(depth: int, precision: Precision) -> Cut:
     if precision.backend.bounded_range:
         negligible = max(negligible, mpfr(1e-300))
     return Cut(negligible=negligible, most=max(128, 8 * (precision.digits or 0)) << depth)
+
+
+def still_to_come(changes: list[Any]) -> Any:
+    """The error of the last cut of a long tail, if the changes between cuts go on falling alike."""
+    ratio = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else 1
+    return changes[-1] * max(1, ratio / (1 - ratio) / 2) if ratio < 0.99 else mpfr(1)
+
+
+def check_range(size: Any, precision: Precision) -> None:
+    """In floats, the rarest outcome of a clock is given a least rate, which must not matter."""
+    sizes = np.abs(np.atleast_1d(size))
+    if (
+        precision.backend.bounded_range
+        and ((sizes > 1e220) | ((sizes > 0) & (sizes < 1e-220))).any()
+    ):
+        raise RangeError
 
 
 def check_progress(label: str, changes: list[Any], tol: Any, depth: int) -> None:

@@ -6,13 +6,10 @@ import contextlib
 import math
 from typing import Any
 
-import numpy as np
 from gmpy2 import mpfr
 
 from .._limits import limits
 from .._precision import SMALLEST_FLOAT, Precision
-from ..compiler.chain import FLOATS
-from ..compiler.clocks import keeps_clock, running
 from ..compiler.drift import Verdict, last_turn
 from ..compiler.faces import last_rise
 from ..compiler.space import Space
@@ -20,8 +17,9 @@ from ..compiler.structure import kind_of_chain, kind_of_tail
 from ..errors import AccuracyError, LimitError, MarkovSpecError, ModelError, RangeError
 from .beyond import check_divergence
 from .boundary import Unsuitable
-from .cuts import check_laws, check_progress, cut_at, out_of_reach
+from .cuts import check_laws, check_progress, check_range, cut_at, out_of_reach, still_to_come
 from .homogeneous import solve_homogeneous
+from .moments import refuse_infinite
 from .quantities import MASS, Quantity
 from .solution import Estimate, Solution
 from .varying import Varying
@@ -100,7 +98,7 @@ class Equilibrium:
             except Unsuitable as reason:
                 if self.asked != "auto":
                     raise ModelError(
-                        f'method "{self.asked}" does not fit this model: {reason}.'
+                        f'method "{self.asked}" does not fit this model: {str(reason).rstrip(".")}.'
                     ) from None
                 self._methods.pop(0)
         return self._solutions[depth]
@@ -150,17 +148,23 @@ class Equilibrium:
                     "A family of rules is too long for an exact answer.\nPass digits=50 instead."
                 )
             return self.solution.estimate(quantity, 0).value
-        self._refuse_infinite(quantity)
+        if self.space.tail is not None:
+            refuse_infinite(self.space.tail, quantity)
         tol, changes = self.precision.tol, []
         while True:
             found, error = self._converged(quantity, tol / 2)
             change = self._cut_error(quantity, found)
-            if change <= tol / 4:
-                break
             if self.solution.traits.is_slow(self.solution.cut) or self.depth > 10:
                 changes.append(change)
-                check_progress(quantity.label, changes, tol / 4, self.depth)
-            self._deepen(quantity, change)
+                if change > 64 * found.units * self.precision.backend.eps:
+                    change = still_to_come(changes)
+                if change > tol / 4:
+                    check_progress(quantity.label, changes, tol / 4, self.depth)
+            if change <= tol / 4:
+                break
+            self._deepen(quantity, min(change, changes[-1]) if changes else change)
+        if self.instance.clocks and self.solution.traits.rough:
+            check_range(found.size, self.precision)
         error += change + self.precision.check_rounding(found.units)
         self.error = max(self.error, error)
         return found.value
@@ -263,19 +267,10 @@ class Equilibrium:
 
     def _probe_faces(self, solution: Solution) -> bool:
         """As `_look_ahead`, along each variable of a model that has no regular tail."""
-        states = self._window[0].states
-        for place in solution.tops:
-            with FLOATS.context():
-                value, last = last_rise(self.space, states, place)
-            name = self.instance.names[place]
-            if last:
-                raise AccuracyError(
-                    f"The model is probably unstable: {name} rises on average at {name}={value}, "
-                    "the highest value tried, though it seldom gets that far.\n"
-                    "Use first_passage for the time until it does, or bound the variable."
-                )
-            if value:
-                self.tops[place] = 8 * value
+        states, every = self._window[0].states, list(solution.tops)
+        for places in [[place] for place in every] + [every] * (len(every) > 1):
+            if value := last_rise(self.space, states, places):
+                self.tops |= dict.fromkeys(places, 8 * value)
                 return True
         self._probed = True
         return False
@@ -290,7 +285,8 @@ class Equilibrium:
             * (1 if solution.tail else 20)
             * (1 + solution.backend.cost / 20)
         )
-        if quantity != MASS:
+        # Where the mass itself falls slowly, the terms may still turn.
+        if quantity != MASS and all(edge.ratio < 0.9 for edge in solution.mass_edges.values()):
             check_divergence(quantity, ratios, size * 4 ** (len(solution.tops) - 1))
         if not self.verdict.stable and cost > 2e6 and all(ratio >= 0.97 for ratio in ratios[-3:]):
             raise AccuracyError(
@@ -328,36 +324,3 @@ class Equilibrium:
         with self.precision.backend.context(), contextlib.suppress(RangeError):
             for quantity in quantities:
                 self._consult_pilot(quantity, self.precision.tol / 8)
-
-    def _refuse_infinite(self, quantity: Quantity) -> None:
-        """A level that only rises while a clock runs has one finite moment fewer than its time."""
-        tail, instance = self.space.tail, self.instance
-        if tail is None or not instance.clocks or tail.name not in quantity.expr.names:
-            return
-        pattern = tail.sketch
-        chain, clock = pattern.chain, running(pattern.chain)
-        for number in instance.clocks:
-            edges = (clock[chain.graph.source] == number) & (chain.rule != number)
-            jumps, steady = (
-                pattern.jump[edges],
-                keeps_clock(chain, clock) & ~pattern.varies & (pattern.slope == 0),
-            )
-            if steady[edges].all() and jumps.max(initial=0) > 0 <= jumps.min():
-                degree = quantity.degree(
-                    instance, tail.position, tail.states([tail.reference * 64]), tail.period
-                )
-                law = instance.rules[number].after
-                if degree and not has_moment(law, degree + 1):
-                    raise AccuracyError(
-                        f"{quantity.label} is infinite: the time of rule "
-                        f'"{instance.rules[number].name}" has no finite moment of order '
-                        f"{degree + 1}."
-                    )
-
-
-def has_moment(law: Any, order: int) -> bool:
-    if law.kind == "scipy":
-        with np.errstate(all="ignore"):
-            near, far = law.arguments[0].isf([1e-10, 1e-14])
-        return not order * math.log10(far / near) >= 3.999
-    return law.kind != "pareto" or law.numbers()[0] > order

@@ -20,6 +20,8 @@ def read_time(value: Any) -> Any:
     time = real_number(value, "a time")
     if time < 0:
         raise ModelError(f"a time cannot be negative, but is {value}.")
+    if time > 1e200:
+        raise ModelError("a time must be at most 1e200.\nFor the long run, use stationary.")
     return time
 
 

@@ -190,7 +190,8 @@ class FirstPassage(Tabular):
             if found.window.misses_states:
                 return Answer(value, cut_off=1, size=1)
             cut_off = cut_off * SAFETY * (order + 1) * found.longest(order)
-        return Answer(value, lost, cut_off, found.units * (1 + order), compare=found.escapes)
+        units = found.units * (1 + order)
+        return Answer(value, lost, cut_off, units, compare=found.escapes, power=order)
 
     def _is_sure(self) -> bool:
         found = self._windows.current()[1]

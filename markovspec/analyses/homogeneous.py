@@ -49,6 +49,8 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
         raise Unsuitable("its high levels are not all alike")
     pattern = tail.pattern(cut, backend)
     if (group := min(_reaches(pattern))) > 1:
+        if max(_reaches(pattern)) * len(tail.phases) <= 24:  # cyclic reduction is the most robust
+            group = max(_reaches(pattern))
         _check_cost(group * len(tail.phases), max(_reaches(pattern)) // group, 0, backend, forced)
         tail = tail.grouped(group)
         pattern = tail.pattern(cut, backend)
@@ -84,7 +86,7 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
     if within is None:
         seed = vector[boundary.at(boundary.top)][None]
     else:
-        # A rung's weight is the flow from the boundary that reaches its level, directly or from above.
+        # A rung's weight is the flow from the boundary to its level, directly or from above.
         entered = backend.matmul(vector[boundary.size :].reshape(-1, width), within)
         levels = driven(steps, entered, backend)
         sheets.append(

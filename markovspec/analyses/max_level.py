@@ -19,12 +19,11 @@ from ..compiler.moves import columns_of
 from ..compiler.space import Space, compile_model
 from ..compiler.structure import choose_level
 from ..errors import ModelError, UnstableError
-from ..language import tree
 from ..language.instance import instantiate
 from ..language.model import Model, declaration_of
 from ..language.tree import Expr
 from .distribution import Distribution
-from .quantities import Quantity
+from .quantities import Quantity, is_state
 from .records import Records
 from .refinement import Answer, Refinement, Window
 from .report import Report
@@ -51,11 +50,7 @@ def max_level(
     instance = space.instance
     if idle is None:
         home = instance.start if start is None else instantiate(declaration_of(model), values).start
-        tests = [
-            Expr("eq", tree.name(name), tree.num(v))
-            for name, v in zip(instance.names, home, strict=True)
-        ]
-        resting = tree.join("and", tests)
+        resting = is_state(instance, home)
     else:
         resting = instance.read(idle, "idle", condition=True)
     expr = None if of is None else instance.read(of, "of")

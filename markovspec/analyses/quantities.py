@@ -78,6 +78,12 @@ class Quantity:
 MASS = Quantity(tree.ONE)
 
 
+def is_state(instance: Instance, state: Iterable[int]) -> Expr:
+    """The condition that holds in this state alone."""
+    pairs = zip(instance.names, state, strict=True)
+    return tree.join("and", [Expr("eq", tree.name(k), tree.num(int(v))) for k, v in pairs])
+
+
 def _numbers(expr: Expr, columns: Columns, backend: Backend) -> Array:
     try:
         return numbers(expr, columns, backend)

@@ -28,9 +28,10 @@ from ..errors import AccuracyError, LimitError, ModelError
 from ..language.tree import Expr
 from ..solvers.graph import Graph
 from .beyond import far_states
-from .cuts import check_laws, check_progress, cut_at, out_of_reach
+from .cuts import check_laws, check_progress, check_range, cut_at, out_of_reach
 from .quantities import Quantity
 from .report import Report
+from .sheets import PILED_UP
 
 Solved = TypeVar("Solved")
 
@@ -98,6 +99,7 @@ class Answer:
     size: Any = None  # to which the errors are relative; by default the value
     compare: bool = False  # must a smaller window give the same value?
     reach: int = 0  # a size of the window that would probably do
+    power: int = 0  # of the window's size, with which the value of a lost path may grow
 
 
 class Refinement(Generic[Solved]):
@@ -202,11 +204,19 @@ class Refinement(Generic[Solved]):
             outside, cut_off = relative(answer.outside), relative(answer.cut_off)
             if answer.compare and outside <= tol and not window.chain.is_whole:
                 outside += change(self._smaller, self.depth) if self._smaller != self.tops else 1
+                if answer.power and answer.outside:
+                    earlier = question(self._at(self._smaller, self.depth)[1]).outside
+                    ratio = mpfr(answer.outside) / mpfr(earlier) if earlier else 1
+                    outside += relative(answer.outside) / max(
+                        1 - 2**answer.power * ratio, 1 / PILED_UP
+                    )
             if outside <= tol and cut_off <= tol and window.nodes.counted:
                 coarser = self._at(self.tops, self.depth - 1)[0]
                 alike = coarser.graph.size == window.graph.size and self.depth < 9
                 cut_off += 1 if alike else change(self.tops, self.depth - 1)
             if outside <= tol and cut_off <= tol:
+                if window.nodes.counted:
+                    check_range(answer.value, precision)
                 self.error = max(
                     self.error, outside + cut_off + precision.check_rounding(answer.units)
                 )

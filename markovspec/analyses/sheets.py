@@ -79,7 +79,7 @@ class Sheet:
         """The weighted sums of `values` and of their sizes."""
         terms = np.asarray(self.weights(clocked, values.shape) * values)
         total = terms.sum()
-        return total, np.abs(terms).sum() if (values < 0).any() else total
+        return total, np.sum(np.abs(terms)) if np.any(values < 0) else total
 
     def distance(self, values: Array, clocked: bool, center: Mapping[str, float]) -> float:
         """The sum of the sizes of the terms, each times its number of steps from `center`."""

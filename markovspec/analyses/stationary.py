@@ -6,16 +6,21 @@ import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._display import Rows
 from .._precision import Precision, whole_number
+from ..compiler.chain import Index
 from ..compiler.drift import Verdict, judge
+from ..compiler.faces import last_rise
 from ..compiler.space import Space, compile_model
 from ..errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
 from ..language import tree
 from ..language.model import Model
 from .averages import Averages
 from .equilibrium import METHODS, Equilibrium
-from .quantities import MASS, Quantity
+from .first_passage import FirstPassage
+from .quantities import MASS, Quantity, is_state
 from .report import Report
 
 
@@ -42,7 +47,27 @@ def stationary(
     space = compile_model(model, values)
     if exact and space.open:
         raise ModelError("exact=True needs a finite model.\nUse closed_form, or pass digits=50.")
-    return Stationary(Equilibrium(space, require_stable(space), precision, method, levels))
+    verdict = require_stable(space)
+    if verdict.stable is None and levels is None:
+        _require_settling(space)
+    return Stationary(Equilibrium(space, verdict, precision, method, levels))
+
+
+def _require_settling(space: Space) -> None:
+    """Where the drift does not decide, refuse a model that escapes far out, or from its start."""
+    window, instance, recurrent = space.window, space.instance, space.recurrent_state()
+    assert window is not None
+    if space.tail is None:
+        last_rise(space, window.states, list(space.open))
+    rows = Index(window.states).find(np.array([instance.start, recurrent]))
+    if rows.min() >= 0 and window.graph.class_of(rows[1])[rows[0]]:
+        return
+    passage = FirstPassage(space, Precision(), is_state(instance, recurrent), tree.FALSE)
+    if passage.probability < 1 - 1e-9:
+        raise UnstableError(
+            f"From its start the model may never settle: it reaches {instance.spell(recurrent)} "
+            f"with probability {passage.probability:.4g}."
+        )
 
 
 def require_stable(space: Space) -> Verdict:

@@ -164,9 +164,11 @@ class _Run:
         sizes = [np.size(self.columns[name]) for name in expr.names]
         if expr.op == "binomial" and max(sizes) > 5000:
             k, n, p = (values(arg, self.columns) for arg in expr.args)
-            if all(map(is_whole, expr.args[:2])) and ((p > _TINY) & (p < 0.95)).all():
+            q = values(tree.minus(tree.ONE, expr.args[2]), self.columns)
+            if all(map(is_whole, expr.args[:2])) and ((p > _TINY) & (q > _TINY)).all():
                 from scipy.stats import binom
 
+                k, p = np.where(p < q, k, n - k), np.minimum(p, q)
                 possible = (k >= 0) & (k <= n)
                 self.vanishing[expr] = possible & (binom.logpmf(k, n, p) < -1500)
                 return possible * 5e-324 + binom.pmf(k, n, p)

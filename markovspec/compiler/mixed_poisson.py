@@ -124,7 +124,7 @@ def _density(law: Law) -> Callable[[Any], tuple[Number, Number]]:
 def _points(law: Law, step: float, depth: int, moments: int) -> tuple[Array, Array]:
     """Times and weights of the trapezoidal rule, as far out as either matters."""
     if law.kind == "scipy":
-        frozen, v = law.arguments[0], np.arange(-5, 5 + step / 2, step)
+        frozen, v = law.arguments[0], np.arange(-7, 5 + step / 2, step)
         beyond = 1 / (1 + np.exp(np.abs(np.sinh(v))))
         with np.errstate(all="ignore"):
             times = np.where(v < 0, frozen.ppf(beyond), frozen.isf(beyond))
@@ -181,6 +181,8 @@ def _by_quadrature(
                 close = close and abs(result.pairs - previous.pairs) <= tolerance * (
                     result.pairs + 1
                 )
+            if result.masses and previous.masses:  # the chance of no event may be tiny
+                close = close and abs(result.masses[0] / previous.masses[0] - 1) <= 10 * tolerance
             if close and all(abs(a - b) <= tolerance * (a + floor) for a, b in pairs):
                 return result
         previous = result

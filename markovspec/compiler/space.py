@@ -176,8 +176,14 @@ def _without_tail(space: Space, chain: Chain, reason: str) -> Space | tuple[floa
     corner[:, space.open] = np.array(instance.low)[list(space.open)]
     for place in space.open:
         low = instance.low[place]
-        shapes = rule_shapes(instance, unique_states(corner)[0], instance.names[place])
-        if space.caps[place] < (needed := 2 * int(landmarks_of(shapes, low)[-1]) - low):
+        marks = []
+        for height in (0, 1_000_003, 3_000_017)[: 1 + 2 * (len(space.open) > 1)]:
+            states = unique_states(corner)[0]
+            states[:, space.open] += height
+            marks.append(landmarks_of(rule_shapes(instance, states, instance.names[place]), low))
+        # Some changes show only where the other variables are large, and do not move with them.
+        last = max(marks[0][-1], np.intersect1d(marks[-1], marks[len(marks) // 2])[-1])
+        if space.caps[place] < (needed := 2 * int(last) - low):
             tops[place] = min(needed, 4 * int(space.caps[place]) - 3 * low)
     return space.capped(tops) if tops else replace(space, reason=reason if space.open else "")
 
