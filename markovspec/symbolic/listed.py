@@ -18,7 +18,6 @@ import sympy
 from .._limits import require
 from ..solvers.graph import Graph
 from .algebra import Equation, Ratio, add_term, solve_linear
-from .arrangement import shortest
 from .clock_rates import (
     MEANS_REMARK,
     by_means,
@@ -244,5 +243,4 @@ class _Poisson:
     def _short(self, value: Ratio) -> sympy.Expr:
         if value.size > max(1000 // len(self.phases), 8):
             return sympy.Symbol(f"(a ratio of {value.size} terms)")
-        depth = 2 if value.size <= 16 and len(self.phases) <= 6 else 0
-        return shortest(value.formula(), self.field, self.high.signs, depth)
+        return value.formula()

@@ -43,6 +43,7 @@ class Signs:
     def __init__(self) -> None:
         self._changes: list[tuple[sympy.Expr, sympy.Expr]] = []
         self.facts: list[sympy.Expr] = []
+        self._known: dict[tuple[sympy.Expr, int], int | None] = {}
 
     def _changed(self, expr: sympy.Expr) -> list[sympy.Expr]:
         """A numerator and a denominator of `expr`, in the new variables."""
@@ -73,6 +74,12 @@ class Signs:
 
     def sign(self, expr: sympy.Expr) -> int | None:
         """The sign, or None if it is not known."""
+        key = (expr, len(self.facts) + len(self._changes))
+        if key not in self._known:
+            self._known[key] = self._find(expr)
+        return self._known[key]
+
+    def _find(self, expr: sympy.Expr) -> int | None:
         if (found := _plain_sign(expr)) is not None:
             return found
         if expr.is_Mul:
