@@ -17,7 +17,7 @@ from ..solvers.finite import imbalance, scaled_vector, unscale
 from ..solvers.graph import Graph
 from .cuts import CutTraits
 from .sheets import Sheet
-from .windowed import Collapse, descending, recurrent_nodes
+from .truncated import Collapse, descending, recurrent_nodes
 
 
 class Unsuitable(Exception):

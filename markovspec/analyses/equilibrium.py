@@ -22,8 +22,8 @@ from .homogeneous import solve_homogeneous
 from .moments import refuse_infinite
 from .quantities import MASS, Quantity
 from .solution import Estimate, Solution
+from .truncated import solve_window
 from .varying import Varying
-from .windowed import solve_window
 
 METHODS = ("auto", "matrix-analytic", "generalized-truncation", "truncation", "sparse")
 

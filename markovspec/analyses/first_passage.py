@@ -35,10 +35,11 @@ from ..solvers.elimination import Factors
 from ..solvers.ordering import factorize
 from .distribution import for_each, read_probability
 from .evolution import Evolution, read_time
-from .refinement import Answer, Refinement, Window
+from .refinement import Answer, Refinement
 from .report import Report
 from .sheets import SAFETY
-from .windowed import descending
+from .truncated import descending
+from .window import Window
 
 
 def first_passage(

@@ -26,7 +26,7 @@ from .boundary import Boundary, Unsuitable, level_imbalance
 from .geometric import Geometric, grid_columns
 from .sheets import Sheet
 from .solution import Solution
-from .windowed import Collapse
+from .truncated import Collapse
 
 Closure = tuple[str, Array, Array | None, float]  # name, R_k, sojourn times in a level, error
 

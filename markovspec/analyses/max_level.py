@@ -25,9 +25,10 @@ from ..language.tree import Expr
 from .distribution import Distribution
 from .quantities import Quantity, is_state
 from .records import Records
-from .refinement import Answer, Refinement, Window
+from .refinement import Answer, Refinement
 from .report import Report
 from .sheets import PILED_UP, SAFETY, overflow, stretch
+from .window import Window
 
 
 def max_level(

@@ -23,8 +23,8 @@ from ..errors import ModelError
 from ..language.tree import Expr
 from ..solvers.elimination import Elimination
 from ..solvers.finite import stationary_vector
-from .refinement import Window
-from .windowed import descending, recurrent_nodes
+from .truncated import descending, recurrent_nodes
+from .window import Window
 
 NO_VALUE = -(2**60)
 

@@ -1,91 +1,36 @@
-"""Windows in which a path that leaves is lost, enlarged until what is lost does not matter."""
+"""Enlarges a window, and deepens its cut, until what is lost does not matter to an answer."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from markovspec_backends import Array, Backend
-
 from .._limits import require
-from .._precision import SMALLEST_FLOAT, Precision
+from .._precision import Precision
 from ..compiler.arrays import spread
-from ..compiler.chain import FLOATS, Index, explore, unique_states
-from ..compiler.clocks import Nodes, to_nodes
+from ..compiler.chain import FLOATS, unique_states
 from ..compiler.drift import Verdict, judge, last_turn
-from ..compiler.families import Cut
 from ..compiler.moves import columns_of
 from ..compiler.space import Space
 from ..compiler.structure import choose_level, kind_of_chain, whole_values
-from ..errors import AccuracyError, LimitError, ModelError
+from ..errors import AccuracyError, LimitError, MarkovSpecError
 from ..language.tree import Expr
-from ..solvers.graph import Graph
 from .beyond import far_states
 from .cuts import check_laws, check_progress, check_range, cut_at, out_of_reach
 from .quantities import Quantity
 from .report import Report
 from .sheets import PILED_UP
+from .window import Window
 
 Solved = TypeVar("Solved")
-
-
-class Window:
-    """The nodes within `tops`, those just outside, and four sinks after them.
-
-    `graph` sends each lossy edge to the sink `cut_off`. The other sinks are for the analyses.
-    """
-
-    def __init__(
-        self, space: Space, tops: dict[int, int], cut: Cut, backend: Backend, phases: bool
-    ) -> None:
-        self.space, self.instance, self.backend, self.tops = space, space.instance, backend, tops
-        self.cut = replace(cut, caps=space.capped(tops))
-        self.chain = explore(self.instance, self.cut, backend)
-        self.nodes: Nodes = to_nodes(self.chain, self.cut, backend, phases=phases)
-        graph = self.nodes.graph
-        self.done, self.failed, self.outside, self.cut_off = range(graph.size, graph.size + 4)
-        target = np.where(self.nodes.inherited(self.chain.lossy), self.cut_off, graph.target)
-        self.graph = Graph(graph.size + 4, graph.source, target, graph.rate)
-
-    @functools.cached_property
-    def start(self) -> Array:
-        """The distribution over the nodes at the start, where any clock is fresh."""
-        row = Index(self.chain.states).find(np.array([self.instance.start]))[0]
-        own, vector = slice(*self.nodes.first[row : row + 2]), self.backend.zeros(self.graph.size)
-        vector[own] = self.nodes.entry[own]
-        return vector
-
-    @functools.cached_property
-    def misses_states(self) -> bool:
-        """Are there states in the window that only the jumps which were cut off lead to?"""
-        if not SMALLEST_FLOAT < self.chain.lumped(self.backend) <= self.cut.negligible:
-            return False
-        with FLOATS.context():
-            coarser = replace(self.cut, negligible=self.cut.negligible * 1e6)
-            return explore(self.instance, coarser).inside != self.chain.inside
-
-    def holds(self, condition: Expr, what: str) -> Array:
-        """A mask of the nodes, without the sinks, in which `condition` holds."""
-        states = self.chain.states
-        found = spread(condition, columns_of(self.instance, states), len(states))
-        if np.isnan(found).any():
-            state = self.instance.spell(states[np.argmax(np.isnan(found))])
-            raise ModelError(f'{what}: "{condition}" is undefined in state {state}.')
-        return (found != 0)[self.nodes.state]
-
-    def spell(self, node: int) -> str:
-        return self.instance.spell(self.chain.states[self.nodes.state[node]])
-
-    @property
-    def span(self) -> float:
-        return float(np.ptp(self.chain.states, axis=0).sum() + self.nodes.stage.max())
 
 
 @dataclass(frozen=True)
@@ -184,6 +129,7 @@ class Refinement(Generic[Solved]):
         precision, tol = self.precision, self.precision.tol / 4
         by_window: list[Any] = []
         by_cut: list[Any] = []
+        piloted = precision.backend.bounded_range or tol < 1e-250 or len(self.tops) != 1
         while True:
             window, solved = self._at(self.tops, self.depth)
             answer = question(solved)
@@ -227,9 +173,34 @@ class Refinement(Generic[Solved]):
                     check_progress(label, by_cut, tol, self.depth)
                 self.depth += 1
                 require("levels", 128 << self.depth, label)
+            elif not piloted:
+                piloted = True
+                with FLOATS.context(), contextlib.suppress(MarkovSpecError):
+                    self._consult_pilot(question, answer.reach, tol / 4)
             else:
                 by_window.append(outside)
                 self._grow(window, answer.reach, by_window, label)
+
+    def _consult_pilot(self, question: Callable[[Solved], Answer], reach: int, tol: Any) -> None:
+        """Find the window in floats, in small steps, since trying is cheap there."""
+        ((place, top),), floats = self.tops.items(), Precision()
+        low, before, enough = self.space.instance.low[place], self.tops, False
+        top = max(top, low + min(reach, 8 * self.size))
+        try:
+            while not enough:
+                self.tops = {place: (top := top + (top - low) // 5)}
+                window = Window(self.space, self.tops, cut_at(1, floats), FLOATS, self.phases)
+                if len(window.graph.rate) > 200_000 or self.size > 8 * (before[place] - low) + 1000:
+                    return
+                answer = question(self._solve(window))
+                pairs = np.broadcast(
+                    answer.outside, answer.value if answer.size is None else answer.size
+                )
+                enough = all(floats.relative(*pair) <= tol for pair in pairs)
+        finally:
+            found, self.tops = self.tops, before
+        self._smaller = found if answer.compare else before
+        self.tops = {place: top + (top - low) // 8 * answer.compare}
 
     def _grow(self, window: Window, reach: int, errors: list[Any], label: str) -> None:
         work = len(window.graph.rate) * (1 + self.precision.backend.cost / 20)

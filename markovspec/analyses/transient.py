@@ -21,9 +21,10 @@ from ..language.model import Model
 from ..language.tree import Expr
 from .evolution import Evolution, read_time
 from .quantities import Quantity
-from .refinement import Answer, Refinement, Window
+from .refinement import Answer, Refinement
 from .report import Report
 from .sheets import SAFETY, Sheet
+from .window import Window
 
 
 def transient(

@@ -25,7 +25,7 @@ from .boundary import Boundary, Unsuitable, level_imbalance
 from .geometric import Geometric, grid_columns
 from .sheets import Sheet
 from .solution import Solution
-from .windowed import Collapse
+from .truncated import Collapse
 
 
 def _check(pattern: Pattern) -> None:

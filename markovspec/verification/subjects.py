@@ -12,9 +12,9 @@ from markovspec_backends import Array
 from .._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, is_mean, read_question
 from ..analyses.first_passage import first_passage
 from ..analyses.max_level import max_level
-from ..analyses.refinement import Window
 from ..analyses.stationary import stationary
-from ..analyses.windowed import Collapse
+from ..analyses.truncated import Collapse
+from ..analyses.window import Window
 from ..compiler.chain import FLOATS
 from ..errors import LimitError, MarkovSpecError, UnstableError
 from ..language.model import Model
