@@ -189,9 +189,9 @@ class _Judge:
             return Verdict(None, f"{rates}: the drift vanishes in the limit")
         if drift < 0:
             return Verdict(True, f"{rates}, but a little faster")
-        if drift:
+        if drift and fading > min(pace, 0) - 0.5:
             return Verdict(False, f"{rates}, but a little more slowly")
-        return Verdict(False, f"{rates}: the model is critical", critical=True)
+        return Verdict(False, f"{rates}: the model is critical", critical=not drift)
 
     def net_reach(self, label: int) -> float:
         """The order of how far the level moves before the phase has mixed, if ups cancel downs."""
