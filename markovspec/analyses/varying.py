@@ -139,7 +139,7 @@ class Varying:
             self.cut,
             "generalized truncation"
             if levels.frozen
-            else "plain truncation, elimination by levels",
+            else "plain truncation, level recursion",
             sheets,
             residual,
             first + count,
