@@ -202,3 +202,20 @@ def test_derived_parameters_follow_new_values():
 def test_a_refusal_shows_the_rates_compared(arrivals, words):
     with pytest.raises(ms.UnstableError, match=words):
         ms.stationary(ms.example("mmc_retrial"), {"lambda": arrivals})
+
+
+def test_the_shorter_queue():
+    rules = {
+        "arrive": rule("0.7", "a += (a <= b); b += (a > b)"),
+        "first": rule("1", "a -= 1", "a > 0"),
+        "second": rule("1", "b -= 1", "b > 0"),
+    }
+    model, chain = both({"a": "0..", "b": "0.."}, rules, top={"a": 18, "b": 18})
+    close(ms.stationary(model).mean("a"), chain.mean("a"))
+
+
+@pytest.mark.parametrize("keys", [{}, {"digits": 20}, {"exact": True}], ids=str)
+def test_constant_questions(keys):
+    result = ms.stationary(ms.example("finite_retrial"), **keys)
+    close(result.mean("-1"), -1)
+    close(result.variance("1/3"), 0, 1e-25)
