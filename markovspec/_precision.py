@@ -122,6 +122,17 @@ class Precision:
         size = abs(mpfr(size)) + (SMALLEST_FLOAT if self.output.bounded_range else 0)
         return mpfr(error) / size if size else mpfr("inf" if error else 0)
 
+    def check_divisor(self, chance: Any, never: str) -> None:
+        """Refuse to condition on an event that does not happen, or that floats cannot weigh."""
+        floats, remedy = (
+            self.output.bounded_range,
+            "\nIf it is only too rare for floats, pass digits=15.",
+        )
+        if not chance:
+            raise ModelError(f"{never}.{remedy * floats}")
+        if floats and chance < 1e-250:
+            raise AccuracyError("The condition is met too rarely for floats.\nPass digits=15.")
+
     def check_rounding(self, units: float) -> Any:
         """The relative error of this many roundings, and of the result's own, if tolerable."""
         error = mpfr(units) * self.backend.eps

@@ -42,9 +42,8 @@ class Averages(Tabular):
         if self._rule is None:
             return self._raw(expr)
         total, own = self._raw(tree.ONE), self._raw(expr)
-        if not total:
-            name = self._instance.rules[self._rule].name
-            raise ModelError(f'rule "{name}" never fires in the stationary regime.')
+        name = self._instance.rules[self._rule].name
+        self._precision.check_divisor(total, f'rule "{name}" never fires in the stationary regime')
         with self._precision.backend.context():
             return own / total
 
@@ -142,7 +141,7 @@ class _Marginal(Distribution):
     def _quantile(self, q: Any) -> int:
         averages, slack = (
             self._averages,
-            mpq(self._precision.tol) * bool(self._precision.backend.eps),
+            mpq(min(self._precision.tol, 1e-11)) * bool(self._precision.backend.eps),
         )
         if q in (0, 1):
             instance = averages._instance

@@ -33,6 +33,7 @@ from ..language.tree import Expr
 from ..solvers.dense import finite
 from ..solvers.elimination import Factors
 from ..solvers.ordering import factorize
+from ..solvers.roots import rising_root
 from .distribution import for_each, read_probability
 from .evolution import Evolution, read_time
 from .refinement import Answer, Refinement
@@ -215,8 +216,10 @@ class FirstPassage(Tabular):
         return self._precision.export(self._probability)
 
     def _given_success(self, value: Any, conditional: bool) -> Any:
-        if conditional and not self._probability:
-            raise ModelError(f'"{self._to}" is never reached, so there is nothing to condition on.')
+        if conditional:
+            never = f'"{self._to}" is never reached, so there is nothing to condition on'
+            chance, (window, found) = self._probability, self._windows.current()
+            self._precision.check_divisor(chance or 5e-324 * found.used[window.done], never)
         with self._precision.backend.context():
             return value / self._probability if conditional else value
 
@@ -279,10 +282,11 @@ class FirstPassage(Tabular):
             q,
         )
 
-    def _quantile(self, q: Any, conditional: bool) -> Any:
+    def _quantile(self, q: Any, conditional: bool, last_try: bool = False) -> Any:
         precision = self._precision
         with precision.backend.context():
-            level = q / self._given_success(gmpy2.mpfr(1), conditional)
+            self._given_success(1, conditional)
+            level = q * gmpy2.mpq(self._probability if conditional else 1)
             if self._state_at(0)[0] >= level:
                 return 0
             if level >= self._probability:
@@ -302,7 +306,20 @@ class FirstPassage(Tabular):
 
             found = self._in_phases.current()[1]
             guess = found.moment(1) / found.ends[0] if found.ends[0] and not found.escapes else 1
-            return _root(gap, gmpy2.mpfr(guess), precision.tol)
+            time = rising_root(gap, gmpy2.mpfr(guess), precision.tol)
+            slope = abs(gap(time * 1.01) - gap(time / 1.01)) * 50
+        if slope > 0.02:
+            return time
+        # Where the distribution is flat, an error in it is a much larger one in the time.
+        lost = int(-gmpy2.log10(slope)) + 2 if slope > 100 * precision.tol else 60
+        if last_try and lost == 60:
+            raise AccuracyError("The distribution is too flat there to place the quantile.")
+        if last_try:
+            return time
+        finer = Precision((precision.digits or 11) + lost)
+        return FirstPassage(self._space, finer, self._to, self._avoid)._quantile(
+            q, conditional, True
+        )
 
     @property
     def report(self) -> Report:
@@ -322,28 +339,3 @@ class FirstPassage(Tabular):
         if self._probability and not sure and not counted:
             rows.append(("mean time if reached", spell(self.mean(conditional=True), digits)))
         return (f"passage to {self._to}", ""), rows, self.report.summary()
-
-
-def _root(gap: Any, guess: Any, tol: Any) -> Any:
-    """The zero of a rising function of a positive number, by the Illinois method."""
-    low = high = guess
-    below = above = gap(guess)
-    while below > 0:
-        high, above, low = low, below, low / 4
-        below = gap(low)
-    while above < 0:
-        low, below, high = high, above, high * 2
-        above = gap(high)
-    side = 0
-    for _ in range(500):
-        if high - low <= tol * high / 4 or not below or not above:
-            return low if not below else high
-        time = min(
-            max(high - above * (high - low) / (above - below), low * (1 + tol / 16)),
-            high * (1 - tol / 16),
-        )
-        if (value := gap(time)) < 0:
-            low, below, above, side = time, value, above / 2 if side < 0 else above, -1
-        else:
-            high, above, below, side = time, value, below / 2 if side > 0 else below, 1
-    raise AccuracyError("The search for a quantile has not converged.")

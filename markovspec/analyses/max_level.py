@@ -164,7 +164,7 @@ class MaxLevel(Distribution):
         return min(lost, overflow(before, last, length, backend).error)
 
     def _quantile(self, q: Any) -> int:
-        slack = mpq(self._precision.tol)
+        slack = mpq(min(self._precision.tol, 1e-11))
 
         def question(r: Records) -> Answer:
             beyond = np.append(np.cumsum((r.ended + r.outside + r.cut_off)[::-1])[::-1][1:], 0)

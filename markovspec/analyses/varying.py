@@ -137,9 +137,7 @@ class Varying:
             tail.instance,
             backend,
             self.cut,
-            "generalized truncation"
-            if levels.frozen
-            else "plain truncation, level recursion",
+            "generalized truncation" if levels.frozen else "plain truncation, level recursion",
             sheets,
             residual,
             first + count,

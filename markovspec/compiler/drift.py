@@ -30,14 +30,14 @@ from .frozen import (
     Balance,
     Staging,
     TooSlow,
-    _frozen,
-    _roots,
-    _weights,
     balances,
+    class_vectors,
     is_small,
     limit_balance,
+    phase_process,
     rising,
     same_mean,
+    slowest_nodes,
 )
 from .space import ROUGH, Space
 from .tail import Tail
@@ -190,7 +190,9 @@ class _Judge:
         if drift < 0:
             return Verdict(True, f"{rates}, but a little faster")
         if drift and fading > min(pace, 0) - 0.5:
-            return Verdict(False, f"{rates}, but a little more slowly")
+            return Verdict(
+                False, f"{rates}: a critical load, at which it falls a little more slowly"
+            )
         return Verdict(False, f"{rates}: the model is critical", critical=not drift)
 
     def net_reach(self, label: int) -> float:
@@ -198,15 +200,17 @@ class _Judge:
         backend, bits = Multiprecision(900), 256
         with backend.context():
             pattern = self.tail.pattern(self.tail.sketch.cut, backend)
-            graph, inherited = _frozen(pattern, 1 << bits, self.staging)
+            graph, inherited = phase_process(pattern, 1 << bits, self.staging)
             classes = graph.closed_classes()
             if classes.max() > label or label or pattern.slope.any():
                 return math.inf
-            share, factors = _weights(graph, classes, _roots(graph, classes, backend), backend)
+            share, factors = class_vectors(
+                graph, classes, slowest_nodes(graph, classes, backend), backend
+            )
             flows = graph.rate * inherited(pattern.mean_jumps())
             excess = backend.sum_by(graph.source, flows, graph.size)
             excess -= (share * excess).sum()
-            excess[_roots(graph, classes, backend)] = backend.zero
+            excess[slowest_nodes(graph, classes, backend)] = backend.zero
             ahead, behind = (factors.gains(np.maximum(x, backend.zero)) for x in (excess, -excess))
             return backend.log2(np.abs(ahead - behind).max() + 1) / bits
 

@@ -67,7 +67,7 @@ def is_small(law: Any) -> bool:
     return law.order is not None and law.order <= MOST_PHASES
 
 
-def _frozen(
+def phase_process(
     pattern: Pattern, level: int, staging: Staging
 ) -> tuple[Graph, Callable[[Array], Array]]:
     """The phase process, in which a jump to a fixed level changes no phase."""
@@ -78,7 +78,7 @@ def _frozen(
     return Graph(nodes.inside, source, target, nodes.graph.rate), nodes.inherited
 
 
-def _roots(graph: Graph, classes: Array, backend: Backend) -> Array:
+def slowest_nodes(graph: Graph, classes: Array, backend: Backend) -> Array:
     """In each closed class, the node that is left most slowly. It is probably a likely one."""
     moving = graph.only(graph.source != graph.target)
     order = np.argsort(backend.sum_by(moving.source, moving.rate, graph.size), kind="stable")
@@ -86,7 +86,9 @@ def _roots(graph: Graph, classes: Array, backend: Backend) -> Array:
     return order[first[labels >= 0]]
 
 
-def _weights(graph: Graph, classes: Array, roots: Array, backend: Backend) -> tuple[Array, Any]:
+def class_vectors(
+    graph: Graph, classes: Array, roots: Array, backend: Backend
+) -> tuple[Array, Any]:
     """The stationary vector of each class, and the factors that lead to the roots."""
     others = np.setdiff1d(np.arange(graph.size), roots)[::-1]
     elimination = Elimination(graph, others, backend)
@@ -101,10 +103,10 @@ def _weights(graph: Graph, classes: Array, roots: Array, backend: Backend) -> tu
 
 def balances(pattern: Pattern, level: int, staging: Staging) -> list[Balance]:
     backend = pattern.backend
-    graph, inherited = _frozen(pattern, level, staging)
+    graph, inherited = phase_process(pattern, level, staging)
     classes = graph.closed_classes()
-    roots = _roots(graph, classes, backend)
-    share, factors = _weights(graph, classes, roots, backend)
+    roots = slowest_nodes(graph, classes, backend)
+    share, factors = class_vectors(graph, classes, roots, backend)
     jump, slope = inherited(pattern.mean_jumps()), inherited(pattern.slope)
 
     def total(values: Array, edges: Array) -> Array:
@@ -122,7 +124,7 @@ def balances(pattern: Pattern, level: int, staging: Staging) -> list[Balance]:
         members = [np.flatnonzero(classes == label) for label in range(len(roots))]
         likeliest = np.array([nodes[share[nodes].argmax()] for nodes in members])
         if (share[roots] < 1e-30 * share[likeliest]).any():
-            factors, roots = _weights(graph, classes, likeliest, backend)[1], likeliest
+            factors, roots = class_vectors(graph, classes, likeliest, backend)[1], likeliest
         speed = (
             np.minimum(rises + falls, backend.number(level) ** 3) if slope.any() else rises + falls
         )
@@ -188,7 +190,7 @@ def limit_balance(pattern: Pattern, staging: Staging) -> Balance | None:
     kept &= recurrent[graph.source]
     graph, jump, classes = graph.only(kept).among(recurrent), jump[kept], classes[recurrent]
     try:
-        share = _weights(graph, classes, _roots(graph, classes, FLOATS), FLOATS)[0]
+        share = class_vectors(graph, classes, slowest_nodes(graph, classes, FLOATS), FLOATS)[0]
     except AccuracyError:
         return None
     flow = share[graph.source] * graph.rate * jump / share[pace[recurrent] == 0].sum()
@@ -238,7 +240,7 @@ def rising(pattern: Pattern, levels: Array) -> Array:
     graph = Graph(size * count, (source + offset).ravel(), (target + offset).ravel(), rate.ravel())
     own = Graph(size, source, target, rate[0]).closed_classes()
     classes = np.where(own < 0, -1, own + (own.max() + 1) * np.arange(count)[:, None]).ravel()
-    share = _weights(graph, classes, _roots(graph, classes, backend), backend)[0]
+    share = class_vectors(graph, classes, slowest_nodes(graph, classes, backend), backend)[0]
     flows = share[graph.source] * graph.rate * jump.ravel()
     drift = backend.sum_by(classes[graph.source] + 1, flows, classes.max() + 2)[1:]
     return np.asarray((drift.reshape(count, -1) > 0).any(axis=1))
