@@ -215,11 +215,18 @@ class FirstPassage(Tabular):
         """The probability that `to` is reached, before `avoid`."""
         return self._precision.export(self._probability)
 
+    @functools.cached_property
+    def _wider(self) -> FirstPassage | None:
+        """The passage in wider numbers, if success is too rare to condition on in floats."""
+        window, found = self._windows.current()
+        if self._precision.digits or self._probability > 1e-250 or not found.used[window.done]:
+            return None
+        return FirstPassage(self._space, Precision(12), self._to, self._avoid)
+
     def _given_success(self, value: Any, conditional: bool) -> Any:
         if conditional:
             never = f'"{self._to}" is never reached, so there is nothing to condition on'
-            chance, (window, found) = self._probability, self._windows.current()
-            self._precision.check_divisor(chance or 5e-324 * found.used[window.done], never)
+            self._precision.check_divisor(self._probability, never)
         with self._precision.backend.context():
             return value / self._probability if conditional else value
 
@@ -227,6 +234,8 @@ class FirstPassage(Tabular):
         """The mean of T**k. It is infinite unless the target is reached for sure."""
         order, export = whole_number(k, "k"), self._precision.export
         require("digits", order, "The order of the moment")
+        if conditional and self._wider:
+            return float(self._wider.moment(k, conditional=True))
         if order == 0:
             return export(1)
         sure, found = self._is_sure(), self._windows.current()[1]
@@ -270,6 +279,8 @@ class FirstPassage(Tabular):
         """P(T <= t), for a time or a sequence of times."""
 
         def one(time: Any) -> Any:
+            if conditional and self._wider:
+                return float(self._wider.cdf(time, conditional=True))
             value = self._given_success(self._state_at(read_time(time))[0], conditional)
             return self._precision.export(min(value, 1))
 
@@ -283,6 +294,8 @@ class FirstPassage(Tabular):
         )
 
     def _quantile(self, q: Any, conditional: bool, last_try: bool = False) -> Any:
+        if conditional and self._wider:
+            return self._wider._quantile(q, True)
         precision = self._precision
         with precision.backend.context():
             self._given_success(1, conditional)
