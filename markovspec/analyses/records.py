@@ -21,7 +21,8 @@ from ..compiler.moves import columns_of
 from ..compiler.structure import whole_values
 from ..errors import ModelError
 from ..language.tree import Expr
-from ..solvers.elimination import Elimination
+from ..solvers.dense import finite
+from ..solvers.elimination import SCALE_BITS, Elimination
 from ..solvers.finite import stationary_vector
 from .truncated import descending, recurrent_nodes
 from .window import Window
@@ -73,16 +74,11 @@ class Records:
         order = np.flatnonzero(used)[np.argsort(2 * value[used] + hubs, kind="stable")]
         self.graph, self.start, self.order, self.value = graph, start, order, value
         self.resting = resting[: nodes.inside]
-        factors = Elimination(graph, order, backend, lower=False).finish()
-        records = factors.records(start)
         self.values = np.unique(value[busy & (value > NO_VALUE)])
         if not len(self.values):
             self.values = np.zeros(1, dtype=np.int64)
         group = np.searchsorted(self.values, value[order])
-        ends = [
-            (records * factors.next_is(sink))[order]
-            for sink in (window.done, window.outside, window.cut_off)
-        ]
+        ends = (self._by_value if self._fills_in() else self._at_once)()
         self.ended, self.outside, self.cut_off = (
             backend.sum_by(group, part, len(self.values)) for part in ends
         )
@@ -104,6 +100,48 @@ class Records:
         every = np.append(self.ended + self.outside + self.cut_off, backend.zero)
         self.above = np.cumsum(every[::-1])[::-1]
         self.residual = abs(self.above[0] - 1)
+
+    def _at_once(self) -> list[Array]:
+        """For each node in order: the chance that it is the last record before each kind of end."""
+        window = self.window
+        factors = Elimination(self.graph, self.order, window.backend, lower=False).finish()
+        records, sinks = factors.records(self.start), (window.done, window.outside, window.cut_off)
+        return [(records * factors.next_is(sink))[self.order] for sink in sinks]
+
+    def _fills_in(self) -> bool:
+        """If the value can fall while a clock runs, each stage gets an edge to all later ones."""
+        nodes, graph = self.window.nodes, self.window.nodes.graph
+        if not nodes.counted:
+            return False
+        stage, count, size = nodes.stage, len(self.values), len(self.order)
+        falls = (self.value[graph.target] < self.value[graph.source]) & (stage[graph.target] > 0)
+        falls &= self.value[graph.target] > NO_VALUE
+        fresh = np.count_nonzero(stage[self.order] == 0)
+        return bool(falls.any() and (size / count) ** 3 / 6 > size * (fresh + 300))
+
+    def _by_value(self) -> list[Array]:
+        """The same sums, from one elimination for each value, which may take the late stages first.
+
+        What first passes the lower values at this one either ends, or passes it too.
+        """
+        window, backend, order = self.window, self.window.backend, self.order
+        sinks, entering = [window.done, window.outside, window.cut_off], self.start.copy()
+        ends, stage = backend.zeros((3, len(order))), window.nodes.stage
+        for last in np.flatnonzero(np.diff(self.value[order], append=2**62)).tolist():
+            nodes, inside = order[: last + 1], np.zeros(self.graph.size, dtype=bool)
+            inside[nodes] = True
+            graph, start = self.graph.only(inside[self.graph.source]), entering * inside
+            stopped = replace(
+                graph, target=np.where(inside[graph.target], graph.target, window.done)
+            )
+            late_first = nodes[np.argsort(stage[nodes], kind="stable")[::-1]]
+            time, power = Elimination(stopped, late_first, backend).finish().times(start)
+            if backend.bounded_range:
+                time = finite(np.ldexp(time, np.clip(power * SCALE_BITS, -4000, 4000)), backend)
+            out = graph.only(~inside[graph.target])
+            passed = backend.sum_by(out.target, time[out.source] * out.rate, graph.size)
+            ends[:, last], entering = passed[sinks], entering * ~inside + passed
+        return list(ends)
 
 
 def _grows_outward(window: Window, of: Expr) -> bool:

@@ -59,7 +59,10 @@ class Refinement(Generic[Solved]):
     ) -> None:
         self.space, self.precision, self._solve, self.phases = space, precision, solve, phases
         check_laws(space.instance, precision)
-        lows, first = space.instance.low, 48 if len(space.open) == 1 else 12
+        lows, first = (
+            space.instance.low,
+            48 if len(space.open) == 1 and not space.instance.clocks else 12,
+        )
         self.tops = {p: max(int(space.caps[p]), lows[p] + first) for p in space.open}
         self.depth, self.error, self._smaller = 1, mpfr(0), self.tops
         self._solved: dict[tuple[Any, ...], tuple[Window, Solved]] = {}
@@ -153,6 +156,8 @@ class Refinement(Generic[Solved]):
                 if answer.power and answer.outside:
                     earlier = question(self._at(self._smaller, self.depth)[1]).outside
                     ratio = mpfr(answer.outside) / mpfr(earlier) if earlier else 1
+                    # A stable chain loses less and less, once the window holds all of its mass.
+                    outside += bool(ratio > 0.9 and self.verdict.stable)
                     outside += relative(answer.outside) / max(
                         1 - 2**answer.power * ratio, 1 / PILED_UP
                     )

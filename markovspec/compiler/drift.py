@@ -343,7 +343,11 @@ def last_turn(tail: Tail, above: int, upward: bool = True) -> int:
         try:
             with backend.context():
                 own = pattern if backend is FLOATS else tail.pattern(pattern.cut, backend)
-                return int(levels[rising(own, levels) == upward].max(initial=0))
+                last = levels[rising(own, levels) == upward].max(initial=0)
+                if last and (higher := levels[levels > last]).size:  # the turn lies between these
+                    between = np.unique(np.floor(last + (higher.min() - last) * _RUNGS))
+                    last = between[rising(own, between) == upward].max(initial=last)
+                return int(last)
         except AccuracyError:
             if backend is not FLOATS:
                 raise

@@ -44,7 +44,7 @@ class Triangles(NamedTuple):
 
 
 class Underflow(RangeError):
-    """The rate of leaving `node` for later nodes is too small for floats."""
+    """The rates of leaving `node` for later nodes are too small for floats."""
 
     node = -1
 
@@ -79,6 +79,7 @@ def _eliminate(
     shift: int,
     keep_lower: bool,
     floor: float,
+    most_dust: float,
     zero: Any,
     first: Any,
     column: Any,
@@ -94,11 +95,16 @@ def _eliminate(
     row: Any,
     waiting: Any,
     heap: Any,
+    least: Any,
+    dust: Any,
 ) -> tuple[int, int, bool]:
     """Work until the budget or the room is used up. Returns the next row, the steps, a failure.
 
     `row` is scanned in chunks of 2**shift columns; a heap holds the chunks that are not empty.
     A gap shorter than a chunk is filled with zeros, as one long run costs less than two short ones.
+
+    What underflows in one row can be magnified by later ones, as behind a high barrier. `dust`
+    bounds that loss for each row of U, in units of the least float; `least` is its smallest entry.
     """
     steps, room, gap = 0, len(row) + 1, (1 << shift) - 2
     for i in range(begin, len(pivot)):
@@ -108,6 +114,7 @@ def _eliminate(
         if full or lowers + room > len(lower) or steps > budget:
             return i, steps, False
         length, total, previous = 0, zero, -2 - gap
+        lost, smallest = 0.0, math.inf
         for entry in range(first[i], first[i + 1]):
             row[column[entry]] += rate[entry]
             chunk = column[entry] >> shift
@@ -135,7 +142,11 @@ def _eliminate(
                     uppers += 1
                     total += value
                     previous = k
+                    if floor > 0 and value < smallest:
+                        smallest = value
                 elif k < i:
+                    if floor > 0:
+                        lost += value * dust[k] + (value * least[k] < 1e-305)
                     if keep_lower:
                         lower_column[lowers], lower[lowers] = k, value
                         lowers += 1
@@ -152,6 +163,10 @@ def _eliminate(
             waiting[current] = 0
         if not total or (floor > 0 and not floor < total < math.inf):
             return i, steps, True
+        if floor > 0:
+            least[i], dust[i] = smallest / total, lost / total
+            if dust[i] > most_dust:
+                return i, steps, True
         for entry in range(run_start[first_run[i]], uppers):
             upper[entry] /= total
         pivot[i], run_start[runs] = total, uppers
@@ -258,6 +273,8 @@ class Elimination:
 
     def __init__(self, graph: Graph, nodes: Array, backend: Backend, *, lower: bool = True) -> None:
         """Prepare to eliminate `nodes` in this order. All other nodes are sinks."""
+        # With one sink, what is lost can only matter once it is no longer small beside 1.
+        self.most_dust = 1e35 if graph.size > len(nodes) + 1 else 1e290
         self.backend, self.keep_lower, self.count = backend, lower, len(nodes)
         self.done = self.steps = 0
         sinks = np.ones(graph.size, dtype=bool)
@@ -280,6 +297,7 @@ class Elimination:
         ]
         self.scratch = [backend.zeros(graph.size + 16)]
         self.scratch += [np.zeros(graph.size // 2 + 16, dtype=index) for _ in range(2)]
+        self.scratch += list(np.zeros((2, count * backend.bounded_range)))
 
     def advance(self, allowed: float = math.inf) -> bool:
         """Go on until about `allowed` steps are spent in all. Is the elimination complete?"""
@@ -294,7 +312,14 @@ class Elimination:
             compiled = backend.is_compiled(expected)
             # Short calls leave room for Ctrl-C, and for a change to compiled code.
             budget = min(3e8 if compiled else expected + 1e5, allowed - self.steps)
-            options = [int(budget), 4 if compiled else 1, self.keep_lower, floor, backend.zero]
+            options = [
+                int(budget),
+                4 if compiled else 1,
+                self.keep_lower,
+                floor,
+                self.most_dust,
+                backend.zero,
+            ]
             self.done, steps, failed = backend.run(
                 _eliminate, expected, [self.done, *options, *self.rows], self.buffers + self.scratch
             )
