@@ -56,10 +56,11 @@ def test_the_mean_orbit(law, digits, wide):
     [
         (scipy.stats.beta(2, 3), (0.4, 0.2)),
         (scipy.stats.gamma(2, loc=0.5, scale=0.25), (1, 1.125)),
+        (scipy.stats.invgauss(1), (1, 2)),
         ({0.5: 0.75, 2: 0.25}, (0.875, 1.1875)),
         ([0.5, 0.5, 1, 2], (1, 1.375)),
     ],
-    ids=["beta", "shifted gamma", "table", "sample"],
+    ids=["beta", "shifted gamma", "inverse Gaussian", "table", "sample"],
 )
 def test_laws_from_python(law, moments):
     close(ms.stationary(retrial(law)).mean("n"), orbit(*moments))
@@ -293,3 +294,16 @@ def test_a_race_that_a_scipy_clock_rarely_wins():
         "lose": rule("400", "n = 2", "n == 0"),
     }
     close(ms.first_passage(declare({"n": "0..2"}, rules), to="n == 1").probability, 21.0**-30)
+
+
+def test_the_maximum_with_impatience_in_a_random_environment():
+    rules = {
+        "arrive": rule("0.5 + v", "n += 1"),
+        "leave": rule("0.5 * n", "n -= 1"),
+        "switch": rule("1", "v = (v + 1) % 3"),
+        "serve": clock("gamma(1.5, 1.5)", "n -= 1", "n > 0"),
+    }
+    laws = {"serve": brute.gamma(1.5, 1.5)}
+    model, chain = both({"n": "0..", "v": "0..2"}, rules, start={"n": 1}, top={"n": 7}, laws=laws)
+    found = ms.max_level(model, of="n", idle="n == 0", start={"n": 1})
+    close(found.sf(6), chain.passage("n > 6", "n == 0")[0])

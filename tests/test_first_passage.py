@@ -132,3 +132,43 @@ def test_a_trap_makes_the_mean_infinite():
     found = ms.first_passage(declare({"x": "0..2"}, rules), to="x == 1")
     assert (found.probability, found.mean()) == (0.25, math.inf)
     close(found.mean(conditional=True), 0.25)
+
+
+def test_a_target_beyond_the_first_window():
+    model, rare = birth_death("1", "2"), "n % 100 == 99"
+    close(ms.first_passage(model, to=rare).mean(), 2**100 - 101)
+    assert ms.first_passage(model, to="n == 0", avoid=rare, start={"n": 1}).mean() == math.inf
+
+
+def test_rare_long_outages():
+    """With its outages a service takes 1.001 on average, as in an M/G/1 queue."""
+    rules = {
+        "arrive": rule("0.5", "n += 1"),
+        "serve": rule("1", "n -= 1", "n > 0 and down == 0"),
+        "switch": rule("1e-4 if down else 1e-7", "down = 1 - down"),
+    }
+    model = declare({"n": "0..", "down": "0..1"}, rules, start={"n": 1})
+    close(ms.first_passage(model, to="n == 0", tol=1e-4).mean(), 1 / (1 / 1.001 - 0.5), 1e-4)
+
+
+def test_conditioning_on_an_event_below_the_range_of_floats():
+    """Given that it gets there, the walk rises at rate 2 and falls at rate 1."""
+    found = ms.first_passage(birth_death("1", "2"), to="n == 1100", avoid="n == 0", start={"n": 1})
+    close(found.mean(conditional=True), 1097)
+
+
+def test_a_quantile_where_the_distribution_is_flat():
+    model = declare({"x": "0..2"}, {"choose": rule("1", "x = k", "x == 0", each="k in 1..2")})
+    found = ms.first_passage(model, to="x == 1")
+    close(found.quantile("1 - 1e-12", conditional=True), 6 * math.log(10))
+    close(found.quantile("0.5 - 1e-12"), math.log(5e11) / 2)
+
+
+def test_a_smooth_second_hump():
+    """A busy period lasts 1 / P(empty) - 1 on average."""
+    mass, total = 1.0, 0.0
+    for n in range(1, 3000):
+        mass /= 0.4 + 2.12 * (n - 710) ** 2 / (700**2 + (n - 710) ** 2)
+        total += mass
+    model = birth_death("1", "0.4 + 2.12 * (n - 710)**2 / (700**2 + (n - 710)**2)")
+    close(ms.first_passage(model, to="n == 0", start={"n": 1}).mean(), total)

@@ -152,3 +152,12 @@ def test_wrong_questions(keys, problem):
 def test_a_chain_that_never_leaves_has_no_busy_period():
     with pytest.raises(ms.ModelError):
         ms.max_level(declare({"n": "0..3"}, {"serve": rule("n", "n -= 1")})).mean()
+
+
+def test_a_barrier_beyond_the_range_of_floats():
+    """From level 1200, the chance of returning before rising once more is 2**-1200."""
+    model = birth_death("1", "0.5 if n <= 1200 else 2")
+    true = ruin(lambda n: Fraction(1, 2) if n <= 1200 else 2, 2500)
+    close(ms.max_level(model).sf(2500), true)
+    race = ms.first_passage(model, to="n > 2500", avoid="n == 0", start={"n": 1})
+    close(race.probability, true)
