@@ -285,8 +285,10 @@ class Equilibrium:
             * (1 if solution.tail else 20)
             * (1 + solution.backend.cost / 20)
         )
-        # Where the mass itself falls slowly, the terms may still turn.
-        if quantity != MASS and all(edge.ratio < 0.9 for edge in solution.mass_edges.values()):
+        if quantity != MASS:
+            if any(edge.ratio >= 0.9 for edge in solution.mass_edges.values()):
+                ratios.clear()  # where the mass itself falls slowly, the terms may still turn
+                return
             check_divergence(quantity, ratios, size * 4 ** (len(solution.tops) - 1))
         if not self.verdict.stable and cost > 2e6 and all(ratio >= 0.97 for ratio in ratios[-3:]):
             raise AccuracyError(

@@ -14,7 +14,7 @@ import numpy as np
 from gmpy2 import mpfr
 
 from .._limits import require
-from .._precision import Precision
+from .._precision import SMALLEST_FLOAT, Precision
 from ..compiler.arrays import spread
 from ..compiler.chain import FLOATS, unique_states
 from ..compiler.drift import Verdict, judge, last_turn
@@ -153,7 +153,7 @@ class Refinement(Generic[Solved]):
             outside, cut_off = relative(answer.outside), relative(answer.cut_off)
             if answer.compare and outside <= tol and not window.chain.is_whole:
                 outside += change(self._smaller, self.depth) if self._smaller != self.tops else 1
-                if answer.power and answer.outside:
+                if answer.power and answer.outside > SMALLEST_FLOAT * precision.backend.bounded_range:
                     earlier = question(self._at(self._smaller, self.depth)[1]).outside
                     ratio = mpfr(answer.outside) / mpfr(earlier) if earlier else 1
                     # A stable chain loses less and less, once the window holds all of its mass.

@@ -83,6 +83,6 @@ def _probe(space: Space, states: Array, places: list[int]) -> tuple[int, bool]:
                 verdicts.append(_rises(chain, places, others))
         except MarkovSpecError:  # these states need not be reachable, nor fit for floats
             break
-        last, edges = all(verdicts), max(len(chain.rule), 10 * len(phases) * height * grows)
+        last, edges = all(verdicts), max(len(chain.rule), 400 * len(phases) * height * grows)
         found = int(low.max()) + height if last else found
     return found, last
