@@ -10,7 +10,7 @@ from markovspec_backends import Array, Backend
 
 from ..compiler.chain import Chain, Index, connect
 from ..compiler.clocks import choose_stages, expand
-from ..compiler.moves import columns_of
+from ..compiler.moves import Moves, columns_of
 from ..compiler.space import Space
 from ..compiler.tail import Pattern
 from ..solvers.finite import imbalance, scaled_vector, unscale
@@ -24,6 +24,28 @@ class Unsuitable(Exception):
     """This method does not fit the model. The argument says why."""
 
 
+def _low_levels(
+    space: Space, pattern: Pattern, edges: Chain, irregular: int, top: int
+) -> tuple[int, Chain, Index, Array, Array]:
+    """The final top, the chain, its index, each state's level, and the phases of those outside."""
+    assert space.window is not None
+    tail, known = pattern.tail, space.window.states[: space.window.inside]
+    low, fixed = known[tail.level(known) < tail.settled], edges.states[edges.inside :]
+    top = max(top, int(tail.level(fixed).max(initial=0)))
+    while True:
+        states = np.vstack([low, tail.states(range(tail.settled, top + 1))])
+        chain = connect(tail.instance, states, pattern.cut, pattern.backend)
+        level, graph, index = tail.level(chain.states), chain.graph, Index(chain.states)
+        highest = int(level[graph.target[level[graph.source] <= irregular]].max(initial=0))
+        outside = chain.states[chain.inside :]
+        missed = np.vstack([outside, fixed[index.find(fixed) < 0]])
+        missed = missed[tail.level(missed) < tail.settled]
+        if highest <= top and not len(missed):
+            phases = Index(tail.phases).find(tail.shifted(outside, -tail.level(outside)))
+            return top, chain, index, level, phases
+        top, low = max(top, highest), np.vstack([low, missed])
+
+
 class Boundary:
     """The levels up to `top`, as nodes. Jumps from levels up to `irregular` stay within them.
 
@@ -35,30 +57,21 @@ class Boundary:
         self, space: Space, pattern: Pattern, edges: Chain, irregular: int, top: int
     ) -> None:
         self.tail, self.backend = tail, backend = pattern.tail, pattern.backend
-        assert space.window is not None
-        known = space.window.states[: space.window.inside]
-        low = known[tail.level(known) < tail.settled]
-        fixed = edges.states[edges.inside :]
-        top = max(top, int(tail.level(fixed).max(initial=0)))
-        while True:
-            states = np.vstack([low, tail.states(range(tail.settled, top + 1))])
-            chain = connect(tail.instance, states, pattern.cut, backend)
-            level, graph = tail.level(chain.states), chain.graph
-            highest = int(level[graph.target[level[graph.source] <= irregular]].max(initial=0))
-            missed = np.vstack(
-                [chain.states[chain.inside :], fixed[Index(chain.states).find(fixed) < 0]]
+        self.top, chain, self.index, level, phase = tail.layout(
+            ("boundary", irregular, top), lambda: _low_levels(space, pattern, edges, irregular, top)
+        )
+        if ("boundary", irregular, top) in tail.layouts:  # its rates may be those of other values
+            firings = Moves(
+                tail.instance, chain.states[: chain.inside], pattern.cut, backend
+            ).firings
+            chain = chain.with_rates(
+                tail.instance, np.concatenate([f.numbers(backend) for f in firings])
             )
-            missed = missed[tail.level(missed) < tail.settled]
-            if highest <= top and not len(missed):
-                break
-            top, low = max(top, highest), np.vstack([low, missed])
-        self.top, self.index = top, Index(chain.states)
         stages = choose_stages([chain, edges], pattern.cut, backend)
         self.nodes, self.high = expand(chain, stages, backend), expand(edges, stages, backend)
         self.size, self.width = self.nodes.inside, self.high.inside
         outside = self.nodes.state[self.size :]
-        phase = Index(tail.phases).find(tail.shifted(chain.states[outside], -level[outside]))
-        self.rung = level[outside] - top - 1
+        phase, self.rung = phase[outside - chain.inside], level[outside] - self.top - 1
         if (phase < 0).any() or (self.rung < 0).any():
             raise Unsuitable("long jumps reach phases that short ones do not")
         entered = self.high.first[phase] + self.nodes.stage[self.size :]
@@ -103,7 +116,8 @@ class Boundary:
             np.flatnonzero(np.bincount(graph.source, minlength=graph.size)[self.size :] == 0)
             + self.size
         )
-        graph = graph.plus(idle, np.zeros(len(idle), int), backend.ones(len(idle)))
+        if len(idle):
+            graph = graph.plus(idle, np.zeros(len(idle), int), backend.ones(len(idle)))
         kept = recurrent_nodes(self.nodes, graph)
         rungs = np.repeat(np.arange(self.height) + self.top + 1, self.width)
         points = self.nodes.points()[: self.size]

@@ -22,7 +22,7 @@ from ..compiler.structure import whole_values
 from ..errors import ModelError
 from ..language.tree import Expr
 from ..solvers.dense import finite
-from ..solvers.elimination import SCALE_BITS, Elimination
+from ..solvers.elimination import SCALE_BITS, Elimination, rescaled
 from ..solvers.finite import stationary_vector
 from .truncated import descending, recurrent_nodes
 from .window import Window
@@ -137,7 +137,7 @@ class Records:
             late_first = nodes[np.argsort(stage[nodes], kind="stable")[::-1]]
             time, power = Elimination(stopped, late_first, backend).finish().times(start)
             if backend.bounded_range:
-                time = finite(np.ldexp(time, np.clip(power * SCALE_BITS, -4000, 4000)), backend)
+                time = finite(rescaled(time, power * SCALE_BITS), backend)
             out = graph.only(~inside[graph.target])
             passed = backend.sum_by(out.target, time[out.source] * out.rate, graph.size)
             ends[:, last], entering = passed[sinks], entering * ~inside + passed

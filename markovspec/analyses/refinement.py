@@ -153,7 +153,10 @@ class Refinement(Generic[Solved]):
             outside, cut_off = relative(answer.outside), relative(answer.cut_off)
             if answer.compare and outside <= tol and not window.chain.is_whole:
                 outside += change(self._smaller, self.depth) if self._smaller != self.tops else 1
-                if answer.power and answer.outside > SMALLEST_FLOAT * precision.backend.bounded_range:
+                if (
+                    answer.power
+                    and answer.outside > SMALLEST_FLOAT * precision.backend.bounded_range
+                ):
                     earlier = question(self._at(self._smaller, self.depth)[1]).outside
                     ratio = mpfr(answer.outside) / mpfr(earlier) if earlier else 1
                     # A stable chain loses less and less, once the window holds all of its mass.

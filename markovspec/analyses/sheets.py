@@ -120,10 +120,10 @@ def stretch(size: int, period: int = 1) -> int:
 
 def overflow(before: Array, last: Array, length: int, backend: Backend) -> Overflow:
     """From the sizes of the terms of each phase in the last stretch and the one before it."""
-    used = np.flatnonzero(last > (1e-305 if backend.bounded_range else 0))
+    used = (last > (1e-305 if backend.bounded_range else 0)).nonzero()[0]
     if not len(used):
         return Overflow(mpfr(0), mpfr(0), length)
-    ratio = mpfr(last.sum()) / mpfr(before.sum()) if before.any() else mpfr("inf")
+    ratio = mpfr(last.sum()) / mpfr(earlier) if (earlier := before.sum()) else mpfr("inf")
     before, last = before[used], last[used]
     gap = np.maximum(before - last, last / PILED_UP)
     error = SAFETY * (last * (np.maximum(before, last) / gap)).sum()
@@ -134,8 +134,8 @@ def grid_overflow(sheet: Sheet, values: Array, clocked: bool, backend: Backend) 
     weight = sheet.weights(clocked)
     length = min(stretch(len(weight)), len(weight) // 2)
     sizes = np.abs(values[-2 * length :] if values.ndim else values)
-    terms = weight[-2 * length :] * sizes
-    return overflow(terms[:length].sum(axis=0), terms[length:].sum(axis=0), length, backend)
+    before, last = (weight[-2 * length :] * sizes).reshape(2, length, -1).sum(axis=1)
+    return overflow(before, last, length, backend)
 
 
 @dataclass(frozen=True)

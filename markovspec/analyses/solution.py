@@ -87,6 +87,8 @@ class Solution:
         )
 
     def estimate(self, quantity: Quantity, tol: Any) -> Estimate:
+        if quantity == MASS and not self.geometric:  # it is 1, whatever the rounding
+            return Estimate(self.backend.one, self.backend.one, 64, self.mass_edges, 0, 1)
         instance, backend, clocked = self.instance, self.backend, quantity.is_clocked(self.instance)
         found = [
             sheet.checked(
@@ -101,9 +103,7 @@ class Solution:
         value, size = (sum(column) for column in zip(*sums, strict=True))
         # A rate's rounding acts once for each step between a state and the bulk of the mass.
         units, error = 64 + 4 * (self._span + self.stages), 0
-        if quantity == MASS:  # it is 1, whatever the weights
-            units = 64
-        elif units * backend.eps > tol / 2 and size:
+        if units * backend.eps > tol / 2 and size:
             units = 64 + 4 * (
                 self.stages + self._distance(found, clocked) / float(size) + self._spread
             )
@@ -149,8 +149,6 @@ class Solution:
         return {rim.place: rim.overflow(sheet, found, clocked, self.backend) for rim in self.rims}
 
     def _edges(self, quantity: Quantity, found: Array, clocked: bool) -> dict[int, Overflow]:
-        if quantity == MASS:
-            return self.mass_edges
         edges = self._overflows(found, clocked)
         for place, edge in edges.items():
             phases, mass = self._phases(place), self.mass_edges[place]

@@ -16,7 +16,7 @@ from ..compiler.families import Cut
 from ..compiler.space import Space
 from ..compiler.tail import Pattern
 from ..errors import AccuracyError, RangeError
-from ..solvers.elimination import SCALE, SCALE_BITS
+from ..solvers.elimination import SCALE, SCALE_BITS, rescaled
 from ..solvers.finite import unscale
 from ..solvers.level_dependent import Levels
 from ..solvers.level_plan import plan_level
@@ -60,7 +60,8 @@ class Varying:
             high = boundary.high.graph
             self.jump = boundary.high.inherited(pattern.jump)
             entered = boundary.graph.target[boundary.graph.target >= boundary.size] - boundary.size
-            if boundary.height == 1 and np.isin(entered, high.target[self.jump > 0]).all():
+            risen = np.bincount(high.target[self.jump > 0], minlength=boundary.width)
+            if boundary.height == 1 and risen[entered].all():
                 break
         else:
             raise Unsuitable("its low levels jump far")
@@ -117,7 +118,7 @@ class Varying:
         times, scales, into_top = levels.spread(flow)
         vector, times, last = self._joined(values, powers, times, scales + base)
         times = times if (plan.place == np.arange(len(plan.place))).all() else times[:, plan.place]
-        middle = min(max(int(times[:, self.phase[plan.rises]].sum(axis=1).argmax()), 1), count - 2)
+        middle = min(max(int(times[:, self.phase[plan.rises[0]]].argmax()), 1), count - 2)
         sample, rows = times[middle - 1 : middle + 2].copy(), table[middle - 1 : middle + 2]
 
         def residual() -> float:
@@ -148,7 +149,9 @@ class Varying:
         )
         if fixed:
             solution.geometric = self._frozen_tail(levels, into_top * last, first + count)
-        return solution.normalized()
+        # Floats sum to 1 already, unless some nodes take no time or the tail adds to them.
+        done = backend.bounded_range and not fixed and not tail.instance.clocks
+        return solution if done else solution.normalized()
 
     def _flow_up(self, values: Array, powers: Array, rises: Array) -> tuple[Array, int]:
         """The flow out of the boundary into each of `rises`, and its power of SCALE."""
@@ -159,7 +162,7 @@ class Varying:
         weights, own = values[out.source], powers[out.source]
         base = int(own[weights > 0].max()) if weights.any() else 0
         if backend.bounded_range:
-            weights = np.ldexp(weights, np.clip((own - base) * SCALE_BITS, -4000, 0))
+            weights = rescaled(weights, (own - base) * SCALE_BITS)
         return backend.sum_by(out.target, weights * out.rate, self.boundary.graph.size)[rises], base
 
     def _joined(
@@ -168,11 +171,16 @@ class Varying:
         """The boundary and the levels on one scale, and the factor that the top level took."""
         if not self.backend.bounded_range:
             return values, times, self.backend.one
-        totals = times.sum(axis=1)
+        totals = times @ np.ones(times.shape[1])
         joined = unscale(np.append(values, totals), np.append(powers, scales), self.backend)
+        joined /= joined.sum()
         totals[totals == 0] = 1
-        times *= (1 / totals)[:, None]
-        times *= joined[len(values) :, None]
+        shares = joined[len(values) :]
+        if (shares / totals).min() > 1e-300:
+            times *= (shares / totals)[:, None]
+        else:  # the quotient would underflow before the product does
+            times *= (1 / totals)[:, None]
+            times *= shares[:, None]
         return joined[: len(values)], times, joined[-1] / totals[-1]
 
     def _frozen_tail(self, levels: Levels, flow: Array, first: int) -> Geometric:

@@ -105,6 +105,10 @@ class Chain:
         totals = backend.sum_by(group, graph.rate, graph.size * count)
         return (graph.rate[self.lossy] / totals[group[self.lossy]]).max()
 
+    def with_rates(self, instance: Instance, rate: Array) -> Chain:
+        graph = Graph(self.graph.size, self.graph.source, self.graph.target, rate)
+        return Chain(instance, self.states, self.inside, graph, self.rule, self.lossy)
+
     def only(self, edges: Array) -> Chain:
         graph = self.graph.only(edges)
         return replace(self, graph=graph, rule=self.rule[edges], lossy=self.lossy[edges])

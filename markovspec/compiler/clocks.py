@@ -197,6 +197,8 @@ class Nodes:
 
     def inherited(self, values: Array, default: Any = 0) -> Array:
         """For each edge, the value of the chain's edge that it comes from."""
+        if self.graph is self.chain.graph:
+            return values
         return np.append(values, np.array([default], dtype=values.dtype))[self.origin]
 
 

@@ -14,6 +14,7 @@ from markovspec_backends import Array, Backend, Multiprecision
 
 from ..errors import AccuracyError
 from ..language.exact import evaluate
+from ..solvers.dense import phase_vector
 from ..solvers.elimination import Elimination
 from ..solvers.finite import cycle_times, unscale
 from ..solvers.graph import Graph
@@ -49,6 +50,8 @@ def same_mean(order: int) -> Staging:
 
     def stages(chain: Chain, backend: Backend) -> dict[int, Stages]:
         instance = chain.instance
+        if not instance.clocks:
+            return {}
         small = tuple(
             rule if n not in instance.clocks or is_small(rule.after) else replace(rule, after=None)
             for n, rule in enumerate(instance.rules)
@@ -190,7 +193,11 @@ def limit_balance(pattern: Pattern, staging: Staging) -> Balance | None:
     kept &= recurrent[graph.source]
     graph, jump, classes = graph.only(kept).among(recurrent), jump[kept], classes[recurrent]
     try:
-        share = class_vectors(graph, classes, slowest_nodes(graph, classes, FLOATS), FLOATS)[0]
+        if graph.size <= 8:
+            cells = np.bincount(graph.source * graph.size + graph.target, graph.rate, graph.size**2)
+            share = phase_vector(cells.reshape(graph.size, -1), FLOATS)
+        else:
+            share = class_vectors(graph, classes, slowest_nodes(graph, classes, FLOATS), FLOATS)[0]
     except AccuracyError:
         return None
     flow = share[graph.source] * graph.rate * jump / share[pace[recurrent] == 0].sum()
@@ -227,9 +234,8 @@ def rising(pattern: Pattern, levels: Array) -> Array:
     size, source = nodes.inside, nodes.graph.source
     target = np.where(nodes.graph.target >= size, source, nodes.graph.target)
     factors = pattern.table(levels)[:, nodes.inherited(pattern.function)]
-    factors[:, np.isin(nodes.inherited(pattern.chain.rule, -1), pattern.tail.instance.clocks)] = (
-        backend.one
-    )
+    if clocks := pattern.tail.instance.clocks:
+        factors[:, np.isin(nodes.inherited(pattern.chain.rule, -1), clocks)] = backend.one
     rate, offset = factors * nodes.graph.rate, size * np.arange(count)[:, None]
     slope, means = nodes.inherited(pattern.slope), nodes.inherited(pattern.mean_jumps())
     jump = np.maximum(np.minimum(means, 1e30), -levels[:, None]) + slope * levels[:, None]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import gmpy2
 import numpy as np
 
 from markovspec_backends import Array, Backend
@@ -16,7 +17,7 @@ from ..language.exact import evaluate, show
 from ..language.instance import LARGEST_INTEGER, Instance
 from ..language.laws import SUM_TOLERANCE
 from .arrays import numbers
-from .families import PLAIN, Cut, Rows, guard_of, write_out
+from .families import PLAIN, Cut, Rows, guard_of, mass_of, write_out
 from .skeleton import Memo, rule_skeleton
 
 
@@ -51,8 +52,17 @@ def columns_of(instance: Instance, states: Array) -> dict[str, Array]:
     return dict(zip(instance.names, np.ascontiguousarray(states.T, dtype=float), strict=True))
 
 
-_FEW = 5000
-_firings: Memo[tuple[Firing, bool]] = Memo(64, lambda found: found[1] and len(found[0].rows) < _FEW)
+_firings: Memo[tuple[Firing, bool]] = Memo(
+    lambda found: 0.01 + len(found[0].rows) / 4e5 + (not found[1])
+)
+
+
+def _rates(rows: Rows) -> Array:
+    rate = rows.values(rows.formula)
+    if "mass" not in rows.extra:
+        return rate
+    mass = rows.extra["mass"]
+    return np.where((rate > 0) & (mass > 0), np.maximum(rate * mass, 5e-324), rate * mass)
 
 
 class Moves:
@@ -63,7 +73,7 @@ class Moves:
         self._faults: list[tuple[Array, Callable[[int], str]]] = []
         self._rows = Rows(np.arange(len(states)), columns_of(instance, states), tree.ONE)
         self.firings: list[Firing] = []
-        few = 2 < len(states) < _FEW and (
+        few = 2 < len(states) < 5000 and (
             instance.names,
             instance.low,
             instance.high,
@@ -71,12 +81,19 @@ class Moves:
         )
         for rule, declared in zip(instance.rules, instance.declared.rules, strict=True):
             self._rule, self._declared = rule, declared
-            if few and not rule.endless:
-                key = few, rule_skeleton(rule)
+            if few and (backend.bounded_range or not rule.endless):
+                key = (
+                    few,
+                    rule_skeleton(rule),
+                    rule.endless and (cut, gmpy2.get_context().precision),
+                )
                 firing = _firings.get(key, lambda: self._find(cut, backend))[0]
-                if firing.rows.formula != rule.rate:
-                    rows = replace(firing.rows, formula=rule.rate)
-                    firing = Firing(rows, firing.target, rows.values(rule.rate))
+                formula = rule.rate
+                if "mass" in firing.rows.extra:
+                    formula = mass_of(rule, frozenset(instance.names))[0]
+                if firing.rows.formula != formula:
+                    rows = replace(firing.rows, formula=formula)
+                    firing = Firing(rows, firing.target, _rates(rows))
             else:
                 firing = self._find(cut, backend)[0]
             self.firings.append(firing)
@@ -139,10 +156,7 @@ class Moves:
                 rows, np.isnan(guard), lambda _: f'the guard "{declared.when}" is undefined.'
             )
             rows = rows.take(guard > 0)
-        rate = rows.values(rows.formula)
-        if "mass" in rows.extra:
-            mass = rows.extra["mass"]
-            rate = np.where((rate > 0) & (mass > 0), np.maximum(rate * mass, 5e-324), rate * mass)
+        rate = _rates(rows)
         self._report(rows, ~(rate >= 0), _bad_rate(rule, declared, rows, rate))
         if weighted:
             self._check_weights(rows, rate)

@@ -52,20 +52,21 @@ def skeleton(instance: Instance) -> Hashable:
 
 
 class Memo(Generic[Found]):
-    """The last few results, as far as `keep` accepts them."""
+    """The latest results, up to a total weight of 1. One that weighs more than half is not kept."""
 
-    def __init__(self, size: int, keep: Callable[[Found], bool]) -> None:
-        self._size, self._keep, self._lock = size, keep, threading.Lock()
-        self._found: dict[Any, Found] = {}
+    def __init__(self, weigh: Callable[[Found], float]) -> None:
+        self._weigh, self._total, self._lock = weigh, 0.0, threading.Lock()
+        self._found: dict[Any, tuple[Found, float]] = {}
 
     def get(self, key: Hashable, find: Callable[[], Found]) -> Found:
         with self._lock:
-            if key in self._found:
-                return self._found.setdefault(key, self._found.pop(key))
-        found = find()
-        if self._keep(found):
-            with self._lock:
-                self._found[key] = found
-                if len(self._found) > self._size:
-                    del self._found[next(iter(self._found))]
+            if known := self._found.pop(key, None):
+                self._found[key] = known
+                return known[0]
+        weight = self._weigh(found := find())
+        with self._lock:
+            if weight <= 0.5 and key not in self._found:
+                self._found[key], self._total = (found, weight), self._total + weight
+                while self._total > 1:
+                    self._total -= self._found.pop(next(iter(self._found)))[1]
         return found

@@ -107,7 +107,9 @@ def compile_declared(declared: Declaration, values: Any = None) -> Space:
         return survey(instantiate(declared, values))
 
 
-_surveys: Memo[Space] = Memo(8, lambda space: len(space.window.rule if space.window else ()) < 1e6)
+_surveys: Memo[Space] = Memo(
+    lambda space: 0.1 + len(space.window.rule if space.window else ()) / 1e6
+)
 
 
 def survey(instance: Instance) -> Space:

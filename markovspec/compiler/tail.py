@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from gmpy2 import mpq
@@ -22,6 +23,8 @@ from .forms import degree
 from .landmarks import landmarks_of, rule_shapes
 from .moves import Firing, Moves
 
+Layout = TypeVar("Layout")
+
 
 @dataclass(frozen=True)
 class Tail:
@@ -38,6 +41,7 @@ class Tail:
     settled: int
     landmarks: Array  # levels
     rational: bool  # are all rates rational functions of the level?
+    layouts: dict[Any, Any] = field(default_factory=dict)  # shared by values of the same skeleton
 
     @property
     def name(self) -> str:
@@ -75,7 +79,19 @@ class Tail:
             phases=self.states(range(count)),
             settled=-(-self.settled // count) + 1,
             landmarks=np.unique(self.landmarks // count + 1),
+            layouts={},
         )
+
+    def layout(self, key: Any, find: Callable[[], Layout]) -> Layout:
+        """Something that depends on the edges but not on their rates, and is found only once.
+
+        The edges of an unbounded family depend on its cut, so with one of those nothing is kept.
+        """
+        if any(rule.endless for rule in self.instance.rules):
+            return find()
+        if key not in self.layouts:
+            self.layouts[key] = find()
+        return self.layouts[key]
 
     def pattern(self, cut: Cut, backend: Backend) -> Pattern:
         """The edges of a high level."""
@@ -104,33 +120,41 @@ class Pattern:
 
     def __init__(self, tail: Tail, cut: Cut, backend: Backend) -> None:
         self.tail, self.cut, self.backend = tail, cut, backend
-        level, name, instance = tail.reference, tail.name, tail.instance
-        states = tail.states([level])
-        self.firings = Moves(instance, states, cut, backend).firings
-        self.factors: list[Factor] = []
-        functions, rates, slopes, count = [], [], [], 1
-        for rule, firing in zip(instance.rules, self.firings, strict=True):
+        states = tail.states([tail.reference])
+        self.firings = Moves(tail.instance, states, cut, backend).firings
+        parts = [tree.split(firing.rows.formula, "mul", {tail.name}) for firing in self.firings]
+        rates = [f.numbers(backend, part[0]) for f, part in zip(self.firings, parts, strict=True)]
+        points, self.function = tail.layout("functions", lambda: self._functions(parts))
+        self.factors = [Factor(parts[rule][1], columns) for rule, columns in points.items()]
+        self.slope, self.jump, chain = tail.layout("edges", lambda: self._edges(states))
+        self.reset = self.slope == -1
+        self.chain = chain.with_rates(tail.instance, np.concatenate(rates))
+
+    def _functions(
+        self, parts: list[tuple[Expr, Expr]]
+    ) -> tuple[dict[int, dict[str, Array]], Array]:
+        """By rule, the distinct arguments of its varying factor; and the function of each edge."""
+        tail, points, functions, count = self.tail, {}, [], 1
+        for number, (firing, (_, varying)) in enumerate(zip(self.firings, parts, strict=True)):
             rows, function = firing.rows, np.zeros(len(firing.rate), dtype=np.int64)
-            constant, varying = tree.split(rows.formula, "mul", {name})
-            if name in varying.names and len(rows):
+            if tail.name in varying.names and len(rows):
                 names = sorted(varying.names)
                 first, function = distinct([rows.columns[n] for n in names])
-                columns = {n: rows.columns[n][first] for n in names}
-                columns[name] = columns[name] - level * tail.period
-                self.factors.append(Factor(varying, columns))
+                points[number] = {n: rows.columns[n][first] for n in names}
+                points[number][tail.name] -= tail.reference * tail.period
                 function, count = function + count, count + len(first)
             functions.append(function)
-            rates.append(firing.numbers(backend, constant))
-            slopes.append(self._slope(dict(rule.do).get(name), firing))
-        self.function, self.slope = np.concatenate(functions), np.concatenate(slopes)
-        self.reset = self.slope == -1
-        moved, jumps = [], []
-        for firing, slope in zip(self.firings, slopes, strict=True):
+        return points, np.concatenate(functions)
+
+    def _edges(self, states: Array) -> tuple[Array, Array, Chain]:
+        tail, level, slopes, moved, jumps = self.tail, self.tail.reference, [], [], []
+        for rule, firing in zip(tail.instance.rules, self.firings, strict=True):
+            slopes.append(slope := self._slope(dict(rule.do).get(tail.name), firing))
             levels = np.where(slope == -1, level, tail.level(firing.target))
             moved.append(replace(firing, target=tail.shifted(firing.target, level - levels)))
             jumps.append(np.where(slope == 0, levels - level, 0))
-        self.jump = np.concatenate(jumps)
-        self.chain: Chain = assemble(instance, states, moved, rates)
+        chain = assemble(tail.instance, states, moved, [firing.rate for firing in moved])
+        return np.concatenate(slopes), np.concatenate(jumps), chain
 
     def _slope(self, value: Expr | None, firing: Firing) -> Array:
         name, rows, tail = self.tail.name, firing.rows, self.tail
@@ -157,7 +181,8 @@ class Pattern:
     def blurred(self) -> int:
         """The last level whose edges differ at a far index, as in max(n - k, 0); or 0."""
         tail, instance = self.tail, self.tail.instance
-        rules = tuple(rule for rule in instance.rules if rule.endless)
+        if not (rules := tuple(rule for rule in instance.rules if rule.endless)):
+            return 0
         far = tail.states([tail.reference])
         shapes = rule_shapes(replace(instance, rules=rules), far, tail.name, self.cut)
         last = landmarks_of(shapes, tail.first_value(0))[-1] - tail.first_value(0)
@@ -187,7 +212,7 @@ class Pattern:
         return self.chain.graph.rate * self.backend.array(row)[self.function]
 
     def at(self, level: int) -> Chain:
-        return replace(self.chain, graph=replace(self.chain.graph, rate=self.rates(level)))
+        return self.chain.with_rates(self.tail.instance, self.rates(level))
 
     def mean_jumps(self) -> Array:
         """For a sketch: `jump`, but for a lump the mean of the jumps in it. It may be infinite."""

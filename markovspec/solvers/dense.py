@@ -72,6 +72,14 @@ def sojourns(rates: Array, exits: Array, backend: Backend) -> Array:
     return finite(_invert(rates, exits, backend), backend)
 
 
+def phase_vector(rates: Array, backend: Backend) -> Array:
+    """A stationary vector of an irreducible phase process."""
+    if len(rates) == 1:
+        return backend.ones(1)
+    times = rates[-1, :-1] @ sojourns(rates[:-1, :-1], rates[:-1, -1], backend)
+    return np.append(times, backend.one)
+
+
 def geometric_sum(matrix: Array, backend: Backend) -> Array:
     """I + R + R^2 + ... for a non-negative R. Only its pivots 1 - r are differences."""
     return finite(_invert(matrix, None, backend), backend)

@@ -30,6 +30,11 @@ SCALE = 2.0**SCALE_BITS
 _ROW_STEPS = 60  # the work of a row beside its arithmetic
 
 
+def rescaled(values: Array, bits: Array) -> Array:
+    """Floats times 2**bits, for any number of bits."""
+    return np.ldexp(values, np.minimum(np.maximum(bits, -4000), 4000).astype(np.int32))
+
+
 class Triangles(NamedTuple):
     """U by rows, each as runs of consecutive columns; and L by rows."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from markovspec_backends import Array, Backend, Multiprecision
 
 from ..errors import RangeError
-from .elimination import SCALE_BITS, Factors
+from .elimination import SCALE_BITS, Factors, rescaled
 from .graph import Graph
 from .ordering import factorize_closed
 from .polishing import polished_vector
@@ -33,10 +33,10 @@ def unscale(values: Array, power: Array, backend: Backend, groups: Array | None 
     bits = power * SCALE_BITS
     size = np.where(values > 0, np.frexp(values)[1] + bits, -(2**60))
     if groups is None:
-        return np.ldexp(values, np.clip(bits - size.max(), -4000, 4000))
+        return rescaled(values, bits - size.max())
     largest = np.full(groups.max() + 1, -(2**60))
     np.maximum.at(largest, groups, size)
-    return np.ldexp(values, np.clip(bits - largest[groups], -4000, 4000))
+    return rescaled(values, bits - largest[groups])
 
 
 def scaled_vector(

@@ -8,6 +8,8 @@ either and a sparse local block, a level costs O(phases). Nothing is subtracted.
 In generalized truncation the levels above the top have the top's rates. Their G is the limit of
 repeating the top level, and they form a geometric tail. In plain truncation, moves above the top
 stay in it.
+
+In the kernels, max(offset, 0) tells the compiler that an index is not negative, which saves a test.
 """
 
 from __future__ import annotations
@@ -59,7 +61,7 @@ def _factor(
     p: Plan, r: Rates, level: int, top: bool, g: Any, at: int, slot: Any, stay: Any
 ) -> bool:
     """Eliminate one level, given the G above it at g[at:]. `stay` gets the inverse pivots."""
-    factor, function, table, row = r.factor, r.function, r.table, level * r.width
+    factor, function, table, row = r.factor, r.function, r.table, max(level * r.width, 0)
     first_upper, first_update = p.first_upper, p.first_update
     into, left, right, returns, falls = p.into, p.left, p.right, p.up_returns, len(p.falls)
     steady, slots, factors, functions = (
@@ -77,7 +79,7 @@ def _factor(
         if top:
             slot[p.up_slot[i]] += rate
         else:
-            own, theirs = i * falls, at + p.up_rise[i] * falls
+            own, theirs = max(i * falls, 0), max(at + p.up_rise[i] * falls, 0)
             for c in range(falls):
                 slot[returns[own + c]] += rate * g[theirs + c]
     for k in range(len(stay)):
@@ -99,7 +101,7 @@ def _factor(
 def _spend(p: Plan, slot: Any, stay: Any, first: int, time: Any, at: int) -> None:
     """Turn the flow into the phases from `first` on, at time[at:], into the times spent."""
     first_upper, column, first_lower = p.first_upper, p.column, p.first_lower
-    lower_row, lower_slot = p.lower_row, p.lower_slot
+    lower_row, lower_slot, at = p.lower_row, p.lower_slot, max(at, 0)
     for k in range(first, len(stay)):
         value = time[at + k]
         if value:
@@ -125,9 +127,9 @@ def _descend_rows(
             return False
         for i in range(len(g)):
             g[i] = r.zero
-        row = level * r.width
+        row = max(level * r.width, 0)
         for t in range(rises):
-            at, own = ((level - low) * rises + t) * size, t * falls
+            at, own = max(((level - low) * rises + t) * size, 0), max(t * falls, 0)
             kept[at + p.rises[t]] += 1
             _spend(p, slot, stay, p.rises[t], kept, at)
             for i in range(len(down_edge)):

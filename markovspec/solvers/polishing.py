@@ -15,7 +15,7 @@ import numpy as np
 from markovspec_backends import Array, Float64, Multiprecision
 
 from ..errors import RangeError
-from .elimination import SCALE_BITS, Factors
+from .elimination import SCALE_BITS, Factors, rescaled
 from .graph import Graph
 from .ordering import factorize_closed
 
@@ -23,7 +23,7 @@ from .ordering import factorize_closed
 def _solve(factors: Factors, flow: Array, root: int) -> Array:
     time, power = factors.times(flow)
     time[root] = 0
-    return np.ldexp(time, np.clip(power * SCALE_BITS, -4000, 4000))
+    return rescaled(time, power * SCALE_BITS)
 
 
 def _guess(graph: Graph, factors: Factors, root: int) -> Array:

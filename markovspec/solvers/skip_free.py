@@ -19,7 +19,7 @@ from markovspec_backends import Array, Backend, Float64
 from .._limits import require
 from ..errors import AccuracyError
 from .cyclic_reduction import reduce_cyclically
-from .dense import powers, sojourns
+from .dense import phase_vector, powers, sojourns
 from .graph import from_matrix
 from .newton import correction
 
@@ -33,14 +33,6 @@ def with_sinks(blocks: Array, losses: Array, backend: Backend) -> Array:
     return wider
 
 
-def _phase_vector(rates: Array, backend: Backend) -> Array:
-    """A stationary vector of an irreducible phase process."""
-    if len(rates) == 1:
-        return backend.ones(1)
-    times = rates[-1, :-1] @ sojourns(rates[:-1, :-1], rates[:-1, -1], backend)
-    return np.append(times, backend.one)
-
-
 def drift_sign(blocks: Array, backend: Backend) -> int:
     """1 if a closed class of phases never falls or drifts upward; else 0 if one is critical."""
     total, moves = blocks.sum(axis=0), blocks.sum(axis=2)
@@ -48,7 +40,7 @@ def drift_sign(blocks: Array, backend: Backend) -> int:
     classes = np.zeros(len(total), int) if total.all() else from_matrix(total).closed_classes()
     for label in range(classes.max() + 1):
         inside = np.flatnonzero(classes == label)
-        vector = _phase_vector(total[np.ix_(inside, inside)], backend)
+        vector = phase_vector(total[np.ix_(inside, inside)], backend)
         falls, drift = vector @ moves[0, inside], vector @ rises[inside]
         if not falls or drift > falls * (1 + 8 * backend.eps):
             return 1
@@ -205,7 +197,7 @@ def r_blocks(blocks: Array, losses: Array, backend: Backend) -> tuple[Array, flo
         vector = sojourns(total, losses, backend).sum(axis=0)
         dual_losses = (1 / vector)[:, None]
     elif (from_matrix(total).closed_classes() == 0).all():
-        vector, dual_losses = _phase_vector(total, backend), backend.zeros((size, 0))
+        vector, dual_losses = phase_vector(total, backend), backend.zeros((size, 0))
     else:
         raise AccuracyError("The R matrix needs a phase process that is irreducible.")
     ratio = vector[None, :] / vector[:, None]
