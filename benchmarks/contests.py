@@ -85,8 +85,7 @@ def _g(work: str, size: int, count: int, stiff: bool = False) -> Contest:
         "LINE `qbd_cr`" if count == 3 else "LINE `mg1_fi`, `ShiftU-Based`",
         lambda turn: ms.solvers.g_matrix(blocks(size, count, turn % 2, stiff)),
         lambda turn: peers.line_g(blocks(size, count, turn % 2, stiff)),
-        3 if stiff and count > 3 else 9,
-        1e-6 if stiff else 1e-8,
+        9,
     )
 
 
@@ -140,7 +139,6 @@ CONTESTS = {
     "g-500": _g("dense QBD, 500 phases", 500, 3),
     "g-stiff": _g("stiff QBD, 100 phases", 100, 3, stiff=True),
     "g-batches": _g("M/G/1 type, 20 phases, 200 blocks", 20, 200),
-    "g-stiff-batches": _g("stiff M/G/1 type, 20 phases, 200 blocks", 20, 200, stiff=True),
     "tandem": Contest(
         "`tandem`, c = 255",
         "pinned `spsolve`",

@@ -44,14 +44,22 @@ def reduce_cyclically(
     times, eps = backend.matmul, backend.eps
     lowest, first, exits = down, local, down.sum(axis=1)
     quiet = 0  # steps in a row that added nothing to `first`
+
+    def finish(row: Array, rising: Array) -> Array:
+        return times(sojourns(first + np.outer(rising, row), exits, backend), lowest)
+
+    if recurrent and (row := _common_row(down, backend)) is not None:
+        return finish(row, up.sum(axis=1))
     for _ in range(200 - 2 * math.floor(backend.log2(eps))):
-        if recurrent and (row := _common_row(down, backend)) is not None:
-            return times(sojourns(first + np.outer(up.sum(axis=1), row), exits, backend), lowest)
-        within = sojourns(local, down.sum(axis=1) + up.sum(axis=1), backend)
-        falls, rises = times(within, down), times(within, up)
-        returns = times(up, falls)
-        first, local = first + returns, local + returns + times(down, rises)
-        down, up = times(down, falls), times(up, rises)
+        rising = up.sum(axis=1)
+        within = sojourns(local, down.sum(axis=1) + rising, backend)
+        falls = times(within, down)
+        returns, lower = times(up, falls), times(down, falls)
+        first = first + returns
+        if recurrent and (row := _common_row(lower, backend)) is not None:
+            return finish(row, up @ (within @ rising))
+        rises = times(within, up)
+        local, down, up = local + returns + times(down, rises), lower, times(up, rises)
         quiet = quiet + 1 if (returns <= eps * first).all() or not up.any() else 0
         if quiet >= (1 if recurrent else 3):
             escapes = up.sum(axis=1)

@@ -25,7 +25,9 @@ def read_numbers(values: Any, what: str, backend: Backend) -> tuple[Array, Any]:
             raise ModelError(f"{what} has an entry that is not a finite number.")
         return backend.array(array), np.finfo(array.dtype if array.dtype.kind == "f" else float).eps
     entries = array.ravel().tolist()
-    exact = [x if type(x) is int else real_number(x, f"an entry of {what}") for x in entries]
+    if array.dtype.kind in "iu":
+        return backend.array(array), 2 * backend.eps
+    exact = [real_number(entry, f"an entry of {what}") for entry in entries]
     if backend.bounded_range and any(x and not 1e-290 < abs(x) < 1e290 for x in exact):
         raise RangeError
     bits = [max(x._mpf_[3], 53) for x in entries if hasattr(x, "_mpf_")]

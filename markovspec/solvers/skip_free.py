@@ -10,11 +10,12 @@ costs O(K m^3). Where it converges slowly, Newton's method takes over.
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import numpy as np
 
-from markovspec_backends import Array, Backend, Float64
+from markovspec_backends import Array, Backend, Float64, Number
 
 from .._limits import require
 from ..errors import AccuracyError
@@ -35,6 +36,16 @@ def with_sinks(blocks: Array, losses: Array, backend: Backend) -> Array:
 
 def drift_sign(blocks: Array, backend: Backend) -> int:
     """1 if a closed class of phases never falls or drifts upward; else 0 if one is critical."""
+    if not backend.bounded_range and blocks.shape[1] > 8:  # a clear case needs no wide numbers
+        rough, floats = blocks.astype(float), Float64()
+        if (rough[blocks.astype(bool)] > 1e-100).all() and rough.max() < 1e100:
+            with floats.context(), contextlib.suppress(AccuracyError):
+                if sign := _drift_sign(rough, floats, 1e-9):
+                    return sign
+    return _drift_sign(blocks, backend, 8 * backend.eps)
+
+
+def _drift_sign(blocks: Array, backend: Backend, margin: Number) -> int:
     total, moves = blocks.sum(axis=0), blocks.sum(axis=2)
     rises, sign = np.arange(len(blocks) - 1) @ moves[1:], -1
     classes = np.zeros(len(total), int) if total.all() else from_matrix(total).closed_classes()
@@ -42,9 +53,9 @@ def drift_sign(blocks: Array, backend: Backend) -> int:
         inside = np.flatnonzero(classes == label)
         vector = phase_vector(total[np.ix_(inside, inside)], backend)
         falls, drift = vector @ moves[0, inside], vector @ rises[inside]
-        if not falls or drift > falls * (1 + 8 * backend.eps):
+        if not falls or drift > falls * (1 + margin):
             return 1
-        sign = sign if drift < falls * (1 - 8 * backend.eps) else 0
+        sign = sign if drift < falls * (1 - margin) else 0
     return sign
 
 
