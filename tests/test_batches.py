@@ -229,3 +229,11 @@ def test_long_jumps_near_saturation(up, down):
         "serve": rule("1", f"n = max(n - {down}, 0)"),
     }
     close(ms.stationary(declare(QUEUE, rules)).mean(f"max({down} - n, 0)"), down * 1e-8)
+
+
+def test_batches_of_a_hundred():
+    rules = {
+        "arrive": rule("0.009 * geometric(k, 0.01)", "n += k", each="k in 1.."),
+        "serve": rule("1", "n -= 1", "n > 0"),
+    }
+    close(ms.stationary(declare({"n": "0.."}, rules)).mean("n"), 0.9 / 0.1 * 100)

@@ -176,3 +176,23 @@ def test_a_slow_geometric_tail_is_not_taken_for_divergence():
     """The terms of this mean rise up to n = 30,000."""
     result = ms.stationary(birth_death("0.9999 * (n + 2)", "n"))
     close(result.mean("n * n"), 2 * 9999 * 10**4 + (2 * 9999) ** 2)
+
+
+def test_a_far_tail_under_rates_that_change_in_steps():
+    weights = [Fraction(1)]
+    for n in range(1, 900):
+        weights.append(weights[-1] / (Fraction("0.78") + Fraction(n // 30, 5)))
+    found = ms.stationary(birth_death("1", "0.78 + (n // 30) * 0.2"))
+    close(found.probability("n > 630"), sum(weights[631:]) / sum(weights))
+
+
+@pytest.mark.parametrize("spare", [Fraction(1, 10**8), Fraction(1, 10**13)])
+def test_bulk_service_in_a_slow_environment_near_saturation(spare):
+    """The capacity that goes unused is what the arrivals leave of it."""
+    rules = {
+        "flip": rule("0.001 + 0.002 * v", "v = 1 - v"),
+        "arrive": rule(f"{1 - spare} * (1 + 4 * v)", "n += 1"),
+        "serve": rule("1", "n = max(n - 2, 0)"),
+    }
+    found = ms.stationary(declare({"n": "0..", "v": "0..1"}, rules))
+    close(found.mean("max(2 - n, 0)"), 2 * spare)

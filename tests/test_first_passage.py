@@ -172,3 +172,8 @@ def test_a_smooth_second_hump():
         total += mass
     model = birth_death("1", "0.4 + 2.12 * (n - 710)**2 / (700**2 + (n - 710)**2)")
     close(ms.first_passage(model, to="n == 0", start={"n": 1}).mean(), total)
+
+
+def test_a_loss_that_has_underflowed_ends_the_search():
+    model = birth_death("1", "1.53 if n // 250 != 2 else 0.76")
+    close(ms.first_passage(model, to="n == 0", start={"n": 1}).mean(), 1 / 0.53)

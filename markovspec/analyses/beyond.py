@@ -36,11 +36,15 @@ def hidden_error(
     phases: Array,
     marks: Array,
     top: int,
+    step: int,
     mass: Overflow,
 ) -> Any:
-    """What a quantity may gather where it changes form, at the edge of the window or beyond it."""
-    low = instance.low[place]
-    marks = marks[marks >= top - 2 * mass.length]
+    """What a quantity may gather where it changes form, at the edge of the window or beyond it.
+
+    The stretches of `mass` are measured in levels of `step` values.
+    """
+    low, length = instance.low[place], mass.length * step
+    marks = marks[marks >= top - 2 * length]
     marks = marks[:: 1 + len(marks) // 200] if len(marks) > 200 else marks
     if not len(marks) or not mass.error:
         return mpfr(0)
@@ -48,7 +52,7 @@ def hidden_error(
     columns[instance.names[place]] = np.append(marks, marks.max() + 2).astype(float)[:, None]
     sizes = np.abs(Quantity(quantity.expr).values(instance, columns, Cut(), FLOATS))
     # Beyond the window the mass is taken to fall no faster than a power of the level.
-    power = -gmpy2.log(mass.ratio) * (top - low) / mass.length / 2 if 0 < mass.ratio < 1 else 0
+    power = -gmpy2.log(mass.ratio) * (top - low) / length / 2 if 0 < mass.ratio < 1 else 0
     heights = np.maximum(columns[instance.names[place]].ravel() - low, top - low) / (top - low)
     largest = np.nan_to_num(sizes, nan=1e30).max(axis=1).tolist()
     return mass.error * max(

@@ -88,6 +88,7 @@ class Geometric:
                     tail.phases,
                     marks,
                     tail.first_value(self.first + count),
+                    tail.period,
                     mass,
                 )
             last = tail.states([self.first + count])

@@ -31,6 +31,10 @@ from .truncated import Collapse
 Closure = tuple[str, Array, Array | None, float]  # name, R_k, sojourn times in a level, error
 
 
+class _NearlyCritical(Unsuitable):
+    """The iteration for R cannot tell its root from the next. Cyclic reduction can."""
+
+
 def _reaches(pattern: Pattern) -> tuple[int, int]:
     return max(int(pattern.jump.max()), 1), max(-int(pattern.jump.min()), 1)
 
@@ -54,7 +58,16 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
         _check_cost(group * len(tail.phases), max(_reaches(pattern)) // group, 0, backend, forced)
         tail = tail.grouped(group)
         pattern = tail.pattern(cut, backend)
-    up, down = _reaches(pattern)
+    try:
+        return _solve(space, pattern, forced)
+    except _NearlyCritical:
+        reach = max(_reaches(pattern))
+        _check_cost(reach * len(tail.phases), 2, 0, backend, forced)
+        return _solve(space, tail.grouped(reach).pattern(cut, backend), forced)
+
+
+def _solve(space: Space, pattern: Pattern, forced: bool) -> Solution:
+    tail, cut, backend, (up, down) = pattern.tail, pattern.cut, pattern.backend, _reaches(pattern)
     irregular = max(steady_level(tail.sketch), pattern.blurred)
     if any(rule.endless for rule in tail.instance.rules):
         irregular = max(irregular, tail.horizon + 1)
@@ -80,7 +93,7 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
     except RangeError:
         raise
     except AccuracyError as failure:
-        raise Unsuitable(str(failure)) from None
+        raise (_NearlyCritical if down > 1 else Unsuitable)(str(failure)) from None
     vector, first = unscale(*boundary.solve(ladder=True), backend), boundary.top + 1
     sheets, collapse = [boundary.sheet(vector[: boundary.size])], Collapse(boundary.high, backend)
     if within is None:
@@ -97,7 +110,9 @@ def solve_homogeneous(space: Space, cut: Cut, backend: Backend, forced: bool) ->
     try:
         _ = recurrence.total
     except AccuracyError:  # the model is stable, so only rounding has made the sum diverge
-        raise RangeError from None
+        raise (_NearlyCritical("R has not converged") if down > 1 else RangeError()) from None
+    if down > 1 and recurrence.condition > 1e7:
+        raise _NearlyCritical("R is too ill-conditioned")
 
     def residual() -> float:
         vectors = recurrence.vectors(up + down + 1)

@@ -153,15 +153,13 @@ class Solution:
         for place, edge in edges.items():
             phases, mass = self._phases(place), self.mass_edges[place]
             marks = quantity.landmarks(self.instance, place, phases)
+            top, step = self.tops[place], self.tail.period if self.tail else 1
             others = phases
             if quantity.is_joint(self.instance, self.tops):
                 rest = {other: top for other, top in self.tops.items() if other != place}
                 others = far_states(quantity, self.instance, rest, phases)
-                marks = far_values(quantity, self.instance, place, self.tops[place], phases)
-            hidden = hidden_error(
-                quantity, self.instance, place, others, marks, self.tops[place], mass
-            )
-            top, step = self.tops[place], self.tail.period if self.tail else 1
+                marks = far_values(quantity, self.instance, place, top, phases)
+            hidden = hidden_error(quantity, self.instance, place, others, marks, top, step, mass)
             last = phases.copy()
             last[:, place] += top + 1 - (self.instance.low[place] if self.tail else 0)
             hidden += periodic_error(quantity, self.instance, place, last, step, mass)
