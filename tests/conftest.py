@@ -1,4 +1,4 @@
-"""What the tests of the numeric calls share."""
+"""What the tests share."""
 
 import json
 from fractions import Fraction
@@ -62,3 +62,9 @@ def wide():
 def limit(monkeypatch):
     """Set a field of `markovspec.limits` for one test."""
     return lambda name, value: monkeypatch.setattr(ms.limits, name, value)
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    """Work in an empty folder."""
+    monkeypatch.chdir(tmp_path)

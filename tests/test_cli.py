@@ -23,9 +23,7 @@ HALF = "mmc --set c=1,lambda=0.5"  # M/M/1 at load 1/2
 SOURCE = gallery.path("mmc").read_text(encoding="utf-8")
 
 
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
 @pytest.fixture

@@ -11,10 +11,7 @@ import markovspec as ms
 from markovspec import gallery
 from markovspec.cli import main
 
-
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from gmpy2 import mpfr
 
 from markovspec_backends import Array
 
-from ..compiler.chain import FLOATS, unique_states
+from ..compiler.chain import FLOATS, lowered
 from ..compiler.families import Cut
 from ..compiler.moves import columns_of
 from ..errors import AccuracyError
@@ -76,9 +76,7 @@ def far_states(
     quantity: Quantity, instance: Instance, tops: dict[int, int], states: Array
 ) -> Array:
     """A coarse grid over the variables of `tops`, with the others as in `states`."""
-    grid = states.copy()
-    grid[:, list(tops)] = [instance.low[place] for place in tops]
-    grid = corner = unique_states(grid)[0]
+    grid = corner = lowered(instance, states, tops)
     for place, top in tops.items():
         if instance.names[place] in quantity.expr.names:
             values = far_values(quantity, instance, place, top, corner)

@@ -106,8 +106,7 @@ class _Stopped:
         levels = whole_values(
             window.instance, level, window.chain.states[nodes.state[moving]], "level"
         )
-        points = np.vstack([nodes.points(), nodes.points()[[0] * 4]])
-        return factorize(self.graph, moving[descending(levels)], window.backend, points)
+        return factorize(self.graph, moving[descending(levels)], window.backend, window.points())
 
     @functools.cached_property
     def ends(self) -> Array:

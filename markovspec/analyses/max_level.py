@@ -167,11 +167,10 @@ class MaxLevel(Distribution):
         slack = mpq(min(self._precision.tol, 1e-11))
 
         def question(r: Records) -> Answer:
-            beyond = np.append(np.cumsum((r.ended + r.outside + r.cut_off)[::-1])[::-1][1:], 0)
             low, high = (
                 r.window.backend.number(x) for x in (q * (1 - slack), (1 - q) * (1 + slack))
             )
-            reached = np.cumsum(r.ended) >= low if q <= 0.5 else beyond <= high
+            reached = r.below[1:] >= low if q <= 0.5 else r.above[1:] <= high
             place = int(np.argmax(reached & (r.ended > 0)))
             outside, cut_off = (part[place + 1] for part in r.lost)
             if reached[place] and r.ended[place] and (q < 1 or not r.escapes or self._growth == 0):
@@ -223,10 +222,7 @@ class MaxLevel(Distribution):
             if r.window.backend.bounded_range:
                 kept &= ended > 1e-290
             found[:] = r.values[:end][kept], ended[kept]
-            lost = (
-                np.cumsum(part)[:end][kept] * (self._precision.tol * 1e8)
-                for part in (r.outside, r.cut_off)
-            )
+            lost = (part[1 : end + 1][kept] * (self._precision.tol * 1e8) for part in r.lost)
             return Answer(ended[kept], *lost)
 
         self._windows.ask(question, f"the shape of the distribution of {self._label}")

@@ -16,7 +16,7 @@ from gmpy2 import mpfr
 from .._limits import require
 from .._precision import SMALLEST_FLOAT, Precision
 from ..compiler.arrays import spread
-from ..compiler.chain import FLOATS, unique_states
+from ..compiler.chain import FLOATS, lowered
 from ..compiler.drift import Verdict, judge, last_turn
 from ..compiler.moves import columns_of
 from ..compiler.space import Space
@@ -45,6 +45,14 @@ class Answer:
     compare: bool = False  # must a smaller window give the same value?
     reach: int = 0  # a size of the window that would probably do
     power: int = 0  # of the window's size, with which the value of a lost path may grow
+
+    def relative(self, error: Any, precision: Precision) -> Any:
+        """An error as a share of the answer; of arrays, the largest share."""
+        size = self.value if self.size is None else self.size
+        if not isinstance(error, np.ndarray) and not isinstance(size, np.ndarray):
+            return precision.relative(error, size)
+        pairs = np.broadcast(error, size)
+        return max((precision.relative(*pair) for pair in pairs), default=mpfr(0))
 
 
 class Refinement(Generic[Solved]):
@@ -89,9 +97,8 @@ class Refinement(Generic[Solved]):
         """Make the window reach past all places where these expressions change their form."""
         if self.space.window is None:
             return
-        instance, corner = self.space.instance, self.space.window.states.copy()
-        corner[:, self.space.open] = np.array(instance.low)[list(self.space.open)]
-        corner, tops = unique_states(corner)[0], dict(self.tops)
+        instance, tops = self.space.instance, dict(self.tops)
+        corner = lowered(instance, self.space.window.states, self.space.open)
         for quantity in map(Quantity, exprs):
             for place, top in tops.items():
                 low, period = instance.low[place], quantity.period(instance, place, corner) or 1000
@@ -137,20 +144,16 @@ class Refinement(Generic[Solved]):
             window, solved = self._at(self.tops, self.depth)
             answer = question(solved)
 
-            def relative(error: Any, answer: Answer = answer) -> Any:
-                size = answer.value if answer.size is None else answer.size
-                if not isinstance(error, np.ndarray) and not isinstance(size, np.ndarray):
-                    return precision.relative(error, size)
-                pairs = np.broadcast(error, size)
-                return max((precision.relative(*pair) for pair in pairs), default=mpfr(0))
-
             def change(tops: dict[int, int], depth: int, answer: Answer = answer) -> Any:
                 other = question(self._at(tops, depth)[1]).value
                 same = np.shape(other) == np.shape(answer.value)
-                found = relative(4 * abs(answer.value - other)) if same else mpfr(1)
+                found = (
+                    answer.relative(4 * abs(answer.value - other), precision) if same else mpfr(1)
+                )
                 return found if found > 8 * answer.units * precision.backend.eps else mpfr(0)
 
-            outside, cut_off = relative(answer.outside), relative(answer.cut_off)
+            outside = answer.relative(answer.outside, precision)
+            cut_off = answer.relative(answer.cut_off, precision)
             if answer.compare and outside <= tol and not window.chain.is_whole:
                 outside += change(self._smaller, self.depth) if self._smaller != self.tops else 1
                 if (
@@ -161,7 +164,7 @@ class Refinement(Generic[Solved]):
                     ratio = mpfr(answer.outside) / mpfr(earlier) if earlier else 1
                     # A stable chain loses less and less, once the window holds all of its mass.
                     outside += bool(ratio > 0.9 and self.verdict.stable)
-                    outside += relative(answer.outside) / max(
+                    outside += answer.relative(answer.outside, precision) / max(
                         1 - 2**answer.power * ratio, 1 / PILED_UP
                     )
             if outside <= tol and cut_off <= tol and window.nodes.counted:
@@ -201,10 +204,7 @@ class Refinement(Generic[Solved]):
                 if len(window.graph.rate) > 200_000 or self.size > 8 * (before[place] - low) + 1000:
                     return
                 answer = question(self._solve(window))
-                pairs = np.broadcast(
-                    answer.outside, answer.value if answer.size is None else answer.size
-                )
-                enough = all(floats.relative(*pair) <= tol for pair in pairs)
+                enough = answer.relative(answer.outside, floats) <= tol
         finally:
             found, self.tops = self.tops, before
         self._smaller = found if answer.compare else before

@@ -65,6 +65,11 @@ class Window:
             raise ModelError(f'{what}: "{condition}" is undefined in state {state}.')
         return (found != 0)[self.nodes.state]
 
+    def points(self) -> Array:
+        """Coordinates of the nodes, and of the four sinks."""
+        points = self.nodes.points()
+        return np.vstack([points, points[[0] * 4]])
+
     def spell(self, node: int) -> str:
         return self.instance.spell(self.chain.states[self.nodes.state[node]])
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +27,7 @@ class Index:
     def __init__(self, states: Array) -> None:
         self.low, self.high = _corners(states)
         self.strides, volume = _strides(self.high - self.low + 1)
-        keys = self._keys(states)
+        keys = _keys(states, self.low, self.strides)
         self.dense = volume <= 20 * len(states) + 1000
         if self.dense:
             self.rows = np.full(volume, -1)
@@ -35,15 +36,12 @@ class Index:
             self.rows = np.argsort(keys)
             self.sorted = keys[self.rows]
 
-    def _keys(self, states: Array) -> Array:
-        return _keys(states, self.low, self.strides)
-
     def find(self, states: Array) -> Array:
         """The row of each state, or -1."""
         states, inside = states.astype(np.int64, copy=False), np.ones(len(states), dtype=bool)
         for column, low, high in zip(states.T, self.low, self.high, strict=True):
             inside &= (column - low).view(np.uint64) <= np.uint64(high - low)
-        keys = self._keys(states) * inside
+        keys = _keys(states, self.low, self.strides) * inside
         if self.dense:
             return np.where(inside, self.rows[keys], -1)
         place = np.minimum(np.searchsorted(self.sorted, keys), len(self.rows) - 1)
@@ -76,6 +74,14 @@ def unique_states(states: Array) -> tuple[Array, Array]:
     keys = _keys(states, low, _strides(high - low + 1)[0])
     _, first, place = np.unique(keys, return_index=True, return_inverse=True)
     return states[first], place
+
+
+def lowered(instance: Instance, states: Array, places: Iterable[int]) -> Array:
+    """The distinct states that are left once these variables are at their low ends."""
+    states = states.copy()
+    for place in places:
+        states[:, place] = instance.low[place]
+    return unique_states(states)[0]
 
 
 @dataclass(frozen=True)
@@ -198,7 +204,7 @@ def _spread_out(instance: Instance, cut: Cut, high: Array, volume: int) -> Array
     low, cost = np.array(instance.low), 100 * (len(high) + 2) * max(len(instance.rules), 1) // 2
     affordable = volume <= limits.states and volume * cost <= limits.memory
     strides, wave = _strides(high - low + 1)[0], np.array([instance.start])
-    seen, waves = set(((wave - low) @ strides).tolist()), [wave]
+    seen, waves = set(_keys(wave, low, strides).tolist()), [wave]
     while len(wave):
         thin = len(seen) < 300 * len(waves)
         if affordable and len(waves) > (8 if len(high) <= 2 else 64) and thin:
@@ -216,7 +222,7 @@ def _spread_out(instance: Instance, cut: Cut, high: Array, volume: int) -> Array
         moves.check()
         targets = np.concatenate([wave[:0], *(firing.target for firing in moves.firings)])
         targets = targets[(targets <= high).all(axis=1)]
-        keys, first = np.unique((targets - low) @ strides, return_index=True)
+        keys, first = np.unique(_keys(targets, low, strides), return_index=True)
         new = np.array([key not in seen for key in keys.tolist()], dtype=bool)
         seen.update(keys[new].tolist())
         waves.append(wave := targets[first[new]])

@@ -204,13 +204,12 @@ class _Judge:
             classes = graph.closed_classes()
             if classes.max() > label or label or pattern.slope.any():
                 return math.inf
-            share, factors = class_vectors(
-                graph, classes, slowest_nodes(graph, classes, backend), backend
-            )
+            roots = slowest_nodes(graph, classes, backend)
+            share, factors = class_vectors(graph, classes, roots, backend)
             flows = graph.rate * inherited(pattern.mean_jumps())
             excess = backend.sum_by(graph.source, flows, graph.size)
             excess -= (share * excess).sum()
-            excess[slowest_nodes(graph, classes, backend)] = backend.zero
+            excess[roots] = backend.zero
             ahead, behind = (factors.gains(np.maximum(x, backend.zero)) for x in (excess, -excess))
             return backend.log2(np.abs(ahead - behind).max() + 1) / bits
 

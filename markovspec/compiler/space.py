@@ -23,7 +23,7 @@ from ..language.declaration import Declaration, Range, Rule
 from ..language.instance import Instance, instantiate
 from ..language.model import Model, declaration_of, read_state
 from ..language.tree import Expr
-from .chain import FLOATS, Chain, Index, explore, two_classes, unique_states
+from .chain import FLOATS, Chain, Index, explore, lowered, two_classes, unique_states
 from .families import Cut, Rows, mass_of
 from .forms import FARTHEST, Shape, degree
 from .landmarks import landmarks_of, rule_shapes
@@ -174,13 +174,12 @@ def _unbind(instance: Instance, rule: Rule) -> Rule:
 def _without_tail(space: Space, chain: Chain, reason: str) -> Space | tuple[float, ...]:
     """The space, once its window is well past the constants in the rules; or else larger caps."""
     instance, tops = space.instance, {}
-    corner = chain.states.copy()
-    corner[:, space.open] = np.array(instance.low)[list(space.open)]
+    corner = lowered(instance, chain.states, space.open)
     for place in space.open:
         low = instance.low[place]
         marks = []
         for height in (0, 1_000_003, 3_000_017)[: 1 + 2 * (len(space.open) > 1)]:
-            states = unique_states(corner)[0]
+            states = corner.copy()
             states[:, space.open] += height
             marks.append(landmarks_of(rule_shapes(instance, states, instance.names[place]), low))
         # Some changes show only where the other variables are large, and do not move with them.
@@ -197,9 +196,9 @@ class _TailSearch:
         self.name, self.low = self.instance.names[place], self.instance.low[place]
         self.height = int(space.caps[place]) - self.low
         self.offset = chain.states[:, place] - self.low
-        lowered = chain.states.copy()
-        lowered[:, place] = self.low
-        self.kinds, self.kind = unique_states(lowered)  # the values of the other variables
+        flat = chain.states.copy()
+        flat[:, place] = self.low
+        self.kinds, self.kind = unique_states(flat)  # the values of the other variables
         require("phases", len(self.kinds), "A level")
 
     def run(self) -> Space | tuple[float, ...]:

@@ -46,13 +46,16 @@ class Instance:
 
     def read(self, value: Any, what: str, *, condition: bool = False) -> Expr:
         """A user's expression in the state, or the name of a measure, with values bound."""
+        with self.declared.at(what):
+            return bind(self.question(value, condition), self.constants)
+
+    def question(self, value: Any, condition: bool) -> Expr:
+        """As `read`, with the parameters still names."""
         declared = self.declared
-        with declared.at(what):
-            taken = isinstance(value, str) and (value in self.names or value in declared.parameters)
-            if isinstance(value, str) and value in declared.measures and not taken:
-                value = declared.measures[value]
-            expr = declared.check(to_expr(value), self.names, condition=condition)
-            return bind(expr, self.constants)
+        taken = isinstance(value, str) and (value in self.names or value in declared.parameters)
+        if isinstance(value, str) and value in declared.measures and not taken:
+            value = declared.measures[value]
+        return declared.check(to_expr(value), self.names, condition=condition)
 
     def measures(self) -> dict[str, Expr]:
         return {k: self.read(v, f'measure "{k}"') for k, v in self.declared.measures.items()}

@@ -177,7 +177,7 @@ def _span(index: Range) -> str:
     return rf"{low} \le {name} \le {_bound(index.high, _SUM)}"
 
 
-def _row(rule: Rule) -> list[str]:
+def rule_cells(rule: Rule) -> list[str]:
     guard = [_span(index) for index in rule.each]
     guard += [] if rule.when == tree.TRUE else [latex(rule.when)]
     timing = latex(rule.rate)
@@ -193,5 +193,5 @@ def _row(rule: Rule) -> list[str]:
 def rules_table(declared: Declaration) -> str:
     """An array with a row for each rule, for use inside mathematics."""
     header = " & ".join(map(escape, ("rule", "when", "rate", "do")))
-    rows = " \\\\\n".join(" & ".join(_row(rule)) for rule in declared.rules)
+    rows = " \\\\\n".join(" & ".join(rule_cells(rule)) for rule in declared.rules)
     return f"\\begin{{array}}{{llll}}\n{header} \\\\ \\hline\n{rows}\n\\end{{array}}"

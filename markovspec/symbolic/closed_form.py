@@ -63,16 +63,7 @@ class ClosedForm(Tabular):
 
     def _read(self, value: Any, what: str, condition: bool = False) -> Expr:
         self._instance.read(value, what, condition=condition)
-        declared = self._setting.declared
-        if (
-            isinstance(value, str)
-            and value in declared.measures
-            and value not in (*declared.names, *declared.parameters)
-        ):
-            value = declared.measures[value]
-        return self._setting.bound(
-            declared.check(to_expr(value), declared.names, condition=condition)
-        )
+        return self._setting.bound(self._instance.question(value, condition))
 
     def _terms(
         self, expr: Expr, rule: int | None, states: Array, far: sympy.Expr | None = None

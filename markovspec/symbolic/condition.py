@@ -64,10 +64,7 @@ def _plans(setting: Setting) -> Iterator[tuple[frozenset[str], Places]]:
         yield frozenset(), None
         return
     whole = {symbol.name for symbol in setting.integers}
-    parts = [
-        part for rule in setting.rules for part in (rule.when, rule.rate, *dict(rule.do).values())
-    ]
-    tests = [node for part in parts for node in part.walk() if node.op in _TESTS]
+    tests = [node for node in setting.nodes() if node.op in _TESTS]
 
     def thresholds(place: int) -> frozenset[str]:
         name = setting.declared.names[place]
@@ -179,6 +176,5 @@ def _filled(relation: Any, high: HighLevel) -> Any:
 
 
 def _divisors(setting: Setting) -> set[str]:
-    parts = [part for r in setting.rules for part in (r.when, r.rate, *dict(r.do).values())]
-    nodes = (node for part in parts for node in part.walk())
-    return {x for n in nodes if n.op in ("mod", "floordiv", "floor", "ceil") for x in n.names}
+    steps = (node for node in setting.nodes() if node.op in ("mod", "floordiv", "floor", "ceil"))
+    return {name for step in steps for name in step.names}

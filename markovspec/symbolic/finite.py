@@ -47,15 +47,13 @@ def _keep_edges(facts: Facts, counts: bool = True) -> None:
     setting = facts.setting
     instance = setting.space.instance
     far = {instance.names[place]: facts.level for place in instance.unbounded}
-    for rule in setting.rules:
-        parts = (rule.when, rule.rate, *dict(rule.do).values())
-        for node in (node for part in parts for node in part.walk() if node.names & setting.free):
-            if node.op not in (*tree.COMPARISONS, "min", "max", "abs"):
+    for node in setting.nodes():
+        if not node.names & setting.free or node.op not in (*tree.COMPARISONS, "min", "max", "abs"):
+            continue
+        state = node.names - setting.free
+        if len(state) <= 1 and state <= far.keys():
+            with contextlib.suppress(GiveUp, Periodic):
+                facts.value(node, far)
                 continue
-            state = node.names - setting.free
-            if len(state) <= 1 and state <= far.keys():
-                with contextlib.suppress(GiveUp, Periodic):
-                    facts.value(node, far)
-                    continue
-            if counts:
-                raise NeedsValues(*map(sympy.Symbol, node.names))
+        if counts:
+            raise NeedsValues(*map(sympy.Symbol, node.names))

@@ -101,7 +101,7 @@ def _display(block: Block) -> str:
 
 def _rules(declared: Declaration) -> str:
     """The table of the rules; or, if that is too wide, a paragraph for each."""
-    rows = [notation._row(rule) for rule in declared.rules]
+    rows = [notation.rule_cells(rule) for rule in declared.rules]
     if _table_width(rows, 10) <= LINE:
         return f"\\[\n{notation.rules_table(declared)}\n\\]"
     items = []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -98,6 +98,12 @@ class Setting:
             bind_rule(self.declared, rule, self.constants, law=False)
             for rule in self.declared.rules
         ]
+
+    def nodes(self) -> Iterator[Expr]:
+        """Every part of the guards, the rates and the jumps."""
+        for rule in self.rules:
+            for part in (rule.when, rule.rate, *dict(rule.do).values()):
+                yield from part.walk()
 
     def bound(self, expr: Expr) -> Expr:
         return bind(expr, self.constants)

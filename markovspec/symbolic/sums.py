@@ -66,7 +66,7 @@ class SymbolicLaw:
     """A law whose arguments may hold parameters."""
 
     def __init__(self, kind: str, arguments: list[Expr | Table]) -> None:
-        self.kind, self.trees = kind, arguments
+        self.kind = kind
         self.arguments: list[Any] = [
             sympy.Matrix(a.nested(list(map(to_sympy, a.entries))))
             if isinstance(a, Table)

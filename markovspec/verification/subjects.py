@@ -99,8 +99,7 @@ class InEquilibrium(Subject):
 
 def _occupation(window: Window, graph: Graph, start: Array, moving: Array) -> Array:
     """The time in each of the nodes `moving`, the flow into each other node, and then 1, scaled."""
-    points = np.vstack([window.nodes.points(), window.nodes.points()[[0] * 4]])
-    order = dissection(graph, points)
+    order = dissection(graph, window.points())
     time, power = factorize(graph, order[np.isin(order, moving)], window.backend).times(start)
     return unscale(np.append(time, window.backend.one), np.append(power, 0), window.backend)
 
