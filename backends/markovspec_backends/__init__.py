@@ -6,7 +6,8 @@ This package is internal to markovspec, and imports nothing from it.
 from .base import Array, Backend, Number
 from .exact import Exact
 from .float64 import Float64
-from .jit import add_multiple, kernel
+from .imports import lazy_import
+from .machine_code import add_multiple, kernel
 from .multiprecision import Multiprecision
 
 __all__ = [
@@ -18,4 +19,5 @@ __all__ = [
     "Number",
     "add_multiple",
     "kernel",
+    "lazy_import",
 ]

@@ -10,6 +10,7 @@ import numpy as np
 from gmpy2 import mpq
 
 from .base import Backend
+from .imports import lazy_import
 
 
 class Exact(Backend):
@@ -24,7 +25,8 @@ class Exact(Backend):
         return mpq(value.item() if isinstance(value, np.generic) else value)
 
     def export(self, value: Any) -> Any:
-        import sympy
+        with lazy_import:
+            import sympy
 
         if isinstance(value, float):
             return sympy.oo * int(np.sign(value))

@@ -58,9 +58,6 @@ class Float64(Backend):
         inputs: Sequence[Any],
         outputs: Sequence[Array],
     ) -> Any:
-        if (compiled := jit.compiled(kernel, work)) is None:
-            return super().run(kernel, work, inputs, outputs)
-        # One memory layout and one integer type, so that each kernel is compiled only once.
-        return compiled(
-            *(jit.canonical(x) if type(x) is np.ndarray else x for x in inputs), *outputs
-        )
+        inputs = [jit.canonical(x) if type(x) is np.ndarray else x for x in inputs]
+        result = jit.run(kernel, work, [*inputs, *outputs])
+        return super().run(kernel, work, inputs, outputs) if result is None else result

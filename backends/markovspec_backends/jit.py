@@ -1,54 +1,33 @@
-"""Compiles kernels with numba, but only once the work pays for loading it.
+"""Decides when a kernel is run as machine code, and calls it.
 
-A kernel is a function of plain loops over flat arrays that allocates nothing. It runs compiled on
-floats, and interpreted on lists of any other numbers.
+A kernel is a function of plain loops over flat arrays. It allocates nothing, and returns an
+integer, a truth value or nothing. It runs compiled on floats, and interpreted on lists of any
+other numbers.
 """
 
 from __future__ import annotations
 
 import functools
 import importlib.util
+import struct
 import threading
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from . import machine_code
 from .base import Array
+from .machine_code import Kernel, Signature
 
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+# Interpreted steps that take about as long as: loading llvmlite; loading numba and compiling a
+# first kernel; compiling one more.
+_LINKING, _STARTING, _COMPILING = 100_000, 4_000_000, 1_000_000
 
-# Steps that the interpreter takes in about half the time that loading numba takes.
-_PATIENCE = 4_000_000
-# Kernels allocate nothing, so they need no reference counts, which cost more than a short loop.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-_interpreted: dict[Callable[..., Any], float] = {}
-_compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
-_kernels: set[Callable[..., Any]] = set()
-_callable_from_kernels: set[Callable[..., Any]] = set()
+_spent: dict[Kernel, float] = {}  # interpreted steps
+_ready: dict[tuple[Kernel, Signature], Kernel] = {}
+_not_stored: set[tuple[Kernel, Signature]] = set()
 _lock = threading.Lock()
-
-
-def kernel(function: Kernel) -> Kernel:
-    """Mark a function that may be compiled, or be called by one that is."""
-    _kernels.add(function)
-    return function
-
-
-def add_multiple(into: Any, at: int, source: Any, start: int, width: int, factor: Any) -> None:
-    """For kernels: add `factor` times a stretch of `source` to a stretch of `into`."""
-    for j in range(width):
-        into[at + j] += factor * source[start + j]
-
-
-def _add_multiple_compiled(*_: Any) -> Any:
-    def vectorized(into: Any, at: int, source: Any, start: int, width: int, factor: Any) -> None:
-        # Unsigned indices spare the test for a negative one, which keeps the loop from SIMD.
-        left, right = np.uint64(at), np.uint64(start)
-        for j in range(np.uint64(width)):
-            into[left + j] += factor * source[right + j]
-
-    return vectorized
 
 
 @functools.cache
@@ -56,37 +35,65 @@ def _available() -> bool:
     return importlib.util.find_spec("numba") is not None
 
 
-def pays(work: float) -> bool:
+def _worth(work: float) -> float:
     """Work that is already done counts twice, since it is a sign of more to come."""
-    return _available() and (bool(_compiled) or 2 * sum(_interpreted.values()) + work > _PATIENCE)
+    return 2 * sum(list(_spent.values())) + work
 
 
-def compiled(function: Callable[..., Any], work: float) -> Callable[..., Any] | None:
-    """The compiled kernel, or None if it should be interpreted this time."""
+def pays(work: float) -> bool:
+    """Would a kernel with this much work probably run as machine code?"""
+    return _available() and _worth(work) > (_STARTING if _not_stored else _LINKING) * (not _ready)
+
+
+def run(function: Kernel, work: float, arguments: Sequence[Any]) -> int | None:
+    """The result of the kernel as machine code; None if it should be interpreted this time."""
+    if pays(work):
+        words: list[Any] = []
+        layout: list[str] = []
+        key = function, _flatten(arguments, words, layout)
+        if code := _ready.get(key) or _prepare(key, work):
+            return code(struct.pack("".join(layout), *words))
+    _spent[function] = _spent.get(function, 0) + work
+    return None
+
+
+def _prepare(key: tuple[Kernel, Signature], work: float) -> Kernel | None:
     with _lock:
-        if function in _compiled:
-            return _compiled[function]
-        spent = _interpreted.get(function, 0) + work
-        if not pays(work) or spent < _PATIENCE / 1000:
-            _interpreted[function] = spent
-            return None
-        import numba
-        from numba.extending import overload, register_jitable
+        if key not in _ready and key not in _not_stored:
+            if code := machine_code.stored(*key):
+                _ready[key] = code
+            else:
+                _not_stored.add(key)
+        own = 2 * _spent.get(key[0], 0) + work
+        if key not in _ready and own > _COMPILING and _worth(work) > _STARTING:
+            _ready[key] = machine_code.build(*key)
+        return _ready.get(key)
 
-        if not _compiled:
-            overload(add_multiple, _OPTIONS, strict=False)(_add_multiple_compiled)
-        for helper in _kernels - _callable_from_kernels:
-            register_jitable(**_OPTIONS)(helper)
-            _callable_from_kernels.add(helper)
-        try:
-            _compiled[function] = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-        except RuntimeError:  # there is no folder to write a cache to
-            _compiled[function] = numba.njit(nogil=True, **_OPTIONS)(function)
-        return _compiled[function]
+
+def _flatten(arguments: Sequence[Any], words: list[Any], layout: list[str]) -> Signature:
+    """The types of the arguments. Their words, and the `struct` codes of those, are appended."""
+    kinds: list[Any] = []
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            if argument.ndim != 1 or not argument.flags.c_contiguous:
+                raise TypeError("a kernel takes flat, contiguous arrays")
+            kinds.append(_DTYPES[argument.dtype.char])
+            words += argument.ctypes.data, len(argument)
+            layout.append("Qq")
+        elif isinstance(argument, tuple):
+            kinds.append((type(argument), *_flatten(argument, words, layout)))
+        else:
+            is_float = isinstance(argument, float)
+            is_truth = isinstance(argument, bool | np.bool_)
+            kinds.append("float" if is_float else "bool" if is_truth else "int")
+            words.append(argument if is_float else int(argument))
+            layout.append("d" if is_float else "q")
+    return tuple(kinds)
+
+
+_DTYPES = {code: np.dtype(code).name for code in "dDilqI"}
 
 
 def canonical(array: Array) -> Array:
-    dtype = np.int64 if array.dtype.kind in "ib" else array.dtype
-    if array.dtype == dtype and array.flags.carray:
-        return array
-    return np.require(array, dtype, ["C_CONTIGUOUS", "WRITEABLE"])
+    """One memory layout and one signed integer type, so that a kernel is compiled only once."""
+    return np.ascontiguousarray(array, np.int64 if array.dtype.kind in "ib" else array.dtype)

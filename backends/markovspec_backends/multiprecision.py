@@ -12,6 +12,7 @@ import numpy as np
 from gmpy2 import mpfr, mpz
 
 from .base import Array, Backend
+from .imports import lazy_import
 
 GUARD_DIGITS = 15
 
@@ -37,7 +38,8 @@ class Multiprecision(Backend):
         return super().array(values)
 
     def export(self, value: Any) -> Any:
-        import mpmath
+        with lazy_import:
+            import mpmath
 
         value = value if type(value) is mpfr else self.number(value)
         if not gmpy2.is_finite(value):

@@ -79,7 +79,6 @@ def _pop(heap: Any, length: int) -> int:
 
 @kernel
 def _eliminate(
-    begin: int,
     budget: int,
     shift: int,
     keep_lower: bool,
@@ -102,8 +101,11 @@ def _eliminate(
     heap: Any,
     least: Any,
     dust: Any,
-) -> tuple[int, int, bool]:
-    """Work until the budget or the room is used up. Returns the next row, the steps, a failure.
+    progress: Any,
+) -> bool:
+    """Work until the budget or the room is used up; False if a row fails for want of range.
+
+    `progress` holds the next row and the steps taken.
 
     `row` is scanned in chunks of 2**shift columns; a heap holds the chunks that are not empty.
     A gap shorter than a chunk is filled with zeros, as one long run costs less than two short ones.
@@ -112,12 +114,12 @@ def _eliminate(
     bounds that loss for each row of U, in units of the least float; `least` is its smallest entry.
     """
     steps, room, gap = 0, len(row) + 1, (1 << shift) - 2
-    for i in range(begin, len(pivot)):
+    for i in range(progress[0], len(pivot)):
         runs, lowers = first_run[i], first_lower[i]
         uppers = run_start[runs]
         full = uppers + room > len(upper) or runs + room > len(run_column)
         if full or lowers + room > len(lower) or steps > budget:
-            return i, steps, False
+            return True
         length, total, previous = 0, zero, -2 - gap
         lost, smallest = 0.0, math.inf
         for entry in range(first[i], first[i + 1]):
@@ -167,17 +169,18 @@ def _eliminate(
                                 length += 1
             waiting[current] = 0
         if not total or (floor > 0 and not floor < total < math.inf):
-            return i, steps, True
+            return False
         if floor > 0:
             least[i], dust[i] = smallest / total, lost / total
             if dust[i] > most_dust:
-                return i, steps, True
+                return False
         for entry in range(run_start[first_run[i]], uppers):
             upper[entry] /= total
         pivot[i], run_start[runs] = total, uppers
         first_run[i + 1], first_lower[i + 1] = runs, lowers
         steps += _ROW_STEPS
-    return len(pivot), steps, False
+        progress[0], progress[1] = i + 1, steps
+    return True
 
 
 @kernel
@@ -316,7 +319,7 @@ class Elimination:
             expected = max(self.guess, self.steps)
             compiled = backend.is_compiled(expected)
             # Short calls leave room for Ctrl-C, and for a change to compiled code.
-            budget = min(3e8 if compiled else expected + 1e5, allowed - self.steps)
+            budget = min(3e8, expected + 1e5, allowed - self.steps)
             options = [
                 int(budget),
                 4 if compiled else 1,
@@ -325,11 +328,11 @@ class Elimination:
                 self.most_dust,
                 backend.zero,
             ]
-            self.done, steps, failed = backend.run(
-                _eliminate, expected, [self.done, *options, *self.rows], self.buffers + self.scratch
-            )
-            self.steps += steps
-            if failed:
+            progress = np.array([self.done, 0])
+            outputs = [*self.buffers, *self.scratch, progress]
+            sound = backend.run(_eliminate, expected, [*options, *self.rows], outputs)
+            self.done, self.steps = int(progress[0]), self.steps + int(progress[1])
+            if not sound:
                 error = Underflow()
                 error.node = int(self.order[self.done])
                 raise error

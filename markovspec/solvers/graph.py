@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markovspec_backends import Array
+from markovspec_backends import Array, lazy_import
 
 from .patterns import components, visit_order
 
@@ -48,7 +48,8 @@ class Graph:
 
     def distances(self) -> Array:
         """Coordinates for a connected graph: the number of steps from each of three far nodes."""
-        from scipy.sparse import csgraph, csr_matrix
+        with lazy_import:
+            from scipy.sparse import csgraph, csr_matrix
 
         entries = np.ones(len(self.source)), (self.source, self.target)
         pattern, nearest, columns = csr_matrix(entries, (self.size,) * 2), np.zeros(1), []

@@ -10,12 +10,13 @@ import numpy as np
 from markovspec_backends import Array, Backend
 
 from .._precision import real_number
-from ..errors import ModelError, RangeError, shorten
+from ..errors import ModelError, RangeError, describe
 
 
 def read_numbers(values: Any, what: str, backend: Backend) -> tuple[Array, Any]:
     """The numbers, and the relative error with which the caller may have rounded them."""
     values = values.toarray() if hasattr(values, "toarray") else values
+    values = values.to_numpy() if hasattr(values, "to_numpy") else values
     try:
         array = np.asarray(values if isinstance(values, np.ndarray) else _listed(values))
     except ValueError:
@@ -24,14 +25,15 @@ def read_numbers(values: Any, what: str, backend: Backend) -> tuple[Array, Any]:
         if not np.isfinite(array).all():
             raise ModelError(f"{what} has an entry that is not a finite number.")
         return backend.array(array), np.finfo(array.dtype if array.dtype.kind == "f" else float).eps
-    entries = array.ravel().tolist()
+    entries = list(array.ravel())
     if array.dtype.kind in "iu":
         return backend.array(array), 2 * backend.eps
     exact = [real_number(entry, f"an entry of {what}") for entry in entries]
     if backend.bounded_range and any(x and not 1e-290 < abs(x) < 1e290 for x in exact):
         raise RangeError
     bits = [max(x._mpf_[3], 53) for x in entries if hasattr(x, "_mpf_")]
-    bits = [53] if any(isinstance(x, float) for x in entries) else bits
+    floats = [np.finfo(type(x)).nmant + 1 for x in entries if isinstance(x, float | np.floating)]
+    bits = [min(floats)] if floats else bits
     rounding = backend.number(2) ** (1 - max(bits)) if bits else 0
     return backend.array(exact).reshape(array.shape), max(rounding, 2 * backend.eps)
 
@@ -43,7 +45,7 @@ def _listed(values: Any) -> Any:
 def read_blocks(blocks: Any, backend: Backend, least: int = 2) -> tuple[list[Array], Any]:
     """Matrices, of which a number is the smallest and None an empty one; and their rounding."""
     if not isinstance(blocks, Sequence | np.ndarray) or isinstance(blocks, str):
-        raise ModelError(f"expected a list of blocks, but got {shorten(repr(blocks))}.")
+        raise ModelError(f"expected a list of blocks, but got {describe(blocks)}.")
     if len(blocks) < least:
         raise ModelError(f"at least {least} blocks are needed, but there are {len(blocks)}.")
     alike = all(type(b) is np.ndarray for b in blocks) and {(b.shape, b.dtype) for b in blocks}

@@ -255,7 +255,7 @@ class Levels:
         self.passage = (g if plan.by_rows else self.kept[: self.width]).reshape(rises, falls)
 
     def _run(self, routine: Any, levels: int, inputs: list[Any], outputs: list[Array]) -> None:
-        if self.backend.run(routine, levels * self.plan.steps, inputs, outputs) is False:
+        if not self.backend.run(routine, levels * self.plan.steps, inputs, outputs):
             raise RangeError
 
     def _freeze(self, row: Array, g: Array, repeats: int) -> float:

@@ -9,14 +9,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from markovspec_backends import Array
+from markovspec_backends import Array, lazy_import
 
 from ..errors import AccuracyError
 
 
 def correction(steps: Array, iterate: Array, residual: Array) -> Array:
     """H for `steps` = [B_1, B_2, ...]. H has as many rows as B, and as many columns as X."""
-    import scipy.linalg
+    with lazy_import:
+        import scipy.linalg
 
     count, rows, _ = steps.shape
     triangle, basis = scipy.linalg.schur(iterate, output="complex")
