@@ -20,13 +20,14 @@ from ..language import tree
 from ..language.tree import Expr
 
 _RESERVED = re.compile(
-    "[ACEFGIPRSTUWX]|[PRT]m(ax|in)|LRA|bool|ceil|clock|const|ct?mc|ctmdp|double|dtmc|false|filter|"
-    "floor|formula|func|global|int|label|log|logarithm|ma|max|mdp|min|mod|multi|nondeterministic|of|"
+    "[ACEFGIPRSTUWX]|[PRT]?(min|max){1,2}|LRA|bool|ceil|clock|const|ct?mc|ctmdp|double|dtmc|false|"
+    "filter|floor|formula|func|global|int|label|log|logarithm|ma|mdp|mod|multi|nondeterministic|of|"
     "pomdp|popta|pow|prob|probabilistic|pta|quantile|rate|round|smg|stochastic|true|deadlock|"
     "(end)?(init|invariant|module|observables?|player|rewards|system)"
 )
 _RELATIONS = tree.COMPARISONS | {"eq": "="}
 _LARGEST = 2**31 - 1
+SMALLEST = 2e-15  # PRISM's default engine cannot tell a number under 1e-15 from zero
 
 
 class Names:
@@ -114,7 +115,10 @@ class Writer:
             return whole(float(expr.value)) if fits else None
         texts = [self._integer(arg) for arg in args[op == "if" :]]
         parts = [text for text in texts if text is not None]
-        if len(parts) < len(texts) or not np.abs(self.values(expr)).max() <= _LARGEST:
+        steps = [expr]
+        if op in ("add", "mul"):  # from the left, so each partial result must fit too
+            steps += [Expr(op, *args[:end]) for end in range(2, len(args))]
+        if len(parts) < len(texts) or not np.abs(list(map(self.values, steps))).max() <= _LARGEST:
             return None
         if op in ("floordiv", "mod"):
             if self.values(args[0]).min() >= 0 and self.values(args[1]).min() > 0 and op == "mod":
@@ -129,6 +133,8 @@ class Writer:
             return text
         if not expr.names:
             return self._table(expr, real)
+        if any(0 < size < SMALLEST for arg in args for size in self._least(arg)):
+            return self._table(expr, real)
         if op in ("div", "pow"):
             first, second = map(self._double, args)
             return f"({first} / {second})" if op == "div" else f"pow({first}, {second})"
@@ -136,6 +142,11 @@ class Writer:
             head, *others = args[op == "if" :]
             return self._common(expr, [self._double(head), *map(self.number, others)]) or ""
         return self._table(expr, real)
+
+    def _least(self, expr: Expr) -> Array:
+        """The smallest size that is not zero, if there is one."""
+        sizes = np.abs(self.values(expr))
+        return np.sort(sizes[sizes > 0])[:1]
 
     def _double(self, expr: Expr) -> str:
         text = self._integer(expr)
@@ -175,6 +186,20 @@ class Writer:
             if len(np.unique(keys, axis=0)) == len(np.unique(np.c_[keys, values], axis=0)):
                 names = [other for other in names if other != name]
         return self._split(values, spell, names, np.arange(self.count))
+
+    def membership(self, names: list[str], rows: Array | None = None) -> str:
+        """A condition that holds in these states and in no others, whatever the variables hold."""
+        rows = np.arange(self.count) if rows is None else rows
+        if not names:
+            return "true"
+        rows = rows[np.argsort(self.columns[names[0]][rows], kind="stable")]
+        points, first = np.unique(self.columns[names[0]][rows], return_index=True)
+        runs = [(points[0] - 1, "false")]
+        for point, part in zip(points, np.split(rows, first[1:]), strict=True):
+            runs += [(point, self.membership(names[1:], part)), (point + 1, "false")]
+        cases = sorted(dict(runs).items())  # a value that follows at once replaces the gap
+        changes = [case for i, case in enumerate(cases) if not i or case[1] != cases[i - 1][1]]
+        return self._bisect(self.names[names[0]], changes)
 
     def _split(
         self, values: Array, spell: Callable[[float], str], names: list[str], rows: Array

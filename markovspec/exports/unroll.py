@@ -31,6 +31,7 @@ class Copy:
     rule: Rule
     rows: Array
     targets: Array
+    written: Array | None = None  # a mask of the rows that get a command, if not all do
 
 
 class Unroller:
