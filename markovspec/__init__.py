@@ -8,6 +8,8 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from markovspec_backends import lazy_import as _lazy_import
+
 from ._limits import limits
 from .errors import AccuracyError, LimitError, MarkovSpecError, ModelError, UnstableError
 from .gallery import example
@@ -76,11 +78,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plots", "solvers"):
-        return importlib.import_module(f".{name}", __name__)
-    if name not in _LAZY:
+    if name not in (*_LAZY, "plots", "solvers"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f".{_LAZY[name]}", __name__), name)
+    with _lazy_import:
+        module = importlib.import_module(f".{_LAZY.get(name, name)}", __name__)
+    value = globals()[name] = getattr(module, name) if name in _LAZY else module
     return value
 
 

@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+from markovspec_backends import lazy_import
+
 Rows = Sequence[Sequence[str]]
 
 
@@ -15,7 +17,8 @@ def spell(value: Any, digits: int | None = None) -> str:
     if isinstance(value, float):
         return f"{value:.{digits or 10}g}"
     if hasattr(value, "_mpf_"):
-        import mpmath
+        with lazy_import:
+            import mpmath
 
         return str(mpmath.nstr(value, digits or 15))
     return str(value)

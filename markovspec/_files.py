@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from .errors import ModelError, shorten
+from .errors import ModelError, describe
 
 
 def read_path(path: Any) -> Path:
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(name, str) or not name or "\0" in name:
-        raise ModelError(f"{shorten(repr(path))} is not the name of a file.")
+        raise ModelError(f"{describe(path)} is not the name of a file.")
     return Path(os.path.expanduser(name))
 
 

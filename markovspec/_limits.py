@@ -2,24 +2,38 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from .errors import LimitError
 
 
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control groups and their parents, in version 1 or 2."""
+    groups = {"memory.max": "/", "memory/memory.limit_in_bytes": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups["memory/memory.limit_in_bytes" if controllers else "memory.max"] = group
+    for name, group in groups.items():
+        mount = (root / "sys/fs/cgroup" / name).parent
+        for folder in (Path(group), *Path(group).parents):
+            with contextlib.suppress(OSError, ValueError):  # there is none, or it says "max"
+                yield int((mount / folder.relative_to("/") / Path(name).name).read_text())
+
+
 def _default_memory() -> int:
     """Half of what the machine, the container and the process limit allow."""
-    sizes = []
-    try:
+    sizes = list(_cgroup_limits())
+    with contextlib.suppress(ImportError, OSError, ValueError):  # Windows has neither
         import resource
 
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         sizes += [resource.getrlimit(cap)[0] for cap in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (ImportError, OSError, ValueError):
-        pass  # each source is missing on some system
     return min((size for size in sizes if size > 0), default=8 << 30) // 2
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from gmpy2 import mpfr, mpq
 from markovspec_backends import Backend, Exact, Float64, Multiprecision
 
 from ._limits import require
-from .errors import AccuracyError, LimitError, ModelError, RangeError, shorten
+from .errors import AccuracyError, LimitError, ModelError, RangeError, describe
 from .language.convert import to_expr
 from .language.exact import evaluate
 
@@ -30,9 +31,7 @@ class RoundingError(RangeError):
 
 def whole_number(value: Any, what: str, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise ModelError(
-            f"{what} must be an integer of at least {least}, not {shorten(repr(value))}."
-        )
+        raise ModelError(f"{what} must be an integer of at least {least}, not {describe(value)}.")
     return int(value)
 
 
@@ -44,7 +43,7 @@ def real_number(value: Any, what: str) -> Any:
             return result
     except ModelError:
         pass
-    raise ModelError(f"{what} must be a finite number, not {shorten(repr(value))}.")
+    raise ModelError(f"{what} must be a finite number, not {describe(value)}.")
 
 
 @contextlib.contextmanager
@@ -84,6 +83,13 @@ class Precision:
                 )
         self.tol = mpfr(self.tol, 64)
         self.backend = self.output
+        self._lock = threading.RLock()  # threads that share a result take turns in refining it
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
 
     def export(self, value: Any) -> Any:
         result = self.output.export(value)
@@ -105,13 +111,14 @@ class Precision:
 
     def run(self, task: Callable[[], Result], reset: Callable[[], None] = lambda: None) -> Result:
         """Do `task` in `backend`. If the numbers do not suffice: widen them, `reset` and repeat."""
-        while True:
-            try:
-                with self.backend.context(), within_memory():
-                    return task()
-            except RangeError:
-                self.widen()
-                reset()
+        with self._lock:
+            while True:
+                try:
+                    with self.backend.context(), within_memory():
+                        return task()
+                except RangeError:
+                    self.widen()
+                    reset()
 
     def relative(self, error: Any, size: Any) -> Any:
         if not error:

@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from markovspec_backends import lazy_import
+
 from ._files import output_file, read_path
-from .errors import MarkovSpecError, ModelError, shorten, unknown
+from .errors import MarkovSpecError, ModelError, describe, shorten, unknown
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name is never a formula
 
 
 def _require_matplotlib() -> None:
     try:
-        import matplotlib.axes  # noqa: F401
+        with lazy_import:
+            import matplotlib.axes  # noqa: F401
     except ImportError:
         raise MarkovSpecError(
             "Plots need matplotlib.\nInstall it with: pip install matplotlib"
@@ -25,15 +28,17 @@ def _require_matplotlib() -> None:
 def axes(ax: Any, size: tuple[float, float] = (6, 3.8)) -> Any:
     """`ax`, or the axes of a new figure."""
     _require_matplotlib()
-    from matplotlib.axes import Axes
+    with lazy_import:
+        from matplotlib.axes import Axes
 
     if ax is None:
-        from matplotlib import pyplot
+        with lazy_import:
+            from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
     elif not isinstance(ax, Axes):
-        raise ModelError(f"ax must be matplotlib axes, but is {shorten(repr(ax))}.")
+        raise ModelError(f"ax must be matplotlib axes, but is {describe(ax)}.")
     return ax
 
 
@@ -43,7 +48,8 @@ def label_axes(ax: Any, xlabel: str, ylabel: str) -> None:
 
 
 def whole_ticks(*axis: Any) -> None:
-    from matplotlib.ticker import MaxNLocator
+    with lazy_import:
+        from matplotlib.ticker import MaxNLocator
 
     for one in axis:
         one.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
@@ -96,7 +102,8 @@ def draw_curves(curves: Mapping[str, tuple[Any, Any]], xlabel: str, ylabel: str,
 def picture_format(path: Any) -> str:
     """The format that the suffix of `path` names."""
     _require_matplotlib()
-    from matplotlib.backend_bases import FigureCanvasBase
+    with lazy_import:
+        from matplotlib.backend_bases import FigureCanvasBase
 
     suffix = read_path(path).suffix.lower()
     known = [f".{kind}" for kind in FigureCanvasBase.get_supported_filetypes()]
@@ -109,4 +116,11 @@ def save(ax: Any, path: Any) -> None:
     """Write the figure of `ax`, whole or not at all."""
     kind = picture_format(path)
     with output_file(path) as file:
-        ax.figure.savefig(file, format=kind, dpi=150)
+        try:
+            ax.figure.savefig(file, format=kind, dpi=150)
+        except (RuntimeError, ValueError) as error:  # some formats need a program, such as TeX
+            reason = shorten(str(error).partition("\n")[0].rstrip("."), 200)
+            raise MarkovSpecError(
+                f"matplotlib cannot write a .{kind} file here: {reason}.\n"
+                "Install what it needs, or name a .pdf, .svg or .png file."
+            ) from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import numbers
 import unicodedata
 from collections.abc import Iterable
 
@@ -58,6 +59,17 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     if match := nearest(str(name), options):
         return f'{message} Did you mean "{match}"?'
     return f"{message} Known: {shorten(', '.join(options), 200) or 'none'}."
+
+
+def describe(value: object) -> str:
+    """A value as a message names it: a plain one as it is written, any other by its type."""
+    kind = type(value).__name__.lstrip("_")
+    plain = (str, bytes, numbers.Number, list, tuple, dict, set, range, type(None), type(...))
+    if isinstance(value, plain) or hasattr(value, "free_symbols"):
+        text = shorten(repr(value))
+        if "\n" not in text:
+            return text
+    return f"an object of type {kind}"
 
 
 def shorten(text: str, length: int = 80) -> str:

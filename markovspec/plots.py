@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from markovspec_backends import lazy_import
+
 from ._display import spell
 from .analyses.averages import Averages
 from .compiler.drift import judge
@@ -16,7 +18,7 @@ from .compiler.space import compile_model
 from .compiler.structure import whole_values
 from .drawing import axes, draw_curves, label_axes, legend, whole_ticks
 from .errors import AccuracyError, LimitError, ModelError, unknown
-from .language.convert import is_array, to_value
+from .language.convert import is_array, items, to_value
 from .language.declaration import read_mapping
 from .language.exact import evaluate, to_float
 from .language.instance import with_values
@@ -51,7 +53,8 @@ def heat_map(result: Averages, x: Any = None, y: Any = None, *, ax: Any = None) 
         places.append(found)
     mass = np.histogram2d(places[0], places[1], bins=edges, weights=weights)[0]
     ax = axes(ax)
-    from matplotlib.colors import LogNorm
+    with lazy_import:
+        from matplotlib.colors import LogNorm
 
     scale = LogNorm(max(mass[mass > 0].min() / 2, mass.max() * 1e-5), mass.max())
     mesh = ax.pcolormesh(*edges, mass.T, norm=scale, cmap="YlGnBu", rasterized=True)
@@ -117,7 +120,8 @@ def diagram(
     spots = np.column_stack([found.levels, row]).astype(float)
     width, height = np.ptp(spots, axis=0) + 1
     ax = axes(ax, (min(1.5 * width + 0.4, 20), min(1.0 * height + 0.9, 20)))
-    from matplotlib.patches import ConnectionPatch
+    with lazy_import:
+        from matplotlib.patches import ConnectionPatch
 
     ax.set(xlim=(spots[0, 0] - 0.5, spots[-1, 0] + 0.5), ylim=(-0.5, height - 0.5), yticks=[])
     ax.spines["left"].set_visible(False)
@@ -159,7 +163,8 @@ def blocks(
     ax, entries, size = axes(ax, (5, 5.2)), found.matrix.tocoo(), len(found.levels)
     change = np.sign(found.levels[entries.col] - found.levels[entries.row])
     kinds = {"down": (-1, "C0"), "within a level": (0, "0.35"), "up": (1, "C3")}
-    from matplotlib.collections import PolyCollection
+    with lazy_import:
+        from matplotlib.collections import PolyCollection
 
     square = 0.5 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) * max(0.9, size / 400)
     handles = []
@@ -201,7 +206,7 @@ def stable_region(
     if twice := [name for name in sides if name in fixed]:
         raise ModelError(f'"{twice[0]}" is both varied and given one value.\nDrop one of the two.')
     with_values(declared, fixed | {name: next(iter(side)) for name, side in sides.items()})
-    numbers = [dict(sorted({_place(v): v for v in side}.items())) for side in sides.values()]
+    numbers = [dict(sorted({_place(v): v for v in items(side)}.items())) for side in sides.values()]
     ax, verdicts = axes(ax), []
     for point in itertools.product(*(side.values() for side in numbers)):
         try:
@@ -214,8 +219,9 @@ def stable_region(
             refusal = error
     if set(verdicts) == {3}:
         raise refusal
-    from matplotlib.colors import ListedColormap
-    from matplotlib.patches import Patch
+    with lazy_import:
+        from matplotlib.colors import ListedColormap
+        from matplotlib.patches import Patch
 
     cells = np.reshape(verdicts, list(map(len, numbers))).T
     colours = ListedColormap(list(_REGIONS.values()))

@@ -54,7 +54,7 @@ def expected(kind, model):
 def test_solve_prints_ten_digits(run):
     text = run(f"solve {shlex.quote(str(gallery.path('mmck_retrial')))}")
     assert re.search(r"L0 +18\.30254511\nL1 +39\.52900917\nBP +0\.2578396308\n", text)
-    assert "relative error below" in text
+    assert "estimated relative error" in text
 
 
 def test_solve_with_digits(data, run):

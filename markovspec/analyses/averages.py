@@ -11,6 +11,7 @@ from gmpy2 import mpq
 from markovspec_backends import Array
 
 from .._display import Rows, Tabular, spell
+from .._pickling import Result, reproducible
 from ..compiler.arrays import is_whole, values
 from ..compiler.chain import FLOATS
 from ..compiler.moves import Moves, columns_of
@@ -23,7 +24,7 @@ from .equilibrium import Equilibrium
 from .quantities import MASS, Quantity
 
 
-class Averages(Tabular):
+class Averages(Tabular, Result):
     """Each method takes an expression in the state, or the name of a measure."""
 
     def __init__(
@@ -73,6 +74,7 @@ class Averages(Tabular):
         expr = self._instance.read(condition, "probability", condition=True)
         return self._precision.export(min(self._mean(expr), 1))
 
+    @reproducible
     def distribution(self, expr: Any) -> Distribution:
         """The distribution of an integer expression."""
         return _Marginal(self, self._instance.read(expr, "distribution"), str(expr))

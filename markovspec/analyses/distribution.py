@@ -10,11 +10,13 @@ from typing import Any
 import gmpy2
 import numpy as np
 
-from markovspec_backends import Array
+from markovspec_backends import Array, lazy_import
 
 from .._display import Rows, Tabular, spell
+from .._pickling import Result
 from .._precision import Precision, real_number
 from ..errors import MarkovSpecError, ModelError
+from ..language.convert import items
 
 
 def read_probability(q: Any) -> Any:
@@ -29,11 +31,11 @@ def for_each(function: Callable[[Any], Any], argument: Any) -> Any:
     if isinstance(argument, list | tuple | range) or (
         type(argument) is not int and np.ndim(argument) > 0
     ):
-        return np.array([for_each(function, item) for item in argument])
+        return np.array([for_each(function, item) for item in items(argument)])
     return function(argument)
 
 
-class Distribution(Tabular):
+class Distribution(Tabular, Result):
     """The distribution of an integer. `pmf`, `cdf` and `sf` take a number or a sequence."""
 
     _precision: Precision
@@ -111,7 +113,8 @@ class Distribution(Tabular):
 
     def plot(self, ax: Any = None, *, log: bool = False) -> Any:
         """Draw the mass function, and return the matplotlib axes."""
-        from ..drawing import draw_masses
+        with lazy_import:
+            from ..drawing import draw_masses
 
         values, masses = self._support()
         return draw_masses(values, np.array(masses, dtype=float), self._label, ax, log)

@@ -20,6 +20,7 @@ from markovspec_backends import Array
 
 from .._display import Rows, Tabular, spell
 from .._limits import require
+from .._pickling import Result, reproducible
 from .._precision import Precision, whole_number
 from ..compiler.arrays import spread
 from ..compiler.forms import Shape
@@ -43,6 +44,7 @@ from .truncated import descending
 from .window import Window
 
 
+@reproducible
 def first_passage(
     model: Model,
     values: Mapping[Any, Any] | None = None,
@@ -148,7 +150,7 @@ def _lumps_are_alike(window: Window, *conditions: Expr) -> bool:
     return len(shapes) == 1 and shapes[0].period == 1
 
 
-class FirstPassage(Tabular):
+class FirstPassage(Tabular, Result):
     """With `conditional=True`, an answer is about the paths that do reach the target."""
 
     def __init__(self, space: Space, precision: Precision, to: Expr, avoid: Expr) -> None:

@@ -13,6 +13,7 @@ from gmpy2 import mpq
 from markovspec_backends import Array
 
 from .._display import spell
+from .._pickling import reproducible
 from .._precision import Precision
 from ..compiler.arrays import spread
 from ..compiler.moves import columns_of
@@ -31,6 +32,7 @@ from .sheets import PILED_UP, SAFETY, overflow, stretch
 from .window import Window
 
 
+@reproducible
 def max_level(
     model: Model,
     values: Mapping[Any, Any] | None = None,

@@ -27,4 +27,4 @@ class Report(Tabular):
         return (), [(name, spell(value, 2)) for name, value in vars(self).items()], ""
 
     def summary(self) -> str:
-        return f"{self.structure}; {self.method}; relative error below {spell(self.error, 1)}"
+        return f"{self.structure}; {self.method}; estimated relative error {spell(self.error, 1)}"

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from markovspec_backends import lazy_import
+
 from .._display import Rows
+from .._pickling import reproducible
 from .._precision import Precision, whole_number
 from ..compiler.chain import Index
 from ..compiler.drift import Verdict, judge
@@ -24,6 +27,7 @@ from .quantities import MASS, Quantity, is_state
 from .report import Report
 
 
+@reproducible
 def stationary(
     model: Model,
     values: Mapping[Any, Any] | None = None,
@@ -73,7 +77,8 @@ def _require_settling(space: Space) -> None:
 def require_stable(space: Space) -> Verdict:
     verdict = judge(space)
     if verdict.stable is False:
-        from ..symbolic.stability import quote
+        with lazy_import:
+            from ..symbolic.stability import quote
 
         place = space.instance.declared.place("the model")
         raise UnstableError(f"{place} is not stable: {verdict.reason}.{quote(space)}")
@@ -92,10 +97,12 @@ class Stationary(Averages):
         """How often `rule` fires in a unit of time."""
         return self._precision.export(self.before(rule)._raw(tree.ONE))
 
+    @reproducible
     def before(self, rule: str) -> Averages:
         """The distribution just before `rule` fires."""
         return Averages(self._equilibrium, self._instance.rule_number(rule))
 
+    @reproducible
     def after(self, rule: str) -> Averages:
         """The distribution just after `rule` fires."""
         return Averages(self._equilibrium, self._instance.rule_number(rule), after=True)

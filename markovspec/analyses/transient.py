@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from markovspec_backends import Array
+from markovspec_backends import Array, lazy_import
 
 from .._display import Rows, Tabular, spell
+from .._pickling import Result, reproducible
 from .._precision import Precision
 from ..compiler.moves import columns_of
 from ..compiler.space import Space, compile_model
 from ..errors import ModelError
 from ..language import tree
-from ..language.convert import is_array
+from ..language.convert import is_array, items
 from ..language.model import Model
 from ..language.tree import Expr
 from .evolution import Evolution, read_time
@@ -27,6 +28,7 @@ from .sheets import SAFETY, Sheet
 from .window import Window
 
 
+@reproducible
 def transient(
     model: Model,
     values: Mapping[Any, Any] | None = None,
@@ -37,7 +39,7 @@ def transient(
     tol: Any = None,
 ) -> Transient:
     """The model at each of `times`, from `start` or else from its own start."""
-    moments = [read_time(time) for time in (times if is_array(times) else [times])]
+    moments = [read_time(time) for time in (items(times) if is_array(times) else [times])]
     if not moments:
         raise ModelError("times must hold at least one time.")
     return Transient(compile_model(model, values, start), Precision(digits, tol), moments)
@@ -58,7 +60,7 @@ class _Snapshots:
         self.weights = np.add.reduceat(vectors[:, : nodes.graph.size], nodes.first[:-1], axis=1)
 
 
-class Transient(Tabular):
+class Transient(Tabular, Result):
     """Each answer is an array with one value for each of `times`."""
 
     def __init__(self, space: Space, precision: Precision, times: list[Any]) -> None:
@@ -124,7 +126,8 @@ class Transient(Tabular):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the measures against time, and return the matplotlib axes."""
-        from ..drawing import draw_curves
+        with lazy_import:
+            from ..drawing import draw_curves
 
         return draw_curves(
             {name: (self.times, curve) for name, curve in self._shown().items()}, "time", "", ax

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import markovspec as ms
+from markovspec_backends import lazy_import
 
 from .._display import text_table
 from .._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, read_question
@@ -62,7 +63,8 @@ def solve(model: ms.Model, args: Namespace) -> Output:
 
 
 def _closed_form(model: ms.Model, args: Namespace) -> Output:
-    from ..symbolic.explanation import spell
+    with lazy_import:
+        from ..symbolic.explanation import spell
 
     refuse(args, "digits tol method levels exact of plot", "does not go with --closed-form")
     result = ms.closed_form(model, args.values)
@@ -103,13 +105,15 @@ def max_level(model: ms.Model, args: Namespace) -> Output:
 
 
 def _times(text: str) -> list[Any]:
-    from ..studies.tables import parse_axis
+    with lazy_import:
+        from ..studies.tables import parse_axis
 
     return parse_axis(text)
 
 
 def _floats(times: Sequence[Any]) -> list[float]:
-    from .._precision import real_number
+    with lazy_import:
+        from .._precision import real_number
 
     return [float(real_number(time, "a time")) for time in times]
 
@@ -134,7 +138,8 @@ def passage(model: ms.Model, args: Namespace) -> Output:
         table = _curves(found.data["times"], {"P(T <= time)": found.data["cdf"]}, args.digits)
         found.text = paragraphs(found.text, table)
     if args.plot:
-        from ..drawing import draw_curves
+        with lazy_import:
+            from ..drawing import draw_curves
 
         if not times:
             end = float(result.quantile("0.99", conditional=True)) or 1.0
@@ -151,7 +156,8 @@ def transient(model: ms.Model, args: Namespace) -> Output:
     more = {text: result.mean(text) for text in args.extra if text not in model.measures}
     found, moments = _measures(model, result) | more, _floats(times)
     if args.plot:
-        from ..drawing import draw_curves
+        with lazy_import:
+            from ..drawing import draw_curves
 
         curves = {name: (moments, curve) for name, curve in found.items()}
         save_plot(draw_curves(curves, "time", "", None), args.plot)

@@ -10,6 +10,8 @@ from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any
 
+from markovspec_backends import lazy_import
+
 from .. import gallery
 from .._limits import limits, require
 from ..errors import ModelError, nearest, shorten, unknown
@@ -115,10 +117,12 @@ def output_path(word: str) -> Path:
 
 
 def plot_path(word: str) -> Path:
-    from ..drawing import picture_format
+    with lazy_import:
+        from ..drawing import picture_format
 
     picture_format(path := output_path(word))
-    import matplotlib
+    with lazy_import:
+        import matplotlib
 
     matplotlib.use("agg")  # no window, and no need for a screen
     return path

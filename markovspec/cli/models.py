@@ -7,6 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 import markovspec as ms
+from markovspec_backends import lazy_import
 
 from .. import gallery
 from .._display import text_table
@@ -30,7 +31,8 @@ def show(model: ms.Model, args: Namespace) -> Output:
 
 
 def stability(model: ms.Model, args: Namespace) -> Output:
-    from ..symbolic.explanation import spell
+    with lazy_import:
+        from ..symbolic.explanation import spell
 
     if bool(args.plot) != bool(args.over):
         raise UsageError("--plot and --over go together, to draw the region of two parameters.")
@@ -40,7 +42,8 @@ def stability(model: ms.Model, args: Namespace) -> Output:
         refuse(args, "explain critical", "does not go with --latex")
     found = ms.stability(model, args.values)
     if args.plot:
-        from ..studies.tables import parse_grid
+        with lazy_import:
+            from ..studies.tables import parse_grid
 
         save_plot(ms.plots.stable_region(model, parse_grid(args.over), args.values), args.plot)
     if args.latex:
@@ -84,7 +87,8 @@ def export(model: ms.Model, args: Namespace) -> Output:
 
 def examples(_: None, args: Namespace) -> Output:
     if args.tables:
-        from ..studies.papers import format_cells, reproduce
+        with lazy_import:
+            from ..studies.papers import format_cells, reproduce
 
         cells = list(reproduce(args.name))
         data = [dataclasses.asdict(cell) | {"differs": cell.differs} for cell in cells]

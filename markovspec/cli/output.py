@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from markovspec_backends import lazy_import
+
 from .._display import spell
 from ..language.convert import is_array, is_sympy
 
@@ -60,9 +62,10 @@ def remark(message: str) -> None:
 
 
 def save_plot(ax: Any, path: Path) -> None:
-    from matplotlib import pyplot
+    with lazy_import:
+        from matplotlib import pyplot
 
-    from ..drawing import save
+        from ..drawing import save
 
     try:
         save(ax, path)

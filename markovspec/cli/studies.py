@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import markovspec as ms
+from markovspec_backends import lazy_import
 
 from .._files import write_text
 from .arguments import UsageError, given, refuse
@@ -47,7 +48,8 @@ def simulate(model: ms.Model, args: Namespace) -> Output:
 
 
 def sweep(model: ms.Model, args: Namespace) -> Output:
-    from ..studies import tables
+    with lazy_import:
+        from ..studies import tables
 
     if args.dask is not None and args.jobs is not None:
         raise UsageError("pass --jobs or --dask, not both.")
@@ -96,7 +98,8 @@ def _cluster(address: str | None) -> Any:
     if address is None:
         return contextlib.nullcontext()
     try:
-        import distributed
+        with lazy_import:
+            import distributed
     except ImportError:
         raise ms.MarkovSpecError(
             '--dask needs Dask.\nInstall it with: pip install "dask[distributed]"'

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array, Backend, lazy_import
 
 from ..language import tree
 from ..language.exact import evaluate, is_integer, to_float
@@ -166,7 +166,8 @@ class _Run:
             k, n, p = (values(arg, self.columns) for arg in expr.args)
             q = values(tree.minus(tree.ONE, expr.args[2]), self.columns)
             if all(map(is_whole, expr.args[:2])) and ((p > _TINY) & (q > _TINY)).all():
-                from scipy.stats import binom
+                with lazy_import:
+                    from scipy.stats import binom
 
                 k, p = np.where(p < q, k, n - k), np.minimum(p, q)
                 possible = (k >= 0) & (k <= n)

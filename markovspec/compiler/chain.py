@@ -244,5 +244,6 @@ def two_classes(chain: Chain, rows: list[int]) -> ModelError:
     return ModelError(
         f"{place} has more than one closed class, so no single stationary distribution: "
         f"state {first} is in one, and state {second} in another.\n"
-        "Add a rule that joins them, or start in one of them."
+        "Add a rule that joins them, or start in one of them. For the chance of ending in each, "
+        "use first_passage (the command passage)."
     )

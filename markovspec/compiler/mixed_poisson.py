@@ -12,6 +12,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ from .._limits import require
 from ..errors import AccuracyError
 from ..language.exact import Number
 from ..language.laws import Law
+
+_quiet = threading.Lock()  # the filters of warnings are shared by all threads
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,7 @@ def _points(law: Law, step: float, depth: int, moments: int) -> tuple[Array, Arr
     if law.kind == "scipy":
         frozen, v = law.arguments[0], np.arange(-7, 5 + step / 2, step)
         beyond = 1 / (1 + np.exp(np.abs(np.sinh(v))))
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with _quiet, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             times = np.where(v < 0, frozen.ppf(beyond), frozen.isf(beyond))
         sound = np.isfinite(times) & (times >= 0)
         pairs = list(zip(times[sound], (beyond * (1 - beyond) * np.cosh(v))[sound], strict=True))
@@ -151,7 +154,7 @@ def _has_variance(law: Law) -> bool:
     """Does the integral of the second moment converge quickly enough for the quadrature?"""
     if law.kind != "scipy":
         return law.kind != "pareto" or law.numbers()[0] >= 2.2
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with _quiet, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         middle, far = law.arguments[0].isf([0.5, 1e-30])
     return bool(0 < far < 1e7 * middle)
 

@@ -55,15 +55,16 @@ class Series:
     def table(self, count: int) -> tuple[list[Number], list[Number]]:
         """At least `count` masses, and the sum from each on. A sum is NaN or infinite if a mass
         after it is undefined or negative, or if the series diverges."""
-        masses = self._known[0]
+        known = self._known  # another thread may replace it
+        masses = known[0]
         if len(masses) < count:
             count = max(count, self.horizon - self.first + self.period)
             require("levels", 20 * count, f'The family "{self.mass}"')
             masses = masses + [self.term(self.first + i) for i in range(len(masses), count)]
             sound = (mass if mass >= 0 else NAN for mass in reversed(masses))
             sums = itertools.accumulate(sound, initial=self._far(self.first + count, 0))
-            self._known = masses, list(sums)[:0:-1]
-        return self._known
+            known = self._known = masses, list(sums)[:0:-1]
+        return known
 
     def excess(self, k: int, power: int = 1) -> Number:
         """The sum of (i - k)**power times the mass, over i >= k."""

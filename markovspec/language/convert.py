@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import sys
 import unicodedata
 from decimal import Decimal
 from typing import Any
@@ -12,8 +11,10 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpq
 
+from markovspec_backends import lazy_import
+
 from .._limits import require
-from ..errors import ModelError, shorten
+from ..errors import ModelError, describe, shorten
 from . import tree
 from .parser import parse, read_decimal
 from .tree import Expr, Table
@@ -44,8 +45,8 @@ _FROM_SYMPY = {
 
 
 def is_sympy(value: object) -> bool:
-    sympy = sys.modules.get("sympy")
-    return sympy is not None and isinstance(value, sympy.Basic)
+    """Told from the value's own class, since another thread may be importing sympy just now."""
+    return any(kind.__module__ == "sympy.core.basic" for kind in type(value).__mro__)
 
 
 def to_expr(value: Any) -> Expr:
@@ -86,13 +87,37 @@ def to_rational(value: Any) -> mpq:
         return exact
     if isinstance(value, float | np.floating | Decimal):
         if value.is_finite() if isinstance(value, Decimal) else np.isfinite(value):
-            return read_decimal(str(value))
+            return read_decimal(shortest_decimal(value))
     elif hasattr(value, "_mpf_"):
         sign, mantissa, power, bits = value._mpf_
         if mantissa or not power:
             require("exponent", abs(power + bits) * 0.30103, "A number")
             return mpq(-int(mantissa) if sign else int(mantissa)) * mpq(2) ** int(power)
-    raise ModelError(f"{shorten(repr(value))} is not a finite number or an expression.")
+    raise ModelError(f"{describe(value)} is not a finite number or an expression.")
+
+
+def shortest_decimal(value: float | np.floating | Decimal) -> str:
+    """The shortest numeral that gives this number in its own type, whatever the print options."""
+    if isinstance(value, Decimal):
+        return format(value, "e")
+    return repr(float(value)) if isinstance(value, float) else np.format_float_scientific(value)
+
+
+def items(array: Any) -> list[Any]:
+    """The entries of a sequence, an array or a pandas Series, or the rows of a matrix.
+
+    A float32 becomes the float with the same decimals; widening it would add false ones.
+    """
+    for method in ("toarray", "to_numpy"):  # scipy's sparse arrays, and pandas
+        if hasattr(array, method):
+            array = getattr(array, method)()
+    if not isinstance(array, np.ndarray):
+        return array.tolist() if hasattr(array, "tolist") else list(array)
+    if array.ndim > 1:
+        return list(np.asarray(array))
+    if array.dtype in (np.float16, np.float32):
+        return [float(shortest_decimal(entry)) for entry in array]
+    return array.tolist()
 
 
 def is_array(value: Any) -> bool:
@@ -118,14 +143,7 @@ def _to_table(value: Any, depth: int) -> Table:
     require("nesting", depth, "The depth of an array")
     size = math.prod(value.shape) if hasattr(value, "shape") else len(value[: 2**62])
     require("file_size", 2 * size, "An array, written out,")
-    for method in ("toarray", "to_numpy"):  # scipy's sparse arrays, and pandas
-        if hasattr(value, method):
-            value = getattr(value, method)()
-    if isinstance(value, np.ndarray):
-        items = list(np.asarray(value))  # tolist would widen a float32 and change its decimals
-    else:
-        items = value.tolist() if hasattr(value, "tolist") else list(value)
-    rows = [_to_table(item, depth + 1) if is_array(item) else to_value(item) for item in items]
+    rows = [_to_table(row, depth + 1) if is_array(row) else to_value(row) for row in items(value)]
     shapes = {row.shape if isinstance(row, Table) else () for row in rows}
     if len(shapes) != 1:
         raise ModelError("an array must not be empty, and its rows must have one length.")
@@ -134,7 +152,9 @@ def _to_table(value: Any, depth: int) -> Table:
 
 
 def _from_sympy(value: Any, depth: int) -> Expr:
-    import sympy
+    with lazy_import:
+        import sympy
+        from mpmath import libmp
 
     require("nesting", depth, "The depth of an expression")
 
@@ -145,8 +165,10 @@ def _from_sympy(value: Any, depth: int) -> Expr:
     if value.is_Rational:
         return tree.num(to_rational(mpq(value.p, value.q)))
     if value.is_Float:
-        plain = value._prec <= 53 and 1e-300 < abs(value) < 1e300
-        return tree.num(read_decimal(repr(float(value)) if plain else str(value)))
+        if value._prec <= 53 and 1e-300 < abs(value) < 1e300:
+            return tree.num(to_rational(float(value)))
+        digits = libmp.prec_to_dps(value._prec)
+        return tree.num(read_decimal(libmp.to_str(value._mpf_, digits)))
     if isinstance(value, sympy.Indexed):
         return Expr("index", *map(inner, value.indices), value=value.base.name)
     if value.is_Symbol:

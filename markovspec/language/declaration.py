@@ -6,12 +6,12 @@ import contextlib
 import functools
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._limits import require
-from ..errors import LimitError, ModelError, shorten, unknown
+from ..errors import LimitError, ModelError, describe, shorten, unknown
 from . import tree
 from .convert import is_sympy, to_expr
 from .parser import KEYWORDS, parse, plain_signs
@@ -54,6 +54,17 @@ class Rule:
     def endless(self) -> Range | None:
         """The index that has no upper end. It is always the last."""
         return self.each[-1] if self.each and self.each[-1].high is None else None
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> Rule:
+        """The rule with `change` applied to each of its expressions."""
+        return replace(
+            self,
+            when=change(self.when),
+            rate=change(self.rate),
+            do=tuple((variable, change(value)) for variable, value in self.do),
+            each=tuple(Range(r.name, change(r.low), r.high and change(r.high)) for r in self.each),
+            after=change(self.after) if isinstance(self.after, Expr) else self.after,
+        )
 
     def spell_do(self) -> str:
         steps = []
@@ -99,8 +110,52 @@ class Declaration:
     def at(self, part: str) -> contextlib.AbstractContextManager[None]:
         return located(self.place(part))
 
+    def written_out(self, expr: Expr, hidden: Collection[str] = (), *within: str) -> Expr:
+        """`expr` with each measure's expression for its name, unless something else has that name.
+
+        `hidden` are further such names, and `within` the measures that are being written out.
+        """
+        replacements = {}
+        for name in expr.names & self.measures.keys():
+            if name in within and not (name in self.parameters or name in self.names):
+                cycle = shorten(" -> ".join([*within[within.index(name) :], name]))
+                raise ModelError(f"measures are defined in a circle: {cycle}.")
+            if not (name in self.parameters or name in self.names or name in hidden):
+                require("nesting", len(within), "A chain of measures")
+                replacements[name] = self.written_out(self.measures[name], (), *within, name)
+        expr = expr.substitute(replacements)
+        require("expression", expr.size, "An expression with its measures written out")
+        return expr
+
+    def as_written(self, expr: Expr, state: Collection[str] = (), condition: bool = False) -> Expr:
+        """As `check`, but the names of measures stay in the result."""
+        self.check(expr, state, condition=condition)
+        needs_test = condition and not tree.is_condition(self.written_out(expr, state))
+        return as_condition(expr) if needs_test else expr
+
+    @functools.cached_property
+    def resolved(self) -> Declaration:
+        """The same model with no name of a measure in any expression."""
+
+        def rule(rule: Rule) -> Rule:
+            return rule.mapped(lambda expr: self.written_out(expr, rule.indices))
+
+        return replace(
+            self,
+            measures={k: self.written_out(v, (), k) for k, v in self.measures.items()},
+            level=self.level and self.written_out(self.level),
+            rules=tuple(map(rule, self.rules)),
+        )
+
+    def question(self, value: Any, *, condition: bool = False) -> Expr:
+        """What a user asks about, checked: a measure's name, or an expression in the state."""
+        if isinstance(value, str) and value in self.measures:
+            value = tree.name(value)  # it need not be a name that an expression could hold
+        return self.check(to_expr(value), self.names, condition=condition)
+
     def check(self, expr: Expr, state: Collection[str] = (), *, condition: bool = False) -> Expr:
-        """Check that `expr` uses only parameters and the names in `state`, each in its way."""
+        """`expr` with its measures written out. It may use parameters and the names in `state`."""
+        expr = self.written_out(expr, state)
         for node in expr.walk():
             if node.op not in ("name", "index"):
                 continue
@@ -115,13 +170,14 @@ class Declaration:
                     raise ModelError(
                         f'unknown name "{name}".\nFor a range with no end write "0..".'
                     )
-                raise ModelError(unknown("name", name, [*self.parameters, *state]))
+                raise ModelError(unknown("name", name, [*self.parameters, *state, *self.measures]))
             rank = len(default.shape) if isinstance(default, Table) else 0
             if rank != len(node.args) and (default is not None or name in state):
                 raise ModelError(
                     f'"{name}" takes {rank} indices, but "{node}" has {len(node.args)}.'
                 )
-        _check_logic(expr, condition)
+        switches = {v.name for v in self.variables if (v.low, v.high) == (tree.ZERO, tree.ONE)}
+        _check_logic(expr, condition, switches)
         return as_condition(expr) if condition else expr
 
 
@@ -129,18 +185,22 @@ def as_condition(expr: Expr) -> Expr:
     return expr if tree.is_condition(expr) else Expr("ne", expr, tree.ZERO)
 
 
-def _check_logic(expr: Expr, tested: bool) -> None:
-    """Refuse `and` and `or` where Python would return one of their operands."""
+def _check_logic(expr: Expr, tested: bool, switches: Collection[str]) -> None:
+    """Refuse `and` and `or` where Python would give an operand that need not be 0 or 1.
+
+    `switches` are the variables with the range 0..1.
+    """
     if expr.op in ("and", "or"):
         for arg in expr.args:
-            constant = arg.op == "num"
-            if constant or not (tested or tree.is_condition(arg)):
+            is_switch = arg.op == "name" and arg.value in switches
+            if arg.op == "num" or not (tested or is_switch or tree.is_condition(arg)):
                 raise ModelError(
                     f'in "{shorten(str(expr))}", "{arg}" is a number and not a condition.\n'
                     'Write each comparison in full, as in "j == 0 or j == 1".'
                 )
     for position, arg in enumerate(expr.args):
-        _check_logic(arg, expr.op in ("and", "or", "not") or (expr.op == "if" and position == 0))
+        is_test = expr.op in ("and", "or", "not") or (expr.op == "if" and position == 0)
+        _check_logic(arg, is_test, switches)
 
 
 @contextlib.contextmanager
@@ -166,7 +226,7 @@ def read_name(key: Any) -> str:
         if isinstance(name, str) and parse(name) == tree.name(name):
             return name
     raise ModelError(
-        f"{shorten(repr(name))} cannot be a name. Use letters, digits and _, begin with a letter, "
+        f"{describe(name)} cannot be a name. Use letters, digits and _, begin with a letter, "
         f"and avoid {', '.join(sorted(KEYWORDS))}."
     )
 
@@ -175,7 +235,7 @@ def read_mapping(value: Any, what: str) -> dict[Any, Any]:
     if value is None:
         return {}
     if not isinstance(value, Mapping):
-        raise ModelError(f"{what} must map names to values, but is {shorten(repr(value))}.")
+        raise ModelError(f"{what} must map names to values, but is {describe(value)}.")
     result = {name_of(key): item for key, item in value.items()}
     if len(result) < len(value):
         raise ModelError(f"{what} has the same name twice.")
@@ -189,9 +249,7 @@ def read_range(name: str, value: Any) -> Range:
         return Range(name, to_expr(value[0]), None if value[1] is None else to_expr(value[1]))
     ends = re.split(r"\.{2,3}|…", value) if isinstance(value, str) else []
     if len(ends) != 2 or not ends[0].strip():
-        raise ModelError(
-            f'{shorten(repr(value))} is not a range.\nWrite "0..c", or "0.." for no end.'
-        )
+        raise ModelError(f'{describe(value)} is not a range.\nWrite "0..c", or "0.." for no end.')
     endless = ends[1].strip() in ("", "∞")
     return Range(name, parse(ends[0]), None if endless else parse(ends[1]))
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .._limits import limits, require
-from ..errors import LimitError, ModelError, shorten, unknown
+from ..errors import LimitError, ModelError, describe, shorten, unknown
 from .convert import to_expr
 from .declaration import located
 from .model import MODEL_KEYS, Model
@@ -31,7 +31,7 @@ _KEY = r"""[A-Za-z0-9_-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model file."""
     if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"expected the path of a model file, but got {shorten(repr(path))}.")
+        raise ModelError(f"expected the path of a model file, but got {describe(path)}.")
     try:
         with open(path, "rb") as file:
             data = file.read(int(limits.file_size) + 1)
@@ -48,14 +48,14 @@ def load(path: str | os.PathLike[str]) -> Model:
 def loads(text: str | bytes) -> Model:
     """Read a model from the text of a model file."""
     if not isinstance(text, str | bytes):
-        raise ModelError(f"expected the text of a model file, but got {shorten(repr(text))}.")
+        raise ModelError(f"expected the text of a model file, but got {describe(text)}.")
     require("file_size", len(text), "The model file")
     content = _read_toml(_decode(text) if isinstance(text, bytes) else text)
     version = content.pop("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
         raise ModelError(
             f"this release reads format = {FORMAT}, and the file has "
-            f"format = {shorten(repr(version))}.\nA newer format needs a newer markovspec."
+            f"format = {describe(version)}.\nA newer format needs a newer markovspec."
         )
     for key in content:
         if key not in MODEL_KEYS:

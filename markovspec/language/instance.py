@@ -12,8 +12,8 @@ import gmpy2
 from .._limits import require
 from ..errors import ModelError, shorten, unknown
 from . import tree
-from .convert import to_expr, to_value
-from .declaration import Declaration, Range, Rule, read_mapping
+from .convert import to_value
+from .declaration import Declaration, Rule, read_mapping
 from .exact import evaluate, is_integer, is_rational, show
 from .laws import Law, make_law
 from .tree import Expr, Table
@@ -47,15 +47,7 @@ class Instance:
     def read(self, value: Any, what: str, *, condition: bool = False) -> Expr:
         """A user's expression in the state, or the name of a measure, with values bound."""
         with self.declared.at(what):
-            return bind(self.question(value, condition), self.constants)
-
-    def question(self, value: Any, condition: bool) -> Expr:
-        """As `read`, with the parameters still names."""
-        declared = self.declared
-        taken = isinstance(value, str) and (value in self.names or value in declared.parameters)
-        if isinstance(value, str) and value in declared.measures and not taken:
-            value = declared.measures[value]
-        return declared.check(to_expr(value), self.names, condition=condition)
+            return bind(self.declared.question(value, condition=condition), self.constants)
 
     def measures(self) -> dict[str, Expr]:
         return {k: self.read(v, f'measure "{k}"') for k, v in self.declared.measures.items()}
@@ -216,18 +208,9 @@ def bind_rule(declared: Declaration, rule: Rule, constants: Constants, *, law: b
         for name in rule.restart:
             if name not in (clocks := declared.clock_names):
                 raise ModelError(f'"restart" has the {unknown("clock", name, clocks)}')
-        return Rule(
-            rule.name,
-            bind(rule.when, constants),
-            bind(rule.rate, constants),
-            tuple((variable, bind(value, constants)) for variable, value in rule.do),
-            tuple(
-                Range(r.name, bind(r.low, constants), r.high and bind(r.high, constants))
-                for r in rule.each
-            ),
-            _bind_law(rule.after, constants) if law and rule.after is not None else rule.after,
-            rule.restart,
-        )
+        bound = replace(rule, after=None).mapped(lambda expr: bind(expr, constants))
+        timed = law and rule.after is not None
+        return replace(bound, after=_bind_law(rule.after, constants) if timed else rule.after)
 
 
 def law_arguments(call: Expr, constants: Constants) -> list[Expr | Table]:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from gmpy2 import mpq
 
-from ..errors import ModelError, shorten
+from ..errors import ModelError, describe
 from . import tree
-from .convert import is_array, is_sympy, to_expr, to_value
+from .convert import is_array, is_sympy, items, to_expr, to_value
 from .exact import Number, evaluate, is_integer, show
 from .parser import parse
 from .tree import Expr, Table
@@ -62,26 +62,34 @@ def read_after(value: Any) -> Any:
         return Expr("call", *lists, value="discrete")
     if not isinstance(value, str) and not is_sympy(value):
         raise ModelError(
-            f"{shorten(repr(value))} is not a distribution.\n"
-            'For a fixed time write: "deterministic(d)"'
+            f'{describe(value)} is not a distribution.\nFor a fixed time write: "deterministic(d)"'
         )
-    call = parse(str(value), calls=SIGNATURES)
+    if isinstance(value, str) or not value.is_Function:
+        call = parse(str(value), calls=SIGNATURES)
+    else:
+        name = parse(f"{type(value).__name__}()", calls=SIGNATURES).value
+        call = Expr("call", *map(_sympy_argument, value.args), value=name)
     signature = SIGNATURES[call.value]
     if len(call.args) != len(signature):
         raise ModelError(f"write {call.value}({', '.join(signature)}).")
     return call
 
 
+def _sympy_argument(value: Any) -> Expr:
+    is_list = isinstance(value, Iterable) and not getattr(value, "is_Symbol", False)
+    return Expr("list", *map(_sympy_argument, value)) if is_list else to_expr(value)
+
+
 def _times_and_chances(value: Any) -> tuple[list[Any], list[Any]]:
     if isinstance(value, Mapping):
         return list(value), list(value.values())
-    rows = list(value)
+    rows = items(value)
     if not any(map(is_array, rows)):
         return rows, [mpq(1, len(rows)) for _ in rows]
     readings = []
     if all(map(is_array, rows)):
         if len(rows) == 2:
-            readings.append((list(rows[0]), list(rows[1])))
+            readings.append((items(rows[0]), items(rows[1])))
         if all(len(row) == 2 for row in rows):
             readings.append(([row[0] for row in rows], [row[1] for row in rows]))
     if len(readings) == 2:

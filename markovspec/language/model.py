@@ -7,8 +7,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from markovspec_backends import lazy_import
+
 from .._limits import require
-from ..errors import ModelError, nearest, shorten, unknown
+from ..errors import ModelError, describe, nearest, unknown
 from . import tree
 from .convert import to_declared, to_expr, to_value
 from .declaration import (
@@ -68,10 +70,14 @@ class Model:
         require("expression", len(measures) + len(rules), "The list of rules and measures")
         for name, value in measures.items():
             with declared.at(f'measure "{name}"'):
-                measured[_label(name)] = declared.check(to_declared(value), declared.names)
-        with declared.at("level"):
-            chosen = None if level is None else declared.check(to_expr(level), declared.names)
+                measured[_label(name)] = to_declared(value)
         first = read_state(declared, start)
+        declared = replace(declared, measures=measured)
+        for name, expr in measured.items():
+            with declared.at(f'measure "{name}"'):
+                declared.check(declared.written_out(expr, (), name), declared.names)
+        with declared.at("level"):
+            chosen = None if level is None else declared.as_written(to_expr(level), declared.names)
         read = []
         for name, fields in rules.items():
             with declared.at(f'rule "{name}"'):
@@ -80,7 +86,6 @@ class Model:
         self._declared = replace(
             declared,
             assume=assumed,
-            measures=measured,
             level=chosen,
             start=first,
             rules=tuple(read),
@@ -140,7 +145,8 @@ class Model:
 
     def symbols(self, names: str) -> Any:
         """The sympy symbols of these parameters, variables or `each` indices."""
-        import sympy
+        with lazy_import:
+            import sympy
 
         declared, result = self._declared, []
         known = [*declared.parameters, *declared.names]
@@ -198,9 +204,9 @@ class Model:
 def declaration_of(model: Any) -> Declaration:
     if not isinstance(model, Model):
         raise ModelError(
-            f"expected a Model, but got {shorten(repr(model))}.\nRead a file with markovspec.load."
+            f"expected a Model, but got {describe(model)}.\nRead a file with markovspec.load."
         )
-    return model._declared
+    return model._declared.resolved
 
 
 def read_state(declared: Declaration, state: Any) -> dict[str, Expr]:
@@ -222,7 +228,7 @@ def _refuse(keys: Iterable[Any], known: tuple[str, ...]) -> None:
 
 def _label(name: Any) -> str:
     if not isinstance(name, str) or not name.strip():
-        raise ModelError(f"{shorten(repr(name))} cannot be the name of a rule or a measure.")
+        raise ModelError(f"{describe(name)} cannot be the name of a rule or a measure.")
     return str(name_of(name))
 
 
@@ -235,7 +241,7 @@ def _read_rule(declared: Declaration, name: Any, keys: Mapping[str, Any]) -> Rul
         raise ModelError('"weight" goes with "after". Multiply the rate instead.')
     family = _read_family(declared, each)
     scope = declared.names + [index.name for index in family]
-    guard = declared.check(tree.TRUE if when is None else to_declared(when), scope, condition=True)
+    guard = declared.as_written(tree.TRUE if when is None else to_declared(when), scope, True)
     size = rate if after is None else 1 if weight is None else weight
     clocks = [restart] if isinstance(restart, str) else () if restart is None else restart
     if not isinstance(clocks, Iterable) or isinstance(clocks, Mapping):
@@ -243,7 +249,7 @@ def _read_rule(declared: Declaration, name: Any, keys: Mapping[str, Any]) -> Rul
     return Rule(
         name=_label(name),
         when=guard,
-        rate=declared.check(to_expr(size), scope),
+        rate=declared.as_written(to_expr(size), scope),
         do=_read_jump(declared, do, scope),
         each=family,
         after=None if after is None else _read_clock(declared, after),
@@ -281,7 +287,7 @@ def _read_jump(declared: Declaration, do: Any, scope: list[str]) -> tuple[tuple[
                 f'"{variable}" is assigned twice, and both would read the state before the jump.\n'
                 "Join the two assignments."
             )
-        steps[variable] = declared.check(value, scope)
+        steps[variable] = declared.as_written(value, scope)
     return tuple(steps.items())
 
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import ast
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection
 from decimal import Decimal
 from typing import NoReturn
@@ -63,9 +62,7 @@ def parse(text: str, *, calls: Collection[str] | None = None) -> Expr:
     require("expression", len(text), "An expression")
     reader = _Reader(text)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            body = ast.parse(reader.masked(), mode="eval").body
+        body = ast.parse(reader.masked(), mode="eval").body
         expr = reader.read(body) if calls is None else reader.read_call(body, calls)
     except SyntaxError:
         reader.fail("It is not a complete expression; check its brackets and operators.")

@@ -6,6 +6,7 @@ bounded at any k. None stands for "unknown, or perhaps undefined".
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ Interval = tuple[Any, Any]
 
 wide = mpmath.MPContext()
 wide.prec = 320
+wide_lock = threading.Lock()  # mpmath's functions change the precision while they run
 _ROUNDING = wide.mpf(2) ** -150
 _HUGE = wide.mpf(2) ** 150
 _ZERO, _ONE = wide.zero, wide.one

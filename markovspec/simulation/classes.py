@@ -63,5 +63,6 @@ def _two_classes(chain: Chain, verb: str, *members: Node) -> ModelError:
     first, second = (chain.instance.spell(node.state) for node in members)
     return ModelError(
         f"the model {verb} two closed classes, one with {first} and one with {second}, so the "
-        "long run depends on chance.\nAdd a rule that joins them, or change the start."
+        "long run depends on chance.\nAdd a rule that joins them, or change the start. For the "
+        "chance of ending in each, use first_passage (the command passage)."
     )

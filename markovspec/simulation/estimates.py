@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 from .._display import Rows, Tabular, spell
-from ..errors import ModelError, shorten
+from ..errors import ModelError, describe
 
 BATCHES = 160
 TOO_CORRELATED = 0.6  # beyond this, even a tenth of the run is too short for a batch
@@ -142,5 +142,5 @@ class Maximum(Tabular):
 
 def _number(k: Any) -> float:
     if not isinstance(k, numbers.Real) or k != k:
-        raise ModelError(f"expected a number, but got {shorten(repr(k))}.")
+        raise ModelError(f"expected a number, but got {describe(k)}.")
     return float(k)

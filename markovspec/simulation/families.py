@@ -18,7 +18,7 @@ from ..errors import ModelError, shorten
 from ..language.declaration import Range
 from ..language.exact import Number, evaluate, is_integer, show, to_float
 from ..language.tree import Expr
-from .bounds import NO, YES, Bounds, to_wide, truth, wide
+from .bounds import NO, YES, Bounds, to_wide, truth, wide, wide_lock
 
 Scope = Mapping[str, int]
 
@@ -97,7 +97,9 @@ class Family:
         low = self._end(index.low, scope)
         high = None if index.high is None else self._end(index.high, scope)
         if high is None or (index is self.each[-1] and high - low >= _LISTED):
-            for first, count, least, most in _Envelope(self, scope, low, high).refined():
+            with wide_lock:
+                envelope = _Envelope(self, scope, low, high).refined()
+            for first, count, least, most in envelope:
                 yield Stretch({**indices, index.name: first}, count, least, most)
             return
         require("phases", high - low + 1, f'The range of "{index.name}"')

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._display import Rows, Tabular
 from .._limits import require
-from ..errors import AccuracyError, ModelError, shorten
+from ..errors import AccuracyError, ModelError, describe
 from ..language import tree
 from ..language.instance import Instance, instantiate
 from ..language.model import Model, declaration_of
@@ -74,7 +74,7 @@ def simulate(
     """
     seed, events = _count("seed", seed, 0), _count("events", events, _FEWEST_EVENTS)
     if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
-        raise ModelError(f"confidence must be between 0 and 1, but is {shorten(repr(confidence))}.")
+        raise ModelError(f"confidence must be between 0 and 1, but is {describe(confidence)}.")
     if of is None and idle is not None:
         raise ModelError('"idle" goes with "of".\nSay whose maximum is wanted, as in of="n".')
     require("work", events * _EVENT_COST, "A run with so many events")
@@ -88,7 +88,7 @@ def simulate(
 def _count(name: str, value: Any, least: int) -> int:
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool) or int(value) < least:
-        raise ModelError(f"{name} must be an integer from {least} on, not {shorten(repr(value))}.")
+        raise ModelError(f"{name} must be an integer from {least} on, not {describe(value)}.")
     return int(value)
 
 

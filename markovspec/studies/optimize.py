@@ -17,9 +17,9 @@ from .._precision import real_number
 from ..analyses.stationary import stationary
 from ..compiler.drift import judge
 from ..compiler.space import compile_model
-from ..errors import AccuracyError, LimitError, ModelError, UnstableError, shorten
+from ..errors import AccuracyError, LimitError, ModelError, UnstableError, describe, shorten
 from ..language import tree
-from ..language.convert import is_array, is_sympy, to_declared, to_rational
+from ..language.convert import is_array, is_sympy, items, to_declared, to_rational
 from ..language.declaration import Declaration, read_mapping
 from ..language.exact import evaluate, to_float
 from ..language.instance import bind, resolve, with_values
@@ -121,12 +121,12 @@ def _read_over(
             box[name] = low, high
         elif is_array(given) and len(given[: 2**62]):
             require_points(len(given[: 2**62]))
-            choices[name] = given.tolist() if isinstance(given, np.ndarray) else list(given)
+            choices[name] = items(given)
             for value in choices[name]:
                 with_values(declared, {name: value})
         else:
             raise ModelError(
-                f'cannot vary "{name}" over {shorten(repr(given))}.\n'
+                f'cannot vary "{name}" over {describe(given)}.\n'
                 "Pass (low, high) for a real parameter, or a range or a list of values."
             )
     if not box and not choices:
@@ -149,7 +149,7 @@ def _read_term(declared: Declaration, value: Any, what: str) -> Any:
                 raise ModelError(
                     f'"{name}" is a variable.\nAdd a measure for its mean, and use that name.'
                 )
-        declared.check(expr, declared.measures)
+        declared.check(expr, declared.measures)  # here a measure's name stands for its mean
         if tree.is_condition(expr) != (what == "subject_to"):
             kind = 'a condition such as "blocking < 0.01"' if what == "subject_to" else "a number"
             raise ModelError(f'expected {kind}, but got "{shorten(str(expr))}".')
@@ -233,5 +233,5 @@ class _Problem:
         is_truth = isinstance(found, bool | np.bool_)
         if is_truth != condition or not (is_truth or isinstance(found, numbers.Real)):
             role = "a condition must return True or False" if condition else "expected a number"
-            raise ModelError(f"{role}, but the function returned {shorten(repr(found))}.")
+            raise ModelError(f"{role}, but the function returned {describe(found)}.")
         return float(found)

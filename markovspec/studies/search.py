@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from markovspec_backends import Array
+from markovspec_backends import Array, lazy_import
 
 from ..errors import AccuracyError
 
@@ -91,7 +91,8 @@ class Search:
     def _sample(self) -> list[Array]:
         if self.size == 1:
             return list(np.linspace(0, 1, 17)[:, None])
-        from scipy.stats import qmc
+        with lazy_import:
+            from scipy.stats import qmc
 
         corners = itertools.islice(itertools.product((0.0, 1.0), repeat=self.size), 32)
         inner = qmc.Halton(self.size, scramble=False).random(16 * self.size + 1)[1:]

@@ -6,18 +6,19 @@ import contextlib
 import functools
 import itertools
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from markovspec_backends import lazy_import
+
 from .._precision import Precision, whole_number
 from ..analyses.max_level import max_level as solve_max_level
 from ..analyses.stationary import stationary
-from ..errors import MarkovSpecError, ModelError, UnstableError, shorten
-from ..language.convert import is_array, to_expr, to_value
+from ..errors import MarkovSpecError, ModelError, UnstableError, describe
+from ..language.convert import is_array, items, to_value
 from ..language.declaration import Declaration, read_mapping
 from ..language.exact import evaluate, is_integer, to_float
 from ..language.instance import with_values
@@ -62,7 +63,7 @@ def sweep(
     with_values(declared, fixed)
     points = _read_grid(declared, grid, fixed)
     question = _read_question(model, fixed, of, max_level, digits, tol)
-    jobs = (os.cpu_count() or 1) if jobs == -1 else whole_number(jobs, "jobs", 1)
+    jobs = workers.available_cores() if jobs == -1 else whole_number(jobs, "jobs", 1)
     if client is not None:
         workers.check_client(client)
         if jobs != 1:
@@ -78,6 +79,9 @@ def sweep(
             accuracy=(digits, str(Precision(digits, tol).tol)),
         )
         rows = {number: saved.rows[key] for number, key in enumerate(keys) if key in saved.rows}
+        solved = [] if saved.is_confirmed else [number for number in rows if rows[number][0]]
+        for number in {*solved[:1], *solved[len(solved) // 2 :][:1], *solved[-1:]}:
+            saved.confirm(keys[number], question(points[number])[0])
     left = {number: point for number, point in enumerate(points) if number not in rows}
     try:
         with (
@@ -121,11 +125,11 @@ def _read_axis(name: str, axis: Any) -> list[Any]:
         return parse_axis(axis)
     if not is_array(axis):
         raise ModelError(
-            f'the grid needs a list of values for "{name}", not {shorten(repr(axis))}.\n'
+            f'the grid needs a list of values for "{name}", not {describe(axis)}.\n'
             "Put a single value in brackets."
         )
     require_points(len(axis[: 2**62] if isinstance(axis, range) else axis))
-    return list(axis)
+    return items(axis)
 
 
 def read_measure(declared: Declaration, value: Any, what: str) -> Expr:
@@ -133,7 +137,7 @@ def read_measure(declared: Declaration, value: Any, what: str) -> Expr:
     if isinstance(value, str) and value in declared.measures and value not in declared.names:
         return declared.measures[value]
     with declared.at(what):
-        return declared.check(to_expr(value), declared.names)
+        return declared.question(value)
 
 
 @dataclass(frozen=True)
@@ -228,7 +232,8 @@ def _shown(value: Any) -> Any:
 
 
 def _table(points: list[Point], rows: Mapping[int, Row], known: list[str]) -> pandas.DataFrame:
-    import pandas
+    with lazy_import:
+        import pandas
 
     ordered = [rows.get(number, ({}, "interrupted")) for number in range(len(points))]
     columns = {name: [_shown(point[name]) for point in points] for name in points[0]}

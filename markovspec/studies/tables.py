@@ -11,6 +11,8 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
+from markovspec_backends import lazy_import
+
 from .._display import spell, text_table
 from .._limits import require
 from .._precision import real_number
@@ -75,7 +77,8 @@ def _is_number(value: Any) -> bool:
 
 
 def _cell(value: Any, digits: int | None, *, full: bool = False) -> str:
-    import pandas
+    with lazy_import:
+        import pandas
 
     if value is None or value is pandas.NA or (isinstance(value, float) and math.isnan(value)):
         return ""

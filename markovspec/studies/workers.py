@@ -8,8 +8,10 @@ import sys
 from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
+from markovspec_backends import lazy_import
+
 from .._limits import limits
-from ..errors import LimitError, ModelError, shorten
+from ..errors import LimitError, ModelError, describe, shorten
 
 Finished = Generator[tuple[int, Any], None, None]
 _ONE_THREAD = dict.fromkeys(
@@ -25,12 +27,20 @@ _ONE_THREAD = dict.fromkeys(
 _REMEDY = "Use fewer workers, or lower markovspec.limits.memory."
 
 
+def available_cores() -> int:
+    """The cores that this process may use, given its affinity and its container's quota."""
+    with lazy_import:
+        import loky
+    return int(loky.cpu_count())
+
+
 def run(task: Callable[[Any], Any], points: Mapping[int, Any], jobs: int, client: Any) -> Finished:
     """The number and the result of each point, as they finish. Closing this cancels the rest."""
     if client is None and (jobs == 1 or len(points) < 2):
         yield from ((number, task(point)) for number, point in points.items())
         return
-    import cloudpickle
+    with lazy_import:
+        import cloudpickle
 
     try:
         packed = cloudpickle.dumps((task, dataclasses.asdict(limits)))
@@ -44,7 +54,8 @@ def run(task: Callable[[Any], Any], points: Mapping[int, Any], jobs: int, client
 
 
 def _call(packed: bytes, number: int, point: Any) -> tuple[int, Any]:
-    import cloudpickle
+    with lazy_import:
+        import cloudpickle
 
     task, callers_limits = cloudpickle.loads(packed)
     for name, value in callers_limits.items():
@@ -53,7 +64,8 @@ def _call(packed: bytes, number: int, point: Any) -> tuple[int, Any]:
 
 
 def _on_cores(calls: list[Any], jobs: int) -> Finished:
-    import loky  # unlike multiprocessing, it does not run the caller's script again
+    with lazy_import:
+        import loky  # unlike multiprocessing, it does not run the caller's script again
 
     pool = loky.ProcessPoolExecutor(
         min(jobs, len(calls)), initializer=_ignore_interrupts, env=_ONE_THREAD
@@ -78,7 +90,8 @@ def _ignore_interrupts() -> None:
 
 
 def _on_cluster(calls: list[Any], client: Any) -> Finished:
-    import distributed
+    with lazy_import:
+        import distributed
 
     futures = [client.submit(call, pure=False) for call in calls]
     try:
@@ -91,9 +104,9 @@ def _on_cluster(calls: list[Any], client: Any) -> Finished:
 
 
 def check_client(client: Any) -> None:
-    distributed = sys.modules.get("distributed")
-    if distributed is None or not isinstance(client, distributed.Client):
-        raise ModelError(f"client must be a dask.distributed.Client, not {shorten(repr(client))}.")
+    kinds = [(kind.__module__, kind.__name__) for kind in type(client).__mro__]
+    if ("distributed.client", "Client") not in kinds:
+        raise ModelError(f"client must be a dask.distributed.Client, not {describe(client)}.")
     if client.status != "running":
         raise ModelError(f"the Dask client is {client.status}.\nPass one that is running.")
 
@@ -106,7 +119,9 @@ def progress_bar(total: int, done: int = 0) -> Any:
 
         with warnings.catch_warnings():  # without ipywidgets, tqdm warns and draws text
             warnings.simplefilter("ignore")
-            from tqdm.auto import tqdm
+            with lazy_import:
+                from tqdm.auto import tqdm
     else:
-        from tqdm import tqdm
+        with lazy_import:
+            from tqdm import tqdm
     return tqdm(total=total, initial=done, unit="point", delay=2, leave=False, disable=not watched)

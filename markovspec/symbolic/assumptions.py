@@ -15,7 +15,7 @@ import sympy
 from ..errors import MarkovSpecError
 from .algebra import Field
 from .arrangement import inequality
-from .budget import bounded
+from .budget import bounded, exclusive
 from .condition import Derivation, derive
 from .facts import Facts
 from .setting import generic_setting
@@ -24,6 +24,7 @@ from .translate import Translator
 MOST_WEAK = 3  # each one doubles the number of derivations
 
 
+@exclusive()
 def assumptions(found: Derivation, recheck: bool = True) -> list[Any]:
     if (facts := found.facts) is None:
         return []

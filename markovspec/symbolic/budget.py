@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from .._limits import limits
@@ -12,12 +14,21 @@ from ..errors import LimitError
 
 Result = TypeVar("Result")
 CALLS_PER_TERM = 2000
+_lock = threading.RLock()
 
 
 class _Spent(BaseException):
     """Not an `Exception`, so that no handler inside sympy takes it for its own."""
 
 
+@contextlib.contextmanager
+def exclusive() -> Iterator[None]:
+    """One thread at a time: sympy evaluates numbers by changing mpmath's global precision."""
+    with _lock:
+        yield
+
+
+@exclusive()
 def bounded(task: Callable[[], Result], effort: float = 1.0) -> Result:
     """The result of `task`, or `LimitError` once it has made too many function calls.
 

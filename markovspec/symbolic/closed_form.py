@@ -12,6 +12,7 @@ from markovspec_backends import Array
 
 from .._display import Rows, Tabular
 from .._limits import require
+from .._pickling import Result, reproducible
 from ..compiler.chain import FLOATS
 from ..compiler.forms import Shape, degree
 from ..compiler.moves import columns_of
@@ -35,6 +36,7 @@ from .translate import Translator
 EFFORT = 3  # a formula is the whole answer here, so it may take longer than a condition
 
 
+@reproducible
 def closed_form(model: Model, values: Mapping[Any, Any] | None = None) -> ClosedForm:
     """The stationary distribution as formulas in the parameters that are not in `values`.
 
@@ -43,7 +45,7 @@ def closed_form(model: Model, values: Mapping[Any, Any] | None = None) -> Closed
     return ClosedForm(Blocks(whole_orders(plain_setting(declaration_of(model), values))))
 
 
-class ClosedForm(Tabular):
+class ClosedForm(Tabular, Result):
     """Each answer is a sympy expression, which holds under `assumptions`."""
 
     def __init__(self, blocks: Blocks) -> None:
@@ -63,7 +65,7 @@ class ClosedForm(Tabular):
 
     def _read(self, value: Any, what: str, condition: bool = False) -> Expr:
         self._instance.read(value, what, condition=condition)
-        return self._setting.bound(self._instance.question(value, condition))
+        return self._setting.bound(self._instance.declared.question(value, condition=condition))
 
     def _terms(
         self, expr: Expr, rule: int | None, states: Array, far: sympy.Expr | None = None
@@ -168,6 +170,7 @@ class ClosedForm(Tabular):
         """How often `rule` fires in a unit of time."""
         return self._average(tree.ONE, self._instance.rule_number(rule))
 
+    @reproducible
     def distribution(self, expr: Any) -> _Formulas:
         """The distribution of an integer expression, with `pmf`, `cdf`, `sf`, `mean` and `std`."""
         return _Formulas(self, expr)
@@ -196,7 +199,7 @@ class ClosedForm(Tabular):
         )
 
 
-class _Formulas:
+class _Formulas(Result):
     def __init__(self, owner: ClosedForm, expr: Any) -> None:
         self._owner, self._given, self._expr = owner, expr, owner._read(expr, "distribution")
 

@@ -14,7 +14,7 @@ from ..compiler.space import Space
 from ..errors import LimitError
 from ..language import tree
 from .arrangement import is_negative
-from .budget import bounded
+from .budget import bounded, exclusive
 from .counted import prove_counted
 from .facts import Facts, GiveUp, NeedsValues, Periodic
 from .finite import finite_condition
@@ -38,6 +38,7 @@ class Derivation:
     proof: Proof | None = None
 
 
+@exclusive()
 def derive(setting: Setting, effort: float = 1.0) -> Derivation:
     """`effort` scales the limits on symbolic work."""
     verdict, failure = setting.verdict, ""
@@ -157,6 +158,7 @@ def _prove(setting: Setting, period: int, places: Places, effort: float) -> tupl
     return condition, proof, truth(condition, setting.point)
 
 
+@exclusive()
 def truth(condition: Any, point: dict[Any, Any], digits: int = 20) -> bool:
     """Does the condition hold at these numbers?"""
     if isinstance(condition, sympy.And):

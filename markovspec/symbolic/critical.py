@@ -14,7 +14,7 @@ from ..errors import AccuracyError, ModelError
 from ..language.declaration import Declaration
 from ..language.instance import with_values
 from .assumptions import assumptions
-from .budget import bounded
+from .budget import bounded, exclusive
 from .condition import Derivation, derive, truth
 from .setting import free_names, generic_setting
 
@@ -22,6 +22,7 @@ Side = Callable[[sympy.Rational], bool | None]  # is it stable there? None if th
 STEPS = 60  # the search goes out to 2**(STEPS / 2) times the parameter's value, and as far in
 
 
+@exclusive()
 def boundary(declared: Declaration, name: str, digits: int | None) -> sympy.Rational:
     """From the formula if there is one, and otherwise by bisection on the numeric verdict."""
     if name not in free_names(declared, None):

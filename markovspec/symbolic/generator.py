@@ -10,8 +10,9 @@ import sympy
 from scipy import sparse
 
 from .._display import text_table
+from .._pickling import Result, reproducible
 from ..compiler.matrix import level_matrix
-from ..errors import ModelError, shorten
+from ..errors import ModelError, describe
 from ..language.model import Model, declaration_of
 from ..language.parser import parse
 from .blocks import EFFORT, Blocks
@@ -23,6 +24,7 @@ from .translate import to_sympy
 from .typeset import as_text
 
 
+@reproducible
 def generator(model: Model, values: Mapping[Any, Any] | None = None) -> Generator:
     """The levels and blocks of a model.
 
@@ -36,11 +38,11 @@ def _read_level(level: Any) -> sympy.Expr:
     if isinstance(found, numbers.Integral):
         return sympy.Integer(found)
     if not isinstance(found, sympy.Expr) or found.is_number:
-        raise ModelError(f"a level is an integer or a symbol, not {shorten(repr(level))}.")
+        raise ModelError(f"a level is an integer or a symbol, not {describe(level)}.")
     return found
 
 
-class Generator:
+class Generator(Result):
     """The states of a model in levels, and the blocks of rates between them."""
 
     def __init__(self, blocks: Blocks) -> None:

@@ -10,6 +10,7 @@ import sympy
 from gmpy2 import mpq
 
 from .._display import spell as spell_number
+from .._pickling import Result, reproducible
 from .._precision import Precision
 from ..compiler.drift import judge
 from ..compiler.space import Space, compile_declared
@@ -19,6 +20,7 @@ from ..language.instance import with_values
 from ..language.model import Model, declaration_of
 from ..language.tree import Table
 from .assumptions import assumptions
+from .budget import exclusive
 from .condition import Derivation, derive, truth
 from .critical import boundary
 from .explanation import explain, headline
@@ -26,12 +28,13 @@ from .printing import latex, spell
 from .setting import free_names, generic_setting, own_setting
 
 
+@reproducible
 def stability(model: Model, values: Mapping[Any, Any] | None = None) -> Stability:
     """The stability condition. Parameters stay symbols, except arrays and those in `values`."""
     return Stability(declaration_of(model), read_mapping(values, "values"))
 
 
-class Stability:
+class Stability(Result):
     """The condition for positive recurrence, what it rests on, and its proof."""
 
     def __init__(self, declared: Declaration, values: dict[str, Any]) -> None:
@@ -130,6 +133,7 @@ class Stability:
         return rf"$\displaystyle {self.latex()}" + (rf"\qquad ({given})" if given else "") + "$"
 
 
+@exclusive()
 def quote(space: Space) -> str:
     """For the message about an unstable model: its condition, with the numbers that break it."""
     try:

@@ -3,29 +3,43 @@
 from __future__ import annotations
 
 import decimal
+import math
 import numbers
 from decimal import ROUND_DOWN, ROUND_HALF_DOWN, ROUND_HALF_UP, Decimal
 from typing import Any
 
+import numpy as np
+
 from .._display import spell
 from .._limits import require
-from ..errors import ModelError, shorten
+from ..errors import ModelError, describe
+from ..language.convert import shortest_decimal
 
 
 def read_printed(value: Any, name: str) -> Decimal:
     """The number with its printed digits. Only a string keeps zeros at the end."""
-    readable = isinstance(value, str | Decimal | numbers.Real) or hasattr(value, "_mpf_")
     try:
-        printed = Decimal(str(value).strip().replace("−", "-") if readable else "nan")
+        printed = Decimal(_numeral(value))
     except decimal.InvalidOperation:
         printed = Decimal("nan")
     if printed.is_nan():
         raise ModelError(
-            f'the value expected of "{name}", {shorten(repr(value))}, is not a decimal number.\n'
+            f'the value expected of "{name}", {describe(value)}, is not a decimal number.\n'
             "Write it as in 66.18 or 1.9e30."
         )
     require("exponent", abs(printed.adjusted()), f'The value expected of "{name}"')
     return printed
+
+
+def _numeral(value: Any) -> str:
+    if isinstance(value, str):
+        return value.strip().replace("−", "-")
+    if isinstance(value, float | np.floating | Decimal):
+        return shortest_decimal(value)
+    if hasattr(value, "_mpf_"):  # as many digits as its mantissa holds
+        return spell(value, max(int((value._mpf_[3] - 1) * math.log10(2)), 15))
+    whole = isinstance(value, numbers.Rational) and value.denominator == 1
+    return format(int(value)) if whole and not isinstance(value, bool) else "nan"
 
 
 def length(printed: Decimal) -> int:

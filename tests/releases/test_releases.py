@@ -97,6 +97,14 @@ def test_a_checkpoint_resumes_without_a_solve(path, tmp_path):
     assert numbers[0] == pytest.approx(numbers[1], rel=1e-7, nan_ok=True)
 
 
+@each_release
+def test_a_checkpoint_of_another_question_is_refused(release, tmp_path):
+    model, grid, options = record.sweeps()["partial"]
+    copy = shutil.copy(release / "checkpoints" / "partial.jsonl", tmp_path)
+    with pytest.raises(ms.ModelError, match="differs in its question"):
+        ms.sweep(model, grid, checkpoint=copy, of=functools.partial(options["of"], of="n"))
+
+
 @stored("pickles/*.pickle")
 def test_a_pickle_opens(path):
     value = pickle.loads(path.read_bytes())

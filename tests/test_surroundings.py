@@ -1,0 +1,217 @@
+"""Threads, print options, containers and pickles: what a program around markovspec may do."""
+
+import ast
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import pandas as pd
+import pytest
+import sympy
+
+import markovspec as ms
+import markovspec_backends
+from conftest import birth_death, close, declare, rule
+from markovspec import _limits, _pickling
+from markovspec.cli import main
+from markovspec.studies import workers
+
+IN_THREADS = """
+import threading, markovspec as ms
+from concurrent.futures import ThreadPoolExecutor
+model, gate = ms.example("mmc_retrial"), threading.Barrier(5)
+def unstable():
+    try:
+        ms.stationary(model, {"lambda": 9})
+    except ms.UnstableError:
+        return "refused"
+tasks = [
+    lambda: ms.stability(model).condition,
+    lambda: {round(ms.stationary(model, {"lambda": 4.0}).mean("n"), 6) for _ in range(40)},
+    lambda: round(float(ms.stationary(model, digits=20).mean("n")), 6),
+    lambda: ms.optimize(model, minimize="c", over={"c": range(1, 7)}).values,
+    unstable,
+]
+print(*ThreadPoolExecutor(5).map(lambda task: (gate.wait(), task())[1], tasks), sep="; ")
+"""
+ON_DASK = """
+import distributed, markovspec as ms
+if __name__ == "__main__":
+    model, grid = ms.example("mmc_retrial"), {"lambda": [9, 1, 2, 7, 3] * 6}
+    for of in ("n", lambda m, v: ms.stationary(m, v).mean("n")):
+        options = {"n_workers": 1, "threads_per_worker": 4, "dashboard_address": None}
+        with distributed.Client(host="127.0.0.1", **options) as client:
+            table = ms.sweep(model, grid, of=of, client=client)
+        print(*[reason[:8] or "ok" for reason in table.reason])
+"""
+
+
+def output(script, tmp_path):
+    (path := tmp_path / "script.py").write_text(script)
+    done = subprocess.run([sys.executable, path], capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_threads_that_meet_while_libraries_load(tmp_path):
+    expected = "lambda < c*mu; {8.131978}; 8.131978; {'c': 5}; refused\n"
+    assert output(IN_THREADS, tmp_path) == expected
+
+
+def test_dask_with_several_threads_in_a_worker(tmp_path):
+    pytest.importorskip("distributed")
+    assert output(ON_DASK, tmp_path).split() == ["Unstable", "ok", "ok", "Unstable", "ok"] * 12
+
+
+def test_each_import_on_first_use_takes_the_lock():
+    def unguarded(node, in_function):
+        if isinstance(node, ast.With) and "lazy_import" in ast.unparse(node.items[0]):
+            return
+        if in_function and isinstance(node, ast.Import | ast.ImportFrom):
+            name = getattr(node, "module", None) or node.names[0].name
+            if name not in sys.stdlib_module_names or getattr(node, "level", 0):
+                yield name
+        for child in ast.iter_child_nodes(node):
+            yield from unguarded(child, in_function or isinstance(node, ast.FunctionDef))
+
+    for package in (ms, markovspec_backends):
+        for path in Path(package.__file__).parent.rglob("*.py"):
+            assert list(unguarded(ast.parse(path.read_text("utf-8")), False)) == [], path
+
+
+def test_threads_can_share_a_result():
+    solved = ms.stationary(birth_death("1", "2 + 1 / (n + 1)"))
+    alone = ms.stationary(birth_death("1", "2 + 1 / (n + 1)"))
+    questions = [f"n > {k}" for k in range(400, 0, -20)]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(solved.probability, questions[::-1]))[::-1]
+    assert found == pytest.approx(list(map(alone.probability, questions)), rel=1e-10)
+
+
+def test_print_options_do_not_shorten_numbers():
+    load = np.float64(1) - 1 / 3e6
+    exact = Fraction(repr(float(load)))
+    model = declare(
+        {"n": "0.."}, birth_death("1", "1").rules | {"arrive": rule("rho", "n += 1")}, {"rho": 0.5}
+    )
+    with np.printoptions(legacy="1.13", precision=3):
+        for value in (load, np.array(load), np.longdouble(repr(float(load)))):
+            close(ms.stationary(model, {"rho": value}).mean("n"), exact / (1 - exact))
+        printed = {"n": np.float64(1.0000000000001)}
+        assert ms.verify(model, digits=20, expect=printed).wrong == {"n": 14}
+
+
+def test_a_law_from_sympy_keeps_the_digits_of_its_floats():
+    model = ms.Model({}, {"j": "0..1"})
+    model.rule("end", after=sympy.Function("deterministic")(0.12345678901234566), do="j = 1 - j")
+    assert model.rules["end"]["after"] == "deterministic(0.12345678901234566)"
+
+
+@pytest.mark.parametrize("kind", [np.array, pd.Series, pd.Index])
+def test_float32_reads_as_it_prints(kind):
+    model, axis = ms.example("mmc_retrial"), kind([0.1, 0.3], dtype=np.float32)
+    table = ms.sweep(model, {"lambda": axis}, of="j")
+    assert table["lambda"].tolist() == [0.1, 0.3]
+    assert table["j"].tolist() == pytest.approx([0.1, 0.3], rel=1e-10)  # Little's law
+    assert ms.optimize(model, minimize="lambda", over={"lambda": axis}).values == {"lambda": 0.1}
+    assert ms.transient(model, times=axis).times.tolist() == [0.1, 0.3]
+
+
+def test_a_float32_matrix_with_digits(wide):
+    generator = np.array([[-0.1, 0.1], [0.3, -0.3]], dtype=np.float32)
+    close(ms.solvers.stationary_vector(generator, 30)[0], "3/4", 1e-30)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs Linux")
+def test_all_cores_are_those_of_the_affinity():
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        assert workers.available_cores() == 1
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("4:cpu,memory:/job", {"memory/job/memory.limit_in_bytes": "700"}),
+        ("4:memory:/not/mounted", {"memory/memory.limit_in_bytes": "700"}),
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": "700\n"}),
+    ],
+)
+def test_the_memory_of_a_control_group(tmp_path, line, files):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": line}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(_limits._cgroup_limits(tmp_path)) == [700]
+
+
+def test_a_plot_that_needs_tex(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert main(["solve", "mmc_retrial", "--plot", str(tmp_path / "x.pgf")]) == 1
+    assert "cannot write a .pgf file here" in capsys.readouterr().err
+    assert os.listdir(tmp_path) == []
+
+
+def retrial():
+    return ms.example("mmc_retrial")
+
+
+RESULTS = {
+    "stationary": (lambda: ms.stationary(retrial()), lambda r: r.probability("n > 400")),
+    "G matrix": (lambda: ms.stationary(ms.example("bmap_disasters")), lambda r: r.variance("n")),
+    "digits": (lambda: ms.stationary(ms.example("mmc"), digits=30), lambda r: r.mean("n**3")),
+    "before": (lambda: ms.stationary(retrial()).before("block"), lambda r: r.mean("n")),
+    "distribution": (lambda: ms.stationary(retrial()).distribution("n"), lambda r: r.sf(50)),
+    "maximum": (lambda: ms.max_level(retrial()), lambda r: r.sf(300)),
+    "passage": (lambda: ms.first_passage(retrial(), to="n > 3"), lambda r: r.quantile(0.5)),
+    "transient": (lambda: ms.transient(retrial(), times=[2]), lambda r: r.mean("j**2")[0]),
+    "stability": (lambda: ms.stability(retrial()), lambda r: r.explain()),
+    "generator": (lambda: ms.generator(retrial()), lambda r: r.block("k", "k - 1")),
+    "formulas": (lambda: ms.closed_form(ms.example("constant_retrial")), lambda r: r.measures),
+    "formula": (lambda: ms.closed_form(ms.example("mmc")).distribution("n"), lambda r: r.pmf(2)),
+    "verify": (lambda: ms.verify(ms.example("mmc"), digits=20), lambda r: r.reference),
+    "simulate": (
+        lambda: ms.simulate(retrial(), {"lambda": 1}, events=10**5, of="j"),
+        lambda r: r.maximum.sf(2),
+    ),
+}
+
+
+@pytest.mark.parametrize("same_code", [True, False], ids=["this release", "a later one"])
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_pickled_result_still_answers(name, same_code, monkeypatch):
+    make, ask = RESULTS[name]
+    result = make()
+    unused = pickle.dumps(result)
+    expected, used = ask(result), pickle.dumps(result)
+    if not same_code:
+        monkeypatch.setattr(_pickling, "_code_digest", lambda: "other code")
+    for data in (unused, used):
+        found = ask(pickle.loads(data))
+        if isinstance(expected, float | mpmath.mpf):
+            close(found, expected)
+        else:
+            assert found == expected
+
+
+def test_a_pickle_keeps_the_work_and_the_model_as_it_was(monkeypatch):
+    model, values = retrial(), {"lambda": 2}
+    data = pickle.dumps(solved := ms.stationary(model, values))
+    model.rule("flush", rate=1, do="j = 0")
+    values["lambda"] = 1
+    later = pickle.dumps(solved)
+    with monkeypatch.context() as patch:
+        patch.setattr(ms, "stationary", None)
+        close(pickle.loads(data).mean("j"), 2)
+    monkeypatch.setattr(_pickling, "_code_digest", lambda: "other code")
+    close(pickle.loads(later).mean("j"), 2)
