@@ -20,15 +20,15 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that a numeric solve does not wait for sympy or pandas.
 _LAZY = {
-    "closed_form": "symbolic.closed_form",
+    "closed_form": "symbolic.closed_form.closed_form",
     "export": "exports.export",
     "first_passage": "analyses.first_passage",
-    "generator": "symbolic.generator",
+    "generator": "symbolic.generator.generator",
     "max_level": "analyses.max_level",
     "optimize": "studies.optimize",
     "sensitivity": "studies.sensitivity",
     "simulate": "simulation",
-    "stability": "symbolic.stability",
+    "stability": "symbolic.stability.stability",
     "stationary": "analyses.stationary",
     "sweep": "studies.sweep",
     "transient": "analyses.transient",
@@ -45,9 +45,9 @@ if TYPE_CHECKING:
     from .studies.optimize import optimize
     from .studies.sensitivity import sensitivity
     from .studies.sweep import sweep
-    from .symbolic.closed_form import closed_form
-    from .symbolic.generator import generator
-    from .symbolic.stability import stability
+    from .symbolic.closed_form.closed_form import closed_form
+    from .symbolic.generator.generator import generator
+    from .symbolic.stability.stability import stability
     from .verification.run import verify
 
 __all__ = [

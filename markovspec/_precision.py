@@ -13,12 +13,12 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
+from markovspec.language.expressions.convert import to_expr
+from markovspec.language.expressions.exact import evaluate
 from markovspec_backends import Backend, Exact, Float64, Multiprecision
 
 from ._limits import require
 from .errors import AccuracyError, LimitError, ModelError, RangeError, describe
-from .language.convert import to_expr
-from .language.exact import evaluate
 
 Result = TypeVar("Result")
 FLOAT_TOLERANCE = mpq(1, 10**11)

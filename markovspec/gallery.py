@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from markovspec.language.files import load
+from markovspec.language.model import Model
+
 from .errors import ModelError, unknown
-from .language.files import load
-from .language.model import Model
 
 
 def folder() -> Path:

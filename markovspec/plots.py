@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from markovspec.analyses.results.averages import Averages
+from markovspec.compiler.levels.matrix import LevelMatrix, level_matrix
+from markovspec.compiler.levels.state_space import compile_model
+from markovspec.compiler.levels.structure import whole_values
+from markovspec.drift.ergodicity import check_ergodicity
+from markovspec.language.declaration import read_mapping
+from markovspec.language.expressions.convert import is_array, items, to_value
+from markovspec.language.expressions.exact import evaluate, to_float
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import with_values
+from markovspec.language.model import Model, declaration_of
 from markovspec_backends import lazy_import
 
 from ._display import spell
-from .analyses.averages import Averages
-from .compiler.drift import judge
-from .compiler.matrix import LevelMatrix, level_matrix
-from .compiler.space import compile_model
-from .compiler.structure import whole_values
-from .drawing import axes, draw_curves, label_axes, legend, whole_ticks
+from ._drawing import axes, draw_curves, label_axes, legend, whole_ticks
 from .errors import AccuracyError, LimitError, ModelError, unknown
-from .language.convert import is_array, items, to_value
-from .language.declaration import read_mapping
-from .language.exact import evaluate, to_float
-from .language.instance import with_values
-from .language.model import Model, declaration_of
-from .language.tree import Expr
 
 __all__ = ["blocks", "curves", "diagram", "heat_map", "stable_region"]
 
@@ -211,7 +211,7 @@ def stable_region(
     for point in itertools.product(*(side.values() for side in numbers)):
         try:
             space = compile_model(model, fixed | dict(zip(sides, point, strict=True)))
-            verdicts.append([True, False, None].index(judge(space).stable))
+            verdicts.append([True, False, None].index(check_ergodicity(space).stable))
         except (AccuracyError, LimitError):
             verdicts.append(2)
         except ModelError as error:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import markovspec as ms
-from markovspec import drawing, plots
+from markovspec import _drawing as drawing
+from markovspec import plots
 
 image = pytest.importorskip("matplotlib.image")
 RETRIAL, QUEUE = ms.example("mmc_retrial"), ms.example("mmc")

@@ -16,32 +16,32 @@ from typing import Any
 import gmpy2
 import numpy as np
 
+from markovspec._display import Rows, Tabular, spell
+from markovspec._limits import require
+from markovspec._pickling import Result, reproducible
+from markovspec._precision import Precision, whole_number
+from markovspec.analyses.methods.plain_truncation import descending
+from markovspec.analyses.results.distribution import for_each, read_probability
+from markovspec.analyses.results.probabilities import SAFETY
+from markovspec.analyses.truncation.controller import Answer, Refinement
+from markovspec.compiler.evaluation.arrays import spread
+from markovspec.compiler.evaluation.breakpoints import Breakpoints
+from markovspec.compiler.levels.state_space import StateSpace, compile_model
+from markovspec.compiler.levels.structure import choose_level, whole_values
+from markovspec.compiler.levels.truncated_chain import TruncatedChain
+from markovspec.compiler.states.transitions import columns_of
+from markovspec.errors import AccuracyError, ModelError
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.model import Model
+from markovspec.solvers.gth.dense import finite
+from markovspec.solvers.gth.elimination import Factors
+from markovspec.solvers.gth.ordering import factorize
+from markovspec.solvers.transient.evolution import Evolution, read_time
+from markovspec.solvers.transient.quantile import rising_root
 from markovspec_backends import Array
 
-from .._display import Rows, Tabular, spell
-from .._limits import require
-from .._pickling import Result, reproducible
-from .._precision import Precision, whole_number
-from ..compiler.arrays import spread
-from ..compiler.forms import Shape
-from ..compiler.moves import columns_of
-from ..compiler.space import Space, compile_model
-from ..compiler.structure import choose_level, whole_values
-from ..errors import AccuracyError, ModelError
-from ..language import tree
-from ..language.model import Model
-from ..language.tree import Expr
-from ..solvers.dense import finite
-from ..solvers.elimination import Factors
-from ..solvers.ordering import factorize
-from ..solvers.roots import rising_root
-from .distribution import for_each, read_probability
-from .evolution import Evolution, read_time
-from .refinement import Answer, Refinement
 from .report import Report
-from .sheets import SAFETY
-from .truncated import descending
-from .window import Window
 
 
 @reproducible
@@ -68,7 +68,7 @@ def first_passage(
 class _Stopped:
     """A window whose paths stop at the target, or where they can no longer reach it."""
 
-    def __init__(self, window: Window, to: Expr, avoid: Expr) -> None:
+    def __init__(self, window: TruncatedChain, to: Expr, avoid: Expr) -> None:
         self.window, nodes, backend, graph = window, window.nodes, window.backend, window.graph
         instance, every = window.instance, np.arange(graph.size)
         stop = every.copy()
@@ -140,20 +140,20 @@ class _Stopped:
         )
 
 
-def _lumps_are_alike(window: Window, *conditions: Expr) -> bool:
+def _lumps_are_alike(window: TruncatedChain, *conditions: Expr) -> bool:
     """Does a state just outside stand for the farther ones that were lumped into it?"""
     instance = window.instance
     if not any(rule.endless for rule in instance.rules):
         return True
     columns = columns_of(instance, window.chain.states[window.chain.inside :])
-    shapes = [Shape(instance.names[place], columns).add(*conditions) for place in window.tops]
+    shapes = [Breakpoints(instance.names[place], columns).add(*conditions) for place in window.tops]
     return len(shapes) == 1 and shapes[0].period == 1
 
 
 class FirstPassage(Tabular, Result):
     """With `conditional=True`, an answer is about the paths that do reach the target."""
 
-    def __init__(self, space: Space, precision: Precision, to: Expr, avoid: Expr) -> None:
+    def __init__(self, space: StateSpace, precision: Precision, to: Expr, avoid: Expr) -> None:
         self._space, self._precision, self._to, self._avoid = space, precision, to, avoid
         self._instance, self._label = space.instance, f'the passage to "{to}"'
         self._windows = self._refinement(phases=False)

@@ -10,26 +10,26 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpq
 
+from markovspec._display import spell
+from markovspec._pickling import reproducible
+from markovspec._precision import Precision
+from markovspec.analyses.methods.busy_period import Records
+from markovspec.analyses.results.distribution import Distribution
+from markovspec.analyses.results.probabilities import PILED_UP, SAFETY, overflow, stretch
+from markovspec.analyses.results.quantities import Quantity, is_state
+from markovspec.analyses.truncation.controller import Answer, Refinement
+from markovspec.compiler.evaluation.arrays import spread
+from markovspec.compiler.levels.state_space import StateSpace, compile_model
+from markovspec.compiler.levels.structure import choose_level
+from markovspec.compiler.levels.truncated_chain import TruncatedChain
+from markovspec.compiler.states.transitions import columns_of
+from markovspec.errors import ModelError, UnstableError
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import instantiate
+from markovspec.language.model import Model, declaration_of
 from markovspec_backends import Array
 
-from .._display import spell
-from .._pickling import reproducible
-from .._precision import Precision
-from ..compiler.arrays import spread
-from ..compiler.moves import columns_of
-from ..compiler.space import Space, compile_model
-from ..compiler.structure import choose_level
-from ..errors import ModelError, UnstableError
-from ..language.instance import instantiate
-from ..language.model import Model, declaration_of
-from ..language.tree import Expr
-from .distribution import Distribution
-from .quantities import Quantity, is_state
-from .records import Records
-from .refinement import Answer, Refinement
 from .report import Report
-from .sheets import PILED_UP, SAFETY, overflow, stretch
-from .window import Window
 
 
 @reproducible
@@ -64,7 +64,12 @@ class MaxLevel(Distribution):
     """If the busy period may last for ever, the probabilities sum to less than 1."""
 
     def __init__(
-        self, space: Space, precision: Precision, of: Expr | None, idle: Expr, in_equilibrium: bool
+        self,
+        space: StateSpace,
+        precision: Precision,
+        of: Expr | None,
+        idle: Expr,
+        in_equilibrium: bool,
     ) -> None:
         self._space, self._precision, self._idle, self._in_equilibrium = (
             space,
@@ -78,7 +83,7 @@ class MaxLevel(Distribution):
         self._windows.current()
         self._label = f"max {self._of}"
 
-    def _solve(self, window: Window) -> Records:
+    def _solve(self, window: TruncatedChain) -> Records:
         self._of = self._given or choose_level(self._space, window.chain)
         if self._in_equilibrium:
             resting = np.flatnonzero(window.holds(self._idle, "idle"))

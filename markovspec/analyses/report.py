@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._display import Rows, Tabular, spell
+from markovspec._display import Rows, Tabular, spell
 
 
 @dataclass(frozen=True, repr=False)

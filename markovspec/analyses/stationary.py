@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from markovspec._display import Rows
+from markovspec._pickling import reproducible
+from markovspec._precision import Precision, whole_number
+from markovspec.analyses.results.averages import Averages
+from markovspec.analyses.results.equilibrium import METHODS, Equilibrium
+from markovspec.analyses.results.quantities import MASS, Quantity, is_state
+from markovspec.compiler.levels.state_space import StateSpace, compile_model
+from markovspec.compiler.states.chain import Index
+from markovspec.drift.ergodicity import Verdict, check_ergodicity
+from markovspec.drift.faces import last_rise
+from markovspec.errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
+from markovspec.language.expressions import tree
+from markovspec.language.model import Model
 from markovspec_backends import lazy_import
 
-from .._display import Rows
-from .._pickling import reproducible
-from .._precision import Precision, whole_number
-from ..compiler.chain import Index
-from ..compiler.drift import Verdict, judge
-from ..compiler.faces import last_rise
-from ..compiler.space import Space, compile_model
-from ..errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
-from ..language import tree
-from ..language.model import Model
-from .averages import Averages
-from .equilibrium import METHODS, Equilibrium
 from .first_passage import FirstPassage
-from .quantities import MASS, Quantity, is_state
 from .report import Report
 
 
@@ -57,7 +57,7 @@ def stationary(
     return Stationary(Equilibrium(space, verdict, precision, method, levels))
 
 
-def _require_settling(space: Space) -> None:
+def _require_settling(space: StateSpace) -> None:
     """Where the drift does not decide, refuse a model that escapes far out, or from its start."""
     window, instance, recurrent = space.window, space.instance, space.recurrent_state()
     assert window is not None
@@ -74,11 +74,11 @@ def _require_settling(space: Space) -> None:
         )
 
 
-def require_stable(space: Space) -> Verdict:
-    verdict = judge(space)
+def require_stable(space: StateSpace) -> Verdict:
+    verdict = check_ergodicity(space)
     if verdict.stable is False:
         with lazy_import:
-            from ..symbolic.stability import quote
+            from markovspec.symbolic.stability.stability import quote
 
         place = space.instance.declared.place("the model")
         raise UnstableError(f"{place} is not stable: {verdict.reason}.{quote(space)}")

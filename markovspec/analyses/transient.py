@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from markovspec._display import Rows, Tabular, spell
+from markovspec._pickling import Result, reproducible
+from markovspec._precision import Precision
+from markovspec.analyses.results.probabilities import SAFETY, StateProbabilities
+from markovspec.analyses.results.quantities import Quantity
+from markovspec.analyses.truncation.controller import Answer, Refinement
+from markovspec.compiler.levels.state_space import StateSpace, compile_model
+from markovspec.compiler.levels.truncated_chain import TruncatedChain
+from markovspec.compiler.states.transitions import columns_of
+from markovspec.errors import ModelError
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.convert import is_array, items
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.model import Model
+from markovspec.solvers.transient.evolution import Evolution, read_time
 from markovspec_backends import Array, lazy_import
 
-from .._display import Rows, Tabular, spell
-from .._pickling import Result, reproducible
-from .._precision import Precision
-from ..compiler.moves import columns_of
-from ..compiler.space import Space, compile_model
-from ..errors import ModelError
-from ..language import tree
-from ..language.convert import is_array, items
-from ..language.model import Model
-from ..language.tree import Expr
-from .evolution import Evolution, read_time
-from .quantities import Quantity
-from .refinement import Answer, Refinement
 from .report import Report
-from .sheets import SAFETY, Sheet
-from .window import Window
 
 
 @reproducible
@@ -46,7 +46,7 @@ def transient(
 
 
 class _Snapshots:
-    def __init__(self, window: Window, times: list[Any]) -> None:
+    def __init__(self, window: TruncatedChain, times: list[Any]) -> None:
         self.window, backend, nodes = window, window.backend, window.nodes
         beyond = (window.graph.target >= nodes.inside) & (window.graph.target < window.done)
         graph = replace(window.graph, target=np.where(beyond, window.outside, window.graph.target))
@@ -63,7 +63,7 @@ class _Snapshots:
 class Transient(Tabular, Result):
     """Each answer is an array with one value for each of `times`."""
 
-    def __init__(self, space: Space, precision: Precision, times: list[Any]) -> None:
+    def __init__(self, space: StateSpace, precision: Precision, times: list[Any]) -> None:
         self._instance, self._precision, self._times = space.instance, precision, times
         self._windows = Refinement(
             space, precision, lambda window: _Snapshots(window, times), phases=True
@@ -82,7 +82,7 @@ class Transient(Tabular, Result):
 
         def question(found: _Snapshots) -> Answer:
             window, states = found.window, found.window.chain.states
-            sheet = Sheet(columns_of(instance, states), found.weights.sum(axis=0))
+            sheet = StateProbabilities(columns_of(instance, states), found.weights.sum(axis=0))
             own = quantity.values(instance, sheet.columns, window.cut, window.backend)
             own = np.broadcast_to(
                 sheet.checked(own, False, quantity.label, window.backend), len(states)
@@ -92,7 +92,7 @@ class Transient(Tabular, Result):
             for place, top in window.tops.items():
                 if joint or quantity.period(instance, place, states[-1:]) != 1:
                     largest = max(largest, 1)  # it may be zero all through the window
-                if (marks := quantity.landmarks(instance, place, states[-1:])).max(
+                if (marks := quantity.breakpoints(instance, place, states[-1:])).max(
                     initial=top
                 ) > top:
                     far = {**sheet.columns, instance.names[place]: np.array(marks[-1] + 1.0)}
@@ -127,7 +127,7 @@ class Transient(Tabular, Result):
     def plot(self, ax: Any = None) -> Any:
         """Draw the measures against time, and return the matplotlib axes."""
         with lazy_import:
-            from ..drawing import draw_curves
+            from markovspec._drawing import draw_curves
 
         return draw_curves(
             {name: (self.times, curve) for name, curve in self._shown().items()}, "time", "", ax

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import markovspec as ms
+from markovspec._display import text_table
+from markovspec._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, read_question
 from markovspec_backends import lazy_import
 
-from .._display import text_table
-from .._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, read_question
 from .arguments import UsageError, given, refuse
 from .output import ERROR, Output, number, paragraphs, plain, save_plot
 
@@ -64,7 +64,7 @@ def solve(model: ms.Model, args: Namespace) -> Output:
 
 def _closed_form(model: ms.Model, args: Namespace) -> Output:
     with lazy_import:
-        from ..symbolic.explanation import spell
+        from markovspec._display import spell
 
     refuse(args, "digits tol method levels exact of plot", "does not go with --closed-form")
     result = ms.closed_form(model, args.values)
@@ -106,14 +106,14 @@ def max_level(model: ms.Model, args: Namespace) -> Output:
 
 def _times(text: str) -> list[Any]:
     with lazy_import:
-        from ..studies.tables import parse_axis
+        from markovspec.studies.tables import parse_axis
 
     return parse_axis(text)
 
 
 def _floats(times: Sequence[Any]) -> list[float]:
     with lazy_import:
-        from .._precision import real_number
+        from markovspec._precision import real_number
 
     return [float(real_number(time, "a time")) for time in times]
 
@@ -139,7 +139,7 @@ def passage(model: ms.Model, args: Namespace) -> Output:
         found.text = paragraphs(found.text, table)
     if args.plot:
         with lazy_import:
-            from ..drawing import draw_curves
+            from markovspec._drawing import draw_curves
 
         if not times:
             end = float(result.quantile("0.99", conditional=True)) or 1.0
@@ -157,7 +157,7 @@ def transient(model: ms.Model, args: Namespace) -> Output:
     found, moments = _measures(model, result) | more, _floats(times)
     if args.plot:
         with lazy_import:
-            from ..drawing import draw_curves
+            from markovspec._drawing import draw_curves
 
         curves = {name: (moments, curve) for name, curve in found.items()}
         save_plot(draw_curves(curves, "time", "", None), args.plot)

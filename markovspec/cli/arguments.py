@@ -10,14 +10,13 @@ from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any
 
+from markovspec import gallery
+from markovspec._limits import limits, require
+from markovspec.errors import ModelError, nearest, shorten, unknown
+from markovspec.language.declaration import name_of, split_commas
+from markovspec.language.files import load
+from markovspec.language.model import Model
 from markovspec_backends import lazy_import
-
-from .. import gallery
-from .._limits import limits, require
-from ..errors import ModelError, nearest, shorten, unknown
-from ..language.declaration import name_of, split_commas
-from ..language.files import load
-from ..language.model import Model
 
 
 class UsageError(Exception):
@@ -118,7 +117,7 @@ def output_path(word: str) -> Path:
 
 def plot_path(word: str) -> Path:
     with lazy_import:
-        from ..drawing import picture_format
+        from markovspec._drawing import picture_format
 
     picture_format(path := output_path(word))
     with lazy_import:

@@ -7,10 +7,10 @@ from argparse import Namespace
 from typing import Any
 
 import markovspec as ms
+from markovspec import gallery
+from markovspec._display import text_table
 from markovspec_backends import lazy_import
 
-from .. import gallery
-from .._display import text_table
 from .arguments import UsageError, given, refuse
 from .output import Output, number, paragraphs, plain, save_plot
 
@@ -32,7 +32,7 @@ def show(model: ms.Model, args: Namespace) -> Output:
 
 def stability(model: ms.Model, args: Namespace) -> Output:
     with lazy_import:
-        from ..symbolic.explanation import spell
+        from markovspec._display import spell
 
     if bool(args.plot) != bool(args.over):
         raise UsageError("--plot and --over go together, to draw the region of two parameters.")
@@ -43,7 +43,7 @@ def stability(model: ms.Model, args: Namespace) -> Output:
     found = ms.stability(model, args.values)
     if args.plot:
         with lazy_import:
-            from ..studies.tables import parse_grid
+            from markovspec.studies.tables import parse_grid
 
         save_plot(ms.plots.stable_region(model, parse_grid(args.over), args.values), args.plot)
     if args.latex:
@@ -88,7 +88,7 @@ def export(model: ms.Model, args: Namespace) -> Output:
 def examples(_: None, args: Namespace) -> Output:
     if args.tables:
         with lazy_import:
-            from ..studies.papers import format_cells, reproduce
+            from markovspec.studies.papers import format_cells, reproduce
 
         cells = list(reproduce(args.name))
         data = [dataclasses.asdict(cell) | {"differs": cell.differs} for cell in cells]

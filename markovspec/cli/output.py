@@ -12,10 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from markovspec._display import spell
+from markovspec.language.expressions.convert import is_array, is_sympy
 from markovspec_backends import lazy_import
-
-from .._display import spell
-from ..language.convert import is_array, is_sympy
 
 ERROR, USAGE, WRONG, NOT_VERIFIED, INTERRUPTED = 1, 2, 3, 4, 130
 
@@ -65,7 +64,7 @@ def save_plot(ax: Any, path: Path) -> None:
     with lazy_import:
         from matplotlib import pyplot
 
-        from ..drawing import save
+        from markovspec._drawing import save
 
     try:
         save(ax, path)

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from .. import __version__
-from ..errors import nearest, shorten, unknown
+from markovspec import __version__
+from markovspec.errors import nearest, shorten, unknown
+
 from . import analyses, models, studies
 from .arguments import (
     Merge,

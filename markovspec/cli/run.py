@@ -11,8 +11,9 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 
-from .._limits import limits
-from ..errors import MarkovSpecError
+from markovspec._limits import limits
+from markovspec.errors import MarkovSpecError
+
 from .arguments import UsageError, read_model
 from .output import ERROR, INTERRUPTED, USAGE, Output, as_json, remark
 from .parser import parse

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import markovspec as ms
+from markovspec._files import write_text
 from markovspec_backends import lazy_import
 
-from .._files import write_text
 from .arguments import UsageError, given, refuse
 from .output import NOT_VERIFIED, WRONG, Output, plain, remark, save_plot
 
@@ -49,7 +49,7 @@ def simulate(model: ms.Model, args: Namespace) -> Output:
 
 def sweep(model: ms.Model, args: Namespace) -> Output:
     with lazy_import:
-        from ..studies import tables
+        from markovspec.studies import tables
 
     if args.dask is not None and args.jobs is not None:
         raise UsageError("pass --jobs or --dask, not both.")

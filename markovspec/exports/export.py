@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .._files import read_path, write_text
-from ..compiler.matrix import level_matrix
-from ..compiler.space import compile_model
-from ..errors import ModelError, unknown
-from ..language.model import Model
+from markovspec._files import read_path, write_text
+from markovspec.compiler.levels.matrix import level_matrix
+from markovspec.compiler.levels.state_space import compile_model
+from markovspec.errors import ModelError, unknown
+from markovspec.language.model import Model
+
 from .matrices import write_mat, write_mtx, write_npz
 from .prism import prism_text
 

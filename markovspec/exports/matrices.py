@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from scipy import io
 
-from .._files import output_file
-from ..compiler.matrix import LevelMatrix
+from markovspec._files import output_file
+from markovspec.compiler.levels.matrix import LevelMatrix
 
 
 def write_mtx(found: LevelMatrix, path: Path) -> list[Path]:

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from markovspec.compiler.levels.matrix import LevelMatrix
+from markovspec.errors import ModelError
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import Instance
+from markovspec.solvers.graphs.search import components
 from markovspec_backends import Array
 
-from ..compiler.matrix import LevelMatrix
-from ..errors import ModelError
-from ..language import tree
-from ..language.instance import Instance
-from ..language.tree import Expr
-from ..solvers.patterns import components
 from .prism_syntax import SMALLEST, Names, Writer, bare, real, truth
 from .unroll import Copy, Unroller
 

@@ -13,11 +13,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from markovspec.compiler.evaluation.arrays import spread
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.tree import Expr
 from markovspec_backends import Array
-
-from ..compiler.arrays import spread
-from ..language import tree
-from ..language.tree import Expr
 
 _RESERVED = re.compile(
     "[ACEFGIPRSTUWX]|[PRT]?(min|max){1,2}|LRA|bool|ceil|clock|const|ct?mc|ctmdp|double|dtmc|false|"

@@ -7,21 +7,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from markovspec._limits import require
+from markovspec.compiler.batches.families import mass_of
+from markovspec.compiler.batches.series import series
+from markovspec.compiler.evaluation.arrays import spread
+from markovspec.compiler.evaluation.breakpoints import Breakpoints
+from markovspec.compiler.states.chain import Index
+from markovspec.compiler.states.transitions import columns_of
+from markovspec.errors import ModelError
+from markovspec.language.declaration import Rule
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.exact import to_float
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import Instance, bind
 from markovspec_backends import Array
-
-from .._limits import require
-from ..compiler.arrays import spread
-from ..compiler.chain import Index
-from ..compiler.families import mass_of
-from ..compiler.forms import Shape
-from ..compiler.moves import columns_of
-from ..compiler.series import series
-from ..errors import ModelError
-from ..language import tree
-from ..language.declaration import Rule
-from ..language.exact import to_float
-from ..language.instance import Instance, bind
-from ..language.tree import Expr
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,9 @@ class Unroller:
             group = rows[(keys == key).all(axis=1)]
             known = {name: tree.num(int(v)) for name, v in zip(used, key[1:], strict=True)}
             low = self.values(index.low, group)
-            shape = Shape(index.name, {k: v[group] for k, v in self.columns.items()}).add(*parts)
+            shape = Breakpoints(index.name, {k: v[group] for k, v in self.columns.items()}).add(
+                *parts
+            )
             first, last = int(low.min()), int(shape.beyond(low).max())
             for part in parts:
                 near, *far = (

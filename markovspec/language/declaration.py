@@ -10,12 +10,13 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .._limits import require
-from ..errors import LimitError, ModelError, describe, shorten, unknown
-from . import tree
-from .convert import is_sympy, to_expr
-from .parser import KEYWORDS, parse, plain_signs
-from .tree import Expr, Table
+from markovspec._limits import require
+from markovspec.errors import LimitError, ModelError, describe, shorten, unknown
+from markovspec.language.expressions.convert import is_sympy, to_expr
+from markovspec.language.expressions.parser import KEYWORDS, parse, plain_signs
+from markovspec.language.expressions.tree import Expr, Table
+
+from .expressions import tree
 
 
 @dataclass(frozen=True)

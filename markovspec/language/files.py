@@ -10,13 +10,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .._limits import limits, require
-from ..errors import LimitError, ModelError, describe, shorten, unknown
-from .convert import to_expr
+from markovspec._limits import limits, require
+from markovspec.errors import LimitError, ModelError, describe, shorten, unknown
+from markovspec.language.expressions.convert import to_expr
+from markovspec.language.expressions.parser import read_decimal
+from markovspec.language.expressions.tree import num
+
 from .declaration import located
 from .model import MODEL_KEYS, Model
-from .parser import read_decimal
-from .tree import num
 from .writer import FORMAT
 
 _MARKS = (

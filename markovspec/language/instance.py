@@ -9,14 +9,15 @@ from typing import Any
 
 import gmpy2
 
-from .._limits import require
-from ..errors import ModelError, shorten, unknown
-from . import tree
-from .convert import to_value
+from markovspec._limits import require
+from markovspec.errors import ModelError, shorten, unknown
+from markovspec.language.expressions.convert import to_value
+from markovspec.language.expressions.exact import evaluate, is_integer, is_rational, show
+from markovspec.language.expressions.tree import Expr, Table
+
 from .declaration import Declaration, Rule, read_mapping
-from .exact import evaluate, is_integer, is_rational, show
+from .expressions import tree
 from .laws import Law, make_law
-from .tree import Expr, Table
 
 Constants = Mapping[str, Expr | Table]
 LARGEST_INTEGER = 2**52  # states are held in floats while rules are evaluated

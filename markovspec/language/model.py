@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from markovspec._limits import require
+from markovspec.errors import ModelError, describe, nearest, unknown
+from markovspec.language.expressions.convert import to_declared, to_expr, to_value
+from markovspec.language.expressions.tree import Expr, Table
 from markovspec_backends import lazy_import
 
-from .._limits import require
-from ..errors import ModelError, describe, nearest, unknown
-from . import tree
-from .convert import to_declared, to_expr, to_value
 from .declaration import (
     Declaration,
     Range,
@@ -24,10 +24,10 @@ from .declaration import (
     read_name,
     read_range,
 )
+from .expressions import tree
 from .instance import entries, resolution_order
 from .laws import read_after
 from .notation import rules_table
-from .tree import Expr, Table
 from .writer import plain, rule_fields, write_toml
 
 MODEL_KEYS = ("title", "assume", "parameters", "variables", "start", "rules", "measures", "level")
@@ -84,11 +84,7 @@ class Model:
                 keys = read_mapping(fields, "a rule")
                 read.append(_read_rule(declared, name, keys))
         self._declared = replace(
-            declared,
-            assume=assumed,
-            level=chosen,
-            start=first,
-            rules=tuple(read),
+            declared, assume=assumed, level=chosen, start=first, rules=tuple(read)
         )
 
     def _declare_names(self, parameters: Any, variables: Any) -> None:

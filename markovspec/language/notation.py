@@ -6,9 +6,10 @@ import itertools
 import re
 import unicodedata
 
-from . import tree
+from markovspec.language.expressions.tree import Expr
+
 from .declaration import Declaration, Range, Rule
-from .tree import Expr
+from .expressions import tree
 
 _GREEK = dict(
     zip(

@@ -9,10 +9,11 @@ from typing import Any
 
 from gmpy2 import mpq
 
-from ..errors import ModelError
-from . import tree
+from markovspec.errors import ModelError
+from markovspec.language.expressions.tree import Expr, Table
+
 from .declaration import Declaration, Rule
-from .tree import Expr, Table
+from .expressions import tree
 
 FORMAT = 1
 

@@ -10,14 +10,15 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
-from .._limits import require
-from ..errors import AccuracyError, LimitError, ModelError, shorten
-from ..language import tree
-from ..language.declaration import Rule
-from ..language.exact import is_integer, show, to_float
-from ..language.instance import Instance
-from ..language.laws import SUM_TOLERANCE
-from ..language.tree import Expr
+from markovspec._limits import require
+from markovspec.errors import AccuracyError, LimitError, ModelError, shorten
+from markovspec.language.declaration import Rule
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.exact import is_integer, show, to_float
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import Instance
+from markovspec.language.laws import SUM_TOLERANCE
+
 from .families import PROBED, Family, Meter, Scope, Stretch
 
 State = tuple[int, ...]

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..errors import ModelError
+from markovspec.errors import ModelError
+
 from .chain import Chain, Node
 
 _EXTRA = 2000  # states off the path that are looked at

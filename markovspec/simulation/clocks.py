@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..language.exact import to_float
-from ..language.laws import Law
+from markovspec.language.expressions.exact import to_float
+from markovspec.language.laws import Law
+
 from .families import Meter
 
 Random = np.random.Generator

@@ -13,12 +13,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._limits import require
-from ..errors import ModelError, shorten
-from ..language.declaration import Range
-from ..language.exact import Number, evaluate, is_integer, show, to_float
-from ..language.tree import Expr
-from .bounds import NO, YES, Bounds, to_wide, truth, wide, wide_lock
+from markovspec._limits import require
+from markovspec.errors import ModelError, shorten
+from markovspec.language.declaration import Range
+from markovspec.language.expressions.exact import Number, evaluate, is_integer, show, to_float
+from markovspec.language.expressions.tree import Expr
+
+from .intervals import NO, YES, Bounds, to_wide, truth, wide, wide_lock
 
 Scope = Mapping[str, int]
 

@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .._display import Rows, Tabular
-from .._limits import require
-from ..errors import AccuracyError, ModelError, describe
-from ..language import tree
-from ..language.instance import Instance, instantiate
-from ..language.model import Model, declaration_of
-from ..language.tree import Expr
+from markovspec._display import Rows, Tabular
+from markovspec._limits import require
+from markovspec.errors import AccuracyError, ModelError, describe
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import Instance, instantiate
+from markovspec.language.model import Model, declaration_of
+
 from .chain import NO_CLOCK, Chain
 from .classes import check_modes, closed_class
 from .clocks import has_variance
 from .estimates import BATCHES, TOO_CORRELATED, Estimate, Maximum, Ratio, sample_ratio
-from .records import Batch, BusyPeriods, Readings
+from .statistics import Batch, BusyPeriods, Readings
 from .walk import Walk
 
 _WARM_UP = 40  # batches that are run first and thrown away: a fifth of the events

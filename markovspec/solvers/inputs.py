@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from markovspec._precision import real_number
+from markovspec.errors import ModelError, RangeError, describe
 from markovspec_backends import Array, Backend
-
-from .._precision import real_number
-from ..errors import ModelError, RangeError, describe
 
 
 def read_numbers(values: Any, what: str, backend: Backend) -> tuple[Array, Any]:

@@ -8,10 +8,10 @@ import os
 from fractions import Fraction
 from typing import Any, SupportsFloat
 
+from markovspec._files import read_path, write_text, writing
+from markovspec.errors import ModelError, describe
 from markovspec_backends import lazy_import
 
-from .._files import read_path, write_text, writing
-from ..errors import ModelError, describe
 from .fingerprint import Fingerprint
 
 FORMAT, VERSION = "markovspec sweep", 1

@@ -16,10 +16,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._pickling import Result, made_by
-from ..language.declaration import Range
-from ..language.model import Model, declaration_of
-from ..language.tree import Expr, Table
+from markovspec._pickling import Result, made_by
+from markovspec.language.declaration import Range
+from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.model import Model, declaration_of
 
 _RANGE = (
     "(Range,80049553000000000000008c086275696c74696e73948c07676574617474729493948c1f6d61726b6f76"

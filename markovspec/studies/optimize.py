@@ -12,19 +12,33 @@ from typing import Any
 
 import numpy as np
 
-from .._display import Rows, Tabular, spell
-from .._precision import real_number
-from ..analyses.stationary import stationary
-from ..compiler.drift import judge
-from ..compiler.space import compile_model
-from ..errors import AccuracyError, LimitError, ModelError, UnstableError, describe, shorten
-from ..language import tree
-from ..language.convert import is_array, is_sympy, items, to_declared, to_rational
-from ..language.declaration import Declaration, read_mapping
-from ..language.exact import evaluate, to_float
-from ..language.instance import bind, resolve, with_values
-from ..language.model import Model, declaration_of
-from ..language.tree import Expr
+from markovspec._display import Rows, Tabular, spell
+from markovspec._precision import real_number
+from markovspec.analyses.stationary import stationary
+from markovspec.compiler.levels.state_space import compile_model
+from markovspec.drift.ergodicity import check_ergodicity
+from markovspec.errors import (
+    AccuracyError,
+    LimitError,
+    ModelError,
+    UnstableError,
+    describe,
+    shorten,
+)
+from markovspec.language.declaration import Declaration, read_mapping
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.convert import (
+    is_array,
+    is_sympy,
+    items,
+    to_declared,
+    to_rational,
+)
+from markovspec.language.expressions.exact import evaluate, to_float
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import bind, resolve, with_values
+from markovspec.language.model import Model, declaration_of
+
 from .search import EDGE, Search, Trial
 from .tables import require_points
 from .workers import progress_bar
@@ -188,7 +202,7 @@ class _Problem:
         known = dict(space.instance.constants)
         terms = [t for t in (self.objective, *self.conditions) if isinstance(t, Expr)]
         wanted = {name for term in terms for name in term.names} - known.keys()
-        if wanted or not judge(space).stable:  # near the edge, a verdict is far cheaper
+        if wanted or not check_ergodicity(space).stable:  # near the edge, a verdict is far cheaper
             result = stationary(self.model, values)
             for name in wanted:
                 known[name] = tree.num(to_rational(result.mean(self.declared.measures[name])))

@@ -10,13 +10,13 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from .._display import spell, text_table
-from .._questions import DISTRIBUTION, ask
-from ..analyses.max_level import MaxLevel, max_level
-from ..analyses.stationary import stationary
-from ..errors import ModelError, unknown
-from ..gallery import example, folder
-from ..language.model import Model
+from markovspec._display import spell, text_table
+from markovspec._questions import DISTRIBUTION, ask
+from markovspec.analyses.max_level import MaxLevel, max_level
+from markovspec.analyses.stationary import stationary
+from markovspec.errors import ModelError, unknown
+from markovspec.gallery import example, folder
+from markovspec.language.model import Model
 
 Inputs = dict[str, str]
 

@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from markovspec.errors import AccuracyError
 from markovspec_backends import Array, lazy_import
-
-from ..errors import AccuracyError
 
 EDGE = 1e-5  # a best point this close to an unstable one, relatively, is not a minimum
 

@@ -13,16 +13,17 @@ from typing import Any, NamedTuple
 
 from gmpy2 import mpq
 
-from .._precision import Precision
-from ..analyses.stationary import stationary
-from ..errors import AccuracyError, ModelError, UnstableError, unknown
-from ..language import tree
-from ..language.convert import to_rational
-from ..language.declaration import name_of, read_mapping
-from ..language.exact import evaluate, show
-from ..language.instance import instantiate
-from ..language.model import Model, declaration_of
-from ..language.tree import Expr, Table
+from markovspec._precision import Precision
+from markovspec.analyses.stationary import stationary
+from markovspec.errors import AccuracyError, ModelError, UnstableError, unknown
+from markovspec.language.declaration import name_of, read_mapping
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.convert import to_rational
+from markovspec.language.expressions.exact import evaluate, show
+from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.instance import instantiate
+from markovspec.language.model import Model, declaration_of
+
 from .sweep import read_measure
 
 

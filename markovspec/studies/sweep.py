@@ -12,18 +12,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from markovspec._precision import Precision, whole_number
+from markovspec.analyses.max_level import max_level as solve_max_level
+from markovspec.analyses.stationary import stationary
+from markovspec.errors import MarkovSpecError, ModelError, UnstableError, describe
+from markovspec.language.declaration import Declaration, read_mapping
+from markovspec.language.expressions.convert import is_array, items, to_value
+from markovspec.language.expressions.exact import evaluate, is_integer, to_float
+from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.instance import with_values
+from markovspec.language.model import Model, declaration_of
 from markovspec_backends import lazy_import
 
-from .._precision import Precision, whole_number
-from ..analyses.max_level import max_level as solve_max_level
-from ..analyses.stationary import stationary
-from ..errors import MarkovSpecError, ModelError, UnstableError, describe
-from ..language.convert import is_array, items, to_value
-from ..language.declaration import Declaration, read_mapping
-from ..language.exact import evaluate, is_integer, to_float
-from ..language.instance import with_values
-from ..language.model import Model, declaration_of
-from ..language.tree import Expr, Table
 from . import workers
 from .checkpoint import Checkpoint, Row
 from .tables import parse_axis, require_points

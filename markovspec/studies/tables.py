@@ -11,16 +11,15 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
+from markovspec._display import spell, text_table
+from markovspec._limits import require
+from markovspec._precision import real_number
+from markovspec.errors import ModelError, shorten
+from markovspec.language import notation
+from markovspec.language.declaration import split_commas
+from markovspec.language.expressions.convert import to_expr
+from markovspec.language.expressions.exact import is_rational
 from markovspec_backends import lazy_import
-
-from .._display import spell, text_table
-from .._limits import require
-from .._precision import real_number
-from ..errors import ModelError, shorten
-from ..language import notation
-from ..language.convert import to_expr
-from ..language.declaration import split_commas
-from ..language.exact import is_rational
 
 if TYPE_CHECKING:
     import pandas

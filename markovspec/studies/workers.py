@@ -8,10 +8,9 @@ import sys
 from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
+from markovspec._limits import limits
+from markovspec.errors import LimitError, ModelError, describe, shorten
 from markovspec_backends import lazy_import
-
-from .._limits import limits
-from ..errors import LimitError, ModelError, describe, shorten
 
 Finished = Generator[tuple[int, Any], None, None]
 _ONE_THREAD = dict.fromkeys(

@@ -14,15 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from markovspec.compiler.batches.series import series
+from markovspec.errors import MarkovSpecError
+from markovspec.language.declaration import Rule
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.exact import evaluate
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import Instance
 from markovspec_backends import Array
-
-from ..compiler.series import series
-from ..errors import MarkovSpecError
-from ..language import tree
-from ..language.declaration import Rule
-from ..language.exact import evaluate
-from ..language.instance import Instance
-from ..language.tree import Expr
 
 State = tuple[int, ...]
 _BUDGET = 1_000_000  # members of rules that are read; a state counts as 20 more

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._display import spell
-from .._limits import require
-from ..errors import ModelError, describe
-from ..language.convert import shortest_decimal
+from markovspec._display import spell
+from markovspec._limits import require
+from markovspec.errors import ModelError, describe
+from markovspec.language.expressions.convert import shortest_decimal
 
 
 def read_printed(value: Any, name: str) -> Decimal:

@@ -10,13 +10,14 @@ from typing import Any
 
 from gmpy2 import mpfr
 
-from .._display import Rows, Tabular, spell
-from .._precision import SMALLEST_FLOAT, real_number, whole_number
-from ..compiler.chain import FLOATS
-from ..errors import AccuracyError, LimitError, ModelError
-from ..language.declaration import read_mapping
-from ..language.instance import instantiate
-from ..language.model import Model, declaration_of
+from markovspec._display import Rows, Tabular, spell
+from markovspec._precision import SMALLEST_FLOAT, real_number, whole_number
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.errors import AccuracyError, LimitError, ModelError
+from markovspec.language.declaration import read_mapping
+from markovspec.language.instance import instantiate
+from markovspec.language.model import Model, declaration_of
+
 from .balance import imbalance
 from .printed import first_wrong_digit, length, read_printed
 from .subjects import InEquilibrium, Maximum, Passage, Subject

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from markovspec._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, is_mean, read_question
+from markovspec.analyses.first_passage import first_passage
+from markovspec.analyses.max_level import max_level
+from markovspec.analyses.methods.plain_truncation import StageSums
+from markovspec.analyses.stationary import stationary
+from markovspec.compiler.levels.truncated_chain import TruncatedChain
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.errors import LimitError, MarkovSpecError, UnstableError
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.model import Model
+from markovspec.solvers.graphs.graph import Graph
+from markovspec.solvers.gth.ordering import dissection, factorize
+from markovspec.solvers.gth.stationary import unscale
 from markovspec_backends import Array
 
-from .._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, is_mean, read_question
-from ..analyses.first_passage import first_passage
-from ..analyses.max_level import max_level
-from ..analyses.stationary import stationary
-from ..analyses.truncated import Collapse
-from ..analyses.window import Window
-from ..compiler.chain import FLOATS
-from ..errors import LimitError, MarkovSpecError, UnstableError
-from ..language.model import Model
-from ..language.tree import Expr
-from ..solvers.finite import unscale
-from ..solvers.graph import Graph
-from ..solvers.ordering import dissection, factorize
 from .balance import Weights
 
 _MOST_STATES = 300_000
@@ -97,17 +97,17 @@ class InEquilibrium(Subject):
         return self._other and self.answer(self._other, name)
 
 
-def _occupation(window: Window, graph: Graph, start: Array, moving: Array) -> Array:
+def _occupation(window: TruncatedChain, graph: Graph, start: Array, moving: Array) -> Array:
     """The time in each of the nodes `moving`, the flow into each other node, and then 1, scaled."""
     order = dissection(graph, window.points())
     time, power = factorize(graph, order[np.isin(order, moving)], window.backend).times(start)
     return unscale(np.append(time, window.backend.one), np.append(power, 0), window.backend)
 
 
-def _weights(window: Window, occupation: Array, start: Array, moving: Array) -> Weights:
+def _weights(window: TruncatedChain, occupation: Array, start: Array, moving: Array) -> Weights:
     nodes, backend = window.nodes, window.backend
     kept = np.isin(np.arange(nodes.inside), moving)
-    time, fired = Collapse(nodes, backend)(occupation[: nodes.inside] * kept)
+    time, fired = StageSums(nodes, backend)(occupation[: nodes.inside] * kept)
     started = np.add.reduceat(start[: nodes.inside], nodes.first[: len(time)]) * occupation[-1]
     columns = (time, 0 * time if fired is None else fired, started)
     scale = max(time.max(), occupation[-1])

@@ -1,0 +1,1 @@
+"""Stationary distributions, and the means and marginals that users ask of them."""

@@ -1,0 +1,94 @@
+"""What can be averaged over states: an expression, or the rate of a rule times an expression."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.evaluation.arrays import Columns, numbers, values
+from markovspec.compiler.evaluation.breakpoints import Breakpoints, degree
+from markovspec.compiler.states.transitions import Transitions, columns_of
+from markovspec.errors import ModelError
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import Instance
+from markovspec_backends import Array, Backend
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """`expr` in a state; or, with `rule`, summed with its rates before or after it fires."""
+
+    expr: Expr
+    rule: int | None = None
+    after: bool = False
+
+    def is_clocked(self, instance: Instance) -> bool:
+        """Is it weighted by the firings of a clock, and not by time?"""
+        return self.rule is not None and instance.rules[self.rule].after is not None
+
+    def values(
+        self, instance: Instance, columns: Columns, cut: TruncationSettings, backend: Backend
+    ) -> Array:
+        """The values, in a shape that broadcasts with `columns`. They are NaN where undefined."""
+        if self.rule is None:
+            return _numbers(self.expr, columns, backend)
+        arrays = np.broadcast_arrays(*(columns[name] for name in instance.names))
+        states = np.column_stack([array.ravel() for array in arrays]).astype(np.int64)
+        own = slice(self.rule, self.rule + 1)
+        declared = replace(instance.declared, rules=instance.declared.rules[own])
+        alone = replace(instance, declared=declared, rules=instance.rules[own])
+        firing = Transitions(alone, states, replace(cut, caps=None), backend).firings[0]
+        source = firing.rows.source
+        where = columns_of(instance, firing.target if self.after else states[source])
+        terms = firing.numbers(backend) * _numbers(self.expr, where, backend)
+        return backend.sum_by(source, terms, len(states)).reshape(arrays[0].shape)
+
+    def breakpoints(self, instance: Instance, place: int, states: Array) -> Array:
+        """The values of a variable at which `expr` changes form, the others as in `states`."""
+        name = instance.names[place]
+        if name not in self.expr.names or self.expr.op == "name":
+            return np.zeros(0, dtype=np.int64)
+        return Breakpoints(name, columns_of(instance, states)).add(self.expr).breakpoints()
+
+    def is_joint(self, instance: Instance, places: Iterable[int]) -> bool:
+        """May it change its form only where several of these variables are large at once?"""
+        names = {instance.names[place] for place in places}
+        switches = tree.CONDITIONS | {"min", "max", "floor", "floordiv"}
+        return len(names & self.expr.names) > 1 and any(e.op in switches for e in self.expr.walk())
+
+    def period(self, instance: Instance, place: int, states: Array) -> int | None:
+        """The period with which `expr` oscillates in a variable; None if it has no fixed one."""
+        name = instance.names[place]
+        if name not in self.expr.names or self.expr.op == "name":
+            return 1
+        return Breakpoints(name, columns_of(instance, states)).add(self.expr).period
+
+    def degree(self, instance: Instance, place: int, far: Array, stride: int) -> int | None:
+        return degree(self.expr, instance.names[place], columns_of(instance, far), stride)
+
+    @functools.cached_property
+    def label(self) -> str:
+        return "the total probability" if self == MASS else f'the mean of "{self.expr}"'
+
+
+MASS = Quantity(tree.ONE)
+
+
+def is_state(instance: Instance, state: Iterable[int]) -> Expr:
+    """The condition that holds in this state alone."""
+    pairs = zip(instance.names, state, strict=True)
+    return tree.join("and", [Expr("eq", tree.name(k), tree.num(int(v))) for k, v in pairs])
+
+
+def _numbers(expr: Expr, columns: Columns, backend: Backend) -> Array:
+    try:
+        return numbers(expr, columns, backend)
+    except ArithmeticError:
+        if np.isnan(values(expr, columns)).any():
+            raise ModelError(f'"{expr}" is undefined in some states.') from None
+        raise ModelError(f'"{expr}" is not rational, so it has no exact mean.') from None

@@ -1,0 +1,1 @@
+"""Where an infinite chain is truncated, and what error that causes."""

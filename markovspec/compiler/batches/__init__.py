@@ -1,0 +1,1 @@
+"""Families of rules, such as batch arrivals, written out member by member."""

@@ -1,0 +1,1 @@
+"""Times that are not exponential, as stages of an ordinary Markov chain."""

@@ -1,0 +1,1 @@
+"""The states in levels: the boundary, the repeating tail, and truncations."""

@@ -1,0 +1,72 @@
+"""The generator as one sparse matrix of floats, with its states in the order of their levels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from markovspec._precision import whole_number, within_memory
+from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.clocks.expansion import expand_stages
+from markovspec.compiler.states.chain import FLOATS, Index, explore
+from markovspec.errors import ModelError
+from markovspec.language.expressions.tree import Expr
+from markovspec.solvers.graphs.instants import without_instants
+from markovspec_backends import Array
+
+from .state_space import StateSpace
+from .structure import choose_level, whole_values
+
+
+@dataclass(frozen=True)
+class LevelMatrix:
+    """`states` has a column for each of `names`: the variables, and the phase of any clock."""
+
+    names: tuple[str, ...]
+    states: Array
+    level: Expr
+    levels: Array  # of each state, in rising order
+    matrix: sparse.csr_matrix
+
+
+def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
+    """The levels up to `top`. A longer jump stops at that level, or else does not happen."""
+    instance, names = space.instance, space.instance.names
+    if top is None and space.open:
+        raise ModelError(
+            "the model is infinite, so a matrix needs its last level.\nPass levels=50."
+        )
+    top = None if top is None else whole_number(top, "levels")
+    with FLOATS.context(), within_memory():
+        caps = space.capped({p: max(int(space.caps[p]), (top or 0) + 1) for p in space.open})
+        cut = TruncationSettings(negligible=1e-300, most=10**6, caps=caps)
+        chain = explore(instance, cut)
+        level = choose_level(space, chain)
+        levels = whole_values(instance, level, chain.states, "level")
+        kept = (np.arange(len(levels)) < chain.inside) & (top is None or levels <= top)
+        if not kept.any():
+            raise ModelError(f'no state has "{level}" at most {top}.\nPass more levels.')
+        inner = Index(chain.states[kept])
+        row = inner.find(np.clip(chain.states, inner.low, inner.high))
+        target = np.where(row < 0, -1, np.flatnonzero(kept)[row])[chain.graph.target]
+        graph = replace(chain.graph, target=np.where(target < 0, chain.graph.source, target))
+        chain = replace(chain, graph=graph).only(kept[graph.source])
+        chain = replace(
+            chain, states=chain.states[kept], inside=int(kept.sum()), graph=chain.graph.among(kept)
+        )
+        nodes = expand_stages(chain, cut, FLOATS, phases=True)
+        graph = without_instants(nodes.graph, ~nodes.timed, FLOATS).among(nodes.timed)
+    levels = levels[kept][nodes.state[nodes.timed]]
+    order = np.argsort(levels, kind="stable")
+    place, graph = np.argsort(order), graph.only(graph.source != graph.target)
+    rates = sparse.csr_matrix(
+        (graph.rate, (place[graph.source], place[graph.target])), (graph.size,) * 2
+    )
+    matrix = (rates - sparse.diags(np.asarray(rates.sum(axis=1)).ravel())).tocsr()
+    if instance.clocks:
+        names += (
+            next(name for name in ("phase", "clock_phase", "phase_of_clock") if name not in names),
+        )
+    return LevelMatrix(names, nodes.points()[nodes.timed][order], level, levels[order], matrix)

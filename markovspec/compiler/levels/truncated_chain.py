@@ -1,0 +1,83 @@
+"""A window of states in which a path that leaves is lost."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from markovspec._precision import SMALLEST_FLOAT
+from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.clocks.expansion import StageExpandedChain, expand_stages
+from markovspec.compiler.evaluation.arrays import spread
+from markovspec.compiler.states.chain import FLOATS, Index, explore
+from markovspec.compiler.states.transitions import columns_of
+from markovspec.errors import ModelError
+from markovspec.language.expressions.tree import Expr
+from markovspec.solvers.graphs.graph import Graph
+from markovspec_backends import Array, Backend
+
+from .state_space import StateSpace
+
+
+class TruncatedChain:
+    """The nodes within `tops`, those just outside, and four sinks after them.
+
+    `graph` sends each lossy edge to the sink `cut_off`. The other sinks are for the analyses.
+    """
+
+    def __init__(
+        self,
+        space: StateSpace,
+        tops: dict[int, int],
+        cut: TruncationSettings,
+        backend: Backend,
+        phases: bool,
+    ) -> None:
+        self.space, self.instance, self.backend, self.tops = space, space.instance, backend, tops
+        self.cut = replace(cut, caps=space.capped(tops))
+        self.chain = explore(self.instance, self.cut, backend)
+        self.nodes: StageExpandedChain = expand_stages(self.chain, self.cut, backend, phases=phases)
+        graph = self.nodes.graph
+        self.done, self.failed, self.outside, self.cut_off = range(graph.size, graph.size + 4)
+        target = np.where(self.nodes.inherited(self.chain.lossy), self.cut_off, graph.target)
+        self.graph = Graph(graph.size + 4, graph.source, target, graph.rate)
+
+    @functools.cached_property
+    def start(self) -> Array:
+        """The distribution over the nodes at the start, where any clock is fresh."""
+        row = Index(self.chain.states).find(np.array([self.instance.start]))[0]
+        own, vector = slice(*self.nodes.first[row : row + 2]), self.backend.zeros(self.graph.size)
+        vector[own] = self.nodes.entry[own]
+        return vector
+
+    @functools.cached_property
+    def misses_states(self) -> bool:
+        """Are there states in the window that only the jumps which were cut off lead to?"""
+        if not SMALLEST_FLOAT < self.chain.lumped(self.backend) <= self.cut.negligible:
+            return False
+        with FLOATS.context():
+            coarser = replace(self.cut, negligible=self.cut.negligible * 1e6)
+            return explore(self.instance, coarser).inside != self.chain.inside
+
+    def holds(self, condition: Expr, what: str) -> Array:
+        """A mask of the nodes, without the sinks, in which `condition` holds."""
+        states = self.chain.states
+        found = spread(condition, columns_of(self.instance, states), len(states))
+        if np.isnan(found).any():
+            state = self.instance.spell(states[np.argmax(np.isnan(found))])
+            raise ModelError(f'{what}: "{condition}" is undefined in state {state}.')
+        return (found != 0)[self.nodes.state]
+
+    def points(self) -> Array:
+        """Coordinates of the nodes, and of the four sinks."""
+        points = self.nodes.points()
+        return np.vstack([points, points[[0] * 4]])
+
+    def spell(self, node: int) -> str:
+        return self.instance.spell(self.chain.states[self.nodes.state[node]])
+
+    @property
+    def span(self) -> float:
+        return float(np.ptp(self.chain.states, axis=0).sum() + self.nodes.stage.max())

@@ -1,0 +1,1 @@
+"""Reductions: a model rewritten as a simpler kind of model, whose answers map back."""

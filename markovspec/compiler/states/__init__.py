@@ -1,0 +1,1 @@
+"""The reachable states, and the transitions between them."""

@@ -1,0 +1,1 @@
+"""The numeric verdict on stability, from the mean drift of the level."""

@@ -1,0 +1,1 @@
+"""Expression trees: their operators, how they are read, and what they mean in one state."""

@@ -1,0 +1,1 @@
+"""Gaussian elimination without subtraction (Grassmann, Taksar and Heyman)."""

@@ -1,0 +1,1 @@
+"""Chains solved level by level: finite and level-dependent QBDs, and the maximum level."""

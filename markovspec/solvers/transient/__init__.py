@@ -1,0 +1,1 @@
+"""The distribution of a finite chain at given times."""

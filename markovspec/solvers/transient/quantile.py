@@ -1,0 +1,32 @@
+"""The zero of a rising function, in any number system."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from markovspec.errors import AccuracyError
+
+
+def rising_root(gap: Any, guess: Any, tol: Any) -> Any:
+    """The zero of a rising function of a positive number, by the Illinois method."""
+    low = high = guess
+    below = above = gap(guess)
+    while below > 0:
+        high, above, low = low, below, low / 4
+        below = gap(low)
+    while above < 0:
+        low, below, high = high, above, high * 2
+        above = gap(high)
+    side = 0
+    for _ in range(500):
+        if high - low <= tol * high / 4 or not below or not above:
+            return low if not below else high
+        time = min(
+            max(high - above * (high - low) / (above - below), low * (1 + tol / 16)),
+            high * (1 - tol / 16),
+        )
+        if (value := gap(time)) < 0:
+            low, below, above, side = time, value, above / 2 if side < 0 else above, -1
+        else:
+            high, above, below, side = time, value, below / 2 if side > 0 else below, 1
+    raise AccuracyError("The search for a quantile has not converged.")

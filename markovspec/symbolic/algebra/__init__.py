@@ -1,0 +1,1 @@
+"""From expression trees to sympy, and algebra whose work is bounded."""

@@ -1,0 +1,212 @@
+"""Which parameters stay symbols, and one numeric point that stands for all their values."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import sympy
+from gmpy2 import mpq
+
+from markovspec.compiler.levels.state_space import StateSpace, compile_declared
+from markovspec.drift.ergodicity import Verdict, check_ergodicity
+from markovspec.errors import ModelError
+from markovspec.language.declaration import Declaration, Rule, read_mapping
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.exact import evaluate
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import (
+    bind,
+    bind_rule,
+    entries,
+    law_arguments,
+    resolve,
+    with_values,
+)
+
+from .sums import SymbolicLaw
+from .translate import to_sympy
+
+_TESTS = (*tree.COMPARISONS, "min", "max", "mod", "floordiv")
+
+
+def counting_names(declared: Declaration, every_test: bool = False) -> frozenset[str]:
+    """The parameters that count states: those in ranges, jumps, indices and tests of variables.
+
+    Unless `every_test`, a test such as n * mu < cap, which compares rates, is not among them.
+    """
+    state, names = set(declared.names), set[str]()
+    exprs = [end for variable in declared.variables for end in variable.ends]
+    exprs += declared.start.values()
+    for rule in declared.rules:
+        own = state | rule.indices
+        exprs += [value for _, value in rule.do]
+        exprs += [end for index in rule.each for end in index.ends]
+        for node in (*rule.when.walk(), *rule.rate.walk()):
+            if node.op in _TESTS and node.names & own:
+                products = (part for part in node.walk() if part.op in ("mul", "div", "pow"))
+                if every_test or not any(p.names & own and p.names - own for p in products):
+                    exprs.append(node)
+            exprs += node.args if node.op == "index" else []
+            exprs += node.args[1:2] if node.op == "binomial" else []
+    pending = [name for expr in exprs for name in expr.names]
+    while pending:
+        if (name := pending.pop()) in declared.parameters and name not in names:
+            names.add(name)
+            pending += (
+                used for entry in entries(declared.parameters[name]) for used in entry.names
+            )
+    return frozenset(names)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """`declared` has a value for every parameter. Those in `free` are symbols all the same."""
+
+    declared: Declaration
+    free: frozenset[str]
+    space: StateSpace  # at those values
+    defaults: Declaration  # as `declared`, before its values were moved to a generic point
+    fixed: tuple[str, ...] = ()  # parameters that had to keep their defaults
+
+    def fixing(self, names: Iterable[str]) -> Setting:
+        """The setting in which these symbols have their defaults."""
+        own = sorted(self.free & set(names))
+        if not own:
+            return self
+        found = replace(self, free=self.free - set(own), fixed=(*self.fixed, *own))
+        known = {k: v for k, v in self.defaults.parameters.items() if v is not None}
+        if all(known.get(name) in (None, self.declared.parameters[name]) for name in own):
+            return found
+        moved = with_values(self.declared, {name: known[name] for name in own if name in known})
+        try:
+            return replace(found, declared=moved, space=compile_declared(moved))
+        except ModelError:  # the other values do not go with these
+            moved = with_values(self.declared, known)
+            return replace(found, declared=moved, space=compile_declared(moved))
+
+    @functools.cached_property
+    def verdict(self) -> Verdict:
+        return check_ergodicity(self.space)
+
+    @property
+    def given(self) -> frozenset[str]:
+        """The parameters that never were symbols."""
+        return frozenset(self.declared.parameters) - self.free - set(self.fixed)
+
+    @functools.cached_property
+    def constants(self) -> dict[str, Any]:
+        return resolve(self.declared, self.free)
+
+    @functools.cached_property
+    def rules(self) -> list[Rule]:
+        return [
+            bind_rule(self.declared, rule, self.constants, law=False)
+            for rule in self.declared.rules
+        ]
+
+    def nodes(self) -> Iterator[Expr]:
+        """Every part of the guards, the rates and the jumps."""
+        for rule in self.rules:
+            for part in (rule.when, rule.rate, *dict(rule.do).values()):
+                yield from part.walk()
+
+    def bound(self, expr: Expr) -> Expr:
+        return bind(expr, self.constants)
+
+    def stated(self) -> list[Expr]:
+        """The parts of the model's own assumptions that speak of symbols."""
+        parts = (part for c in self.declared.assume for part in tree.parts(self.bound(c), "and"))
+        return [part for part in parts if part.names]
+
+    def law(self, rule: Rule) -> SymbolicLaw | None:
+        if not isinstance(rule.after, Expr):
+            return None
+        return SymbolicLaw(rule.after.value, law_arguments(rule.after, self.constants))
+
+    def number(self, name: str) -> sympy.Expr:
+        value = self.space.instance.constants[name]
+        assert isinstance(value, Expr)
+        return to_sympy(value)
+
+    @functools.cached_property
+    def point(self) -> dict[sympy.Symbol, sympy.Expr]:
+        return {sympy.Symbol(name): self.number(name) for name in sorted(self.free)}
+
+    @functools.cached_property
+    def integers(self) -> frozenset[sympy.Symbol]:
+        counting = counting_names(self.declared)
+        return frozenset(s for s, x in self.point.items() if s.name in counting and x.is_Integer)
+
+    def equations(self) -> list[Any]:
+        """The values of the parameters that were fixed, as assumptions."""
+        return [sympy.Eq(sympy.Symbol(name), self.number(name)) for name in self.fixed]
+
+
+def free_names(declared: Declaration, values: Any) -> frozenset[str]:
+    """The parameters that are not in `values`, not arrays and not defined by others."""
+    given = read_mapping(values, "values")
+    return frozenset(
+        name
+        for name, value in declared.parameters.items()
+        if name not in given and (value is None or (isinstance(value, Expr) and not value.names))
+    )
+
+
+def generic_setting(declared: Declaration, values: Any) -> Setting:
+    """A setting whose point is near the defaults, but free of zeros and of chance equalities."""
+    free, counting = free_names(declared, values), counting_names(declared)
+    declared, failures = with_values(declared, values), []
+    third = mpq(1, 3)
+    for stand_in, shrink in ((third, 1), (third, 0), (mpq(3), 1), (third / 10, 0), (None, 0)):
+        point = {}
+        for number, name in enumerate(sorted(free)):
+            default = declared.parameters[name]
+            value = default if isinstance(default, Expr) else tree.ZERO
+            if evaluate(value) == 0 and stand_in is not None:
+                count = 3 if default is None else 1
+                point[name] = value = tree.num(count if name in counting else stand_in)
+            if shrink and name not in counting:
+                point[name] = Expr("mul", value, tree.num(1 - mpq(1, 1009 + 37 * number)))
+        moved = replace(declared, parameters={**declared.parameters, **point})
+        try:
+            setting = Setting(moved, free, compile_declared(moved), declared)
+        except ModelError as error:
+            failures.append(error)
+        else:
+            return _without_ties(setting)
+    raise failures[-1]
+
+
+def _without_ties(setting: Setting) -> Setting:
+    """With their values for the symbols that are not positive, or that make a rate zero."""
+    setting = setting.fixing(s.name for s, value in setting.point.items() if value <= 0)
+    for node in [node for rule in setting.rules for node in rule.rate.walk()]:
+        if node.op in ("geometric", "binomial"):
+            node = tree.minus(tree.ONE, node.args[-1])
+        if node.op == "add" and node.names and node.names <= setting.free:
+            tie = to_sympy(node).xreplace(setting.point) == 0
+            setting = setting.fixing(node.names) if tie else setting
+    return setting
+
+
+def own_setting(space: StateSpace, free: frozenset[str]) -> Setting:
+    """A setting whose point is the values of `space`."""
+    return _without_ties(Setting(space.instance.declared, free, space, space.instance.declared))
+
+
+def plain_setting(declared: Declaration, values: Any) -> Setting:
+    """A setting at the defaults, whose chain has the same edges for all values of its symbols."""
+    try:
+        setting = own_setting(compile_declared(declared, values), free_names(declared, values))
+    except ModelError:
+        if None not in with_values(declared, values).parameters.values():
+            raise
+        setting = generic_setting(declared, values)
+    setting = setting.fixing(counting_names(declared, every_test=True))
+    for rule in list(setting.rules):
+        tests = [node for node in rule.rate.walk() if node.op in (*_TESTS, "abs")]
+        setting = setting.fixing(name for part in (rule.when, *tests) for name in part.names)
+    return setting

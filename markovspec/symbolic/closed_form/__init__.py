@@ -1,0 +1,1 @@
+"""Stationary measures as formulas in the parameters."""

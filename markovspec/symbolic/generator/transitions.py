@@ -1,0 +1,161 @@
+"""The transitions out of given states, with rates as formulas.
+
+Which transitions there are is taken from the numeric point. A `Setting` from `plain_setting` has
+the same ones for all values of its symbols.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import sympy
+
+from markovspec._limits import require
+from markovspec.compiler.batches.families import PLAIN, TruncationSettings, mass_of
+from markovspec.compiler.clocks.expansion import StageExpandedChain, expand, phase_stages
+from markovspec.compiler.evaluation.breakpoints import Breakpoints
+from markovspec.compiler.states.chain import FLOATS, Chain, assemble
+from markovspec.compiler.states.transitions import Firing, Transitions
+from markovspec.errors import ModelError
+from markovspec.language.declaration import Rule
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.tree import Expr
+from markovspec.language.instance import bind
+from markovspec.symbolic.algebra.setting import Setting
+from markovspec.symbolic.algebra.sums import mass_moments, summed
+from markovspec.symbolic.algebra.translate import Deciding, State, Translator
+from markovspec_backends import Array, Backend
+
+_INDEX = sympy.Dummy("k", integer=True)
+
+
+class Formulas(Backend):
+    """sympy expressions as a number system, for the bookkeeping of clocks."""
+
+    name = "formulas"
+    eps, zero, one = 0, sympy.S.Zero, sympy.S.One
+
+    def number(self, value: Any) -> Any:
+        return sympy.S(value)
+
+    def export(self, value: Any) -> Any:
+        return value
+
+
+class AtPoint(Deciding):
+    """Takes the branches that hold when the symbols have these values."""
+
+    def __init__(self, point: dict[sympy.Symbol, Any]) -> None:
+        self.point = point
+
+    def compare(self, expr: Expr, left: sympy.Expr, right: sympy.Expr) -> Any:
+        return super().compare(expr, left.xreplace(self.point), right.xreplace(self.point))
+
+
+def symbolic_chain(
+    setting: Setting,
+    states: Array,
+    cut: TruncationSettings,
+    level: tuple[int, sympy.Expr] | None = None,
+) -> Chain:
+    """With `level`, the variable in that place is this symbol, on the branches of `states`."""
+    instance = setting.space.instance
+    with FLOATS.context():
+        moves = Transitions(instance, states, cut, FLOATS)
+        moves.check()
+        require(
+            "symbolic_terms", sum(len(firing.rate) for firing in moves.firings) / 10, "The block"
+        )
+        rates = [
+            _rates(setting, rule, firing, level)
+            for rule, firing in zip(setting.rules, moves.firings, strict=True)
+        ]
+    return assemble(instance, states, moves.firings, rates)
+
+
+def _rates(
+    setting: Setting, rule: Rule, firing: Firing, level: tuple[int, sympy.Expr] | None
+) -> Array:
+    rates = np.empty(len(firing.rate), dtype=object)
+    for row, kind in enumerate(firing.kind.tolist()):
+        state: dict[str, Any] = {
+            name: int(column[row]) for name, column in firing.rows.columns.items()
+        }
+        translator, point = Translator(), dict(setting.point)
+        if level is not None:
+            name, stand_in = setting.declared.names[level[0]], sympy.Dummy()
+            point[stand_in], state[name] = sympy.Integer(state[name]), stand_in
+            translator = AtPoint(point)
+        rate = (
+            translator.value(rule.rate, state)
+            if kind == PLAIN
+            else _lump(setting, rule, state, point)
+        )
+        rates[row] = rate if level is None else rate.xreplace({stand_in: level[1]})
+    return rates
+
+
+def _lump(
+    setting: Setting, rule: Rule, state: dict[str, Any], point: dict[sympy.Symbol, Any]
+) -> sympy.Expr:
+    """The sum of an unbounded family's rates, from the index in `state` on."""
+    name = rule.each[-1].name if rule.each else ""
+    factor, mass, _ = mass_of(rule, frozenset(setting.declared.names))
+    first, translator = state[name], AtPoint(point)
+
+    def terms(low: int, high: int) -> sympy.Expr:
+        return sympy.Add(*(translator.value(mass, state | {name: k}) for k in range(low, high)))
+
+    if named := mass_moments(mass, name, translator, state):
+        if mass.op == "geometric":
+            rest = (1 - translator.value(mass.args[1], state)) ** max(first - named.first, 0)
+        else:
+            rest = 1 - terms(named.first, first)
+        return translator.value(factor, state) * rest
+    numbers = {
+        key: tree.num(int(sympy.S(value).xreplace(point)))
+        for key, value in state.items()
+        if key != name
+    }
+    numeric = bind(mass.substitute(numbers), setting.space.instance.constants)
+    shape, k = Breakpoints(name, {}).add(numeric), _INDEX
+    if shape.period != 1:
+        raise ModelError(
+            f'the masses of rule "{rule.name}" are periodic, and their sum has no formula here.'
+        )
+    regular = int(np.max(shape.beyond(np.array(float(first)))))
+    far = AtPoint(point | {k: sympy.Integer(regular)}).value(mass, state | {name: k})
+    return translator.value(factor, state) * sympy.factor(
+        terms(first, regular) + summed(far, k, regular, sympy.oo)
+    )
+
+
+def with_phases(setting: Setting, chain: Chain) -> StageExpandedChain:
+    """The chain with each phase-type clock written out."""
+    backend, stages = Formulas(), {}
+    for number in chain.instance.clocks:
+        rule, numeric = setting.rules[number], chain.instance.rules[number].after
+        law = setting.law(rule)
+        if law is None or numeric.order is None or numeric.phases()[0][-1]:
+            raise ModelError(
+                f'rule "{rule.name}": only a phase-type clock without an atom at zero has blocks '
+                "as formulas.\nThe numeric analyses take every law."
+            )
+        require("symbolic_states", numeric.order, "The number of phases")
+        stages[number] = phase_stages(*law.stages(numeric), backend)
+    return expand(chain, stages, backend)
+
+
+def whole_orders(setting: Setting) -> Setting:
+    """The setting with numbers for the orders of Erlang laws, which count phases."""
+    laws = [
+        law
+        for rule in setting.rules
+        if (law := setting.law(rule)) and law.kind in ("erlang", "gamma")
+    ]
+    return setting.fixing(symbol.name for law in laws for symbol in law.arguments[0].free_symbols)
+
+
+def state_of(setting: Setting, row: Array) -> State:
+    return dict(zip(setting.declared.names, row.tolist(), strict=True))

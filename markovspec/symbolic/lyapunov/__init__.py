@@ -1,0 +1,1 @@
+"""Proofs of positive recurrence by Foster's criterion, with parameters as symbols."""

@@ -1,0 +1,201 @@
+"""Rates that stand for general clocks in the drift at a high level.
+
+Let T be the generator of the phases while a clock runs, without the moves that drop it, and f the
+clock's transform. Over one run the expected times in the phases are P = (I - f(-T)) (-T)^-1, and
+the phase at the firing has the law f(-T). So the firings flow as if at the rates K = P^-1 f(-T),
+which is g(-T) for g(s) = s f(s) / (1 - f(s)). At s = 0 this is one over the mean.
+If F holds the outcomes of a firing, the times in the phases balance under T + K (F - I).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import sympy
+
+from markovspec._limits import require
+from markovspec.language.declaration import Rule
+from markovspec.symbolic.algebra.rational_functions import Ratio
+from markovspec.symbolic.algebra.translate import rational
+
+from .asymptotic_tests import GiveUp, NeedsValues
+from .high_level import Edge, HighLevel, Phase
+
+MEANS_REMARK = (
+    "A general clock enters through its mean alone: it is never dropped, and V changes by the same "
+    "amount at its firing in every phase. The drift shown, times that mean, is the drift over one "
+    "run of the clock, in the chain embedded at its starts."
+)
+
+
+def mean_time(high: HighLevel, rule: Rule) -> sympy.Expr:
+    law = high.setting.law(rule)
+    if law is None:
+        mean = high.setting.space.instance.rules[high.setting.rules.index(rule)].after.mean()
+        if mean == float("inf"):
+            raise GiveUp(f'the time of rule "{rule.name}" has an infinite mean')
+        return rational(mean)
+    if law.kind == "pareto" and high.at_least_zero(1 - law.arguments[0], about_state=False):
+        raise GiveUp(f'the time of rule "{rule.name}" has an infinite mean')
+    for chance in law.chances():
+        high.settle(chance)
+    if law.mean() == 0:
+        raise GiveUp(f'the time of rule "{rule.name}" is zero')
+    return high.atom(law.mean())
+
+
+def by_means(high: HighLevel, edges: list[Edge]) -> list[Edge]:
+    """The edges with each clock as an exponential one of the same mean."""
+    return [
+        e if e.rule.after is None else replace(e, rate=e.rate / mean_time(high, e.rule))
+        for e in edges
+    ]
+
+
+def general_clocks(rules: Iterable[Rule]) -> list[Rule]:
+    clocks = {rule.name: rule for rule in rules if rule.after is not None}
+    return [rule for rule in clocks.values() if getattr(rule.after, "value", None) != "exponential"]
+
+
+def has_instants(high: HighLevel) -> bool:
+    """Can some clock fire at once, even in a phase that fast rules leave?"""
+    instance = high.setting.space.instance
+    for law in (instance.rules[number].after for number in instance.clocks):
+        if law.kind == "phase_type" and law.phases()[0][-1]:
+            return True
+        if any(chance and not time for time, chance in zip(*law.atoms() or (), strict=True)):
+            return True
+    return False
+
+
+def only_means_matter(
+    edges: list[Edge], gains: list[Ratio], runs: Callable[[Rule, Edge], bool]
+) -> bool:
+    """`gains` are the changes of V along the edges with `by_means`, at the highest levels.
+
+    If a clock is never dropped, and V changes by the same mean amount at its firing in whichever
+    phase, then V's drift over one run depends on nothing but the mean length of the run.
+    """
+    for clock in general_clocks(edge.rule for edge in edges):
+        totals: dict[Phase, Ratio] = {}
+        for edge, gain in zip(edges, gains, strict=True):
+            if edge.rule is clock:
+                totals[edge.source] = gain + totals.get(edge.source, gain.field.zero)
+        first = next(iter(totals.values()))
+        if any(total - first for total in totals.values()):
+            return False
+        for edge in edges:
+            interrupts = edge.target is None or clock.name in edge.rule.restart
+            if (
+                edge.source in totals
+                and edge.rule is not clock
+                and (interrupts or not runs(clock, edge))
+            ):
+                return False
+    return True
+
+
+def by_transforms(high: HighLevel, edges: list[Edge]) -> list[Edge]:
+    """The edges with the firings of each general clock at the rates K."""
+    general = general_clocks(edge.rule for edge in edges)
+    result = by_means(high, [edge for edge in edges if edge.rule not in general])
+    for clock in general:
+        law, fires = high.setting.law(clock), [edge for edge in edges if edge.rule is clock]
+        row = {phase: i for i, phase in enumerate(dict.fromkeys(edge.source for edge in fires))}
+        matrix = sympy.zeros(len(row))
+        for edge in edges:
+            if edge.source in row and edge.rule is not clock:
+                matrix[row[edge.source], row[edge.source]] += edge.rate
+                if edge.target in row and clock.name not in edge.rule.restart:
+                    matrix[row[edge.source], row[edge.target]] -= edge.rate
+        if law is None or matrix.has(high.level):
+            raise _whole_law(clock)
+        basis, spectrum = _diagonalized(matrix, clock)
+        for i, s in enumerate(spectrum):
+            chance = high.atom(law.transform(s), below_one=True) if s else None
+            spectrum[i] = (
+                1 / mean_time(high, clock) if chance is None else s * chance / (1 - chance)
+            )
+        rates = basis * sympy.diag(*spectrum) * basis.inv()
+        for edge in fires:
+            for source, i in row.items():
+                if rate := sympy.cancel(rates[i, row[edge.source]]):
+                    result.append(replace(edge, source=source, rate=(rate := rate * edge.rate)))
+                    if source != edge.source:
+                        result.append(Edge(source, edge.source, -rate, sympy.S.Zero, clock))
+    return result
+
+
+def by_stages(
+    high: HighLevel, phases: list[Phase], edges: list[Edge]
+) -> tuple[list[Phase], list[Edge]]:
+    """The phases and edges with the stages of phase-type clocks written out."""
+    general, setting = general_clocks(edge.rule for edge in edges), high.setting
+    clock = {edge.source: edge.rule for edge in edges if edge.rule in general}
+    laws = {}
+    for rule in general:
+        law = setting.law(rule)
+        if law is not None and law.kind == "erlang" and law.arguments[0].free_symbols:
+            raise NeedsValues(law.arguments[0])
+        numeric = setting.space.instance.rules[setting.rules.index(rule)].after
+        if law is None or (law.kind == "gamma" and law.arguments[0].free_symbols):
+            raise _whole_law(rule)
+        if numeric.order is None or has_instants(high):
+            raise _whole_law(rule)
+        require("symbolic_states", numeric.order * len(phases), "The number of phases")
+        laws[rule.name] = law.stages(numeric)
+
+    def starts(phase: Phase | None) -> list[tuple[Phase | None, sympy.Expr]]:
+        if phase is None or phase not in clock:
+            return [(phase, sympy.S.One)]
+        entry = laws[clock[phase].name][0][:-1]
+        return [((*phase, sympy.Integer(i)), sympy.S(chance)) for i, chance in enumerate(entry)]
+
+    result = []
+    for edge in edges:
+        own = clock.get(edge.source)
+        timed = edge if edge.rule is own else by_means(high, [edge])[0]
+        for stage, (source, _) in enumerate(starts(edge.source)):
+            assert source is not None
+            rate, targets = timed.rate, starts(edge.target)
+            if own is not None and edge.rule is own:
+                moves = laws[own.name][1]
+                last = len(starts(edge.source))
+                rate *= sum(x for i, j, x in moves if (i, j) == (stage, last))
+            elif own and clock.get(edge.target or ()) is own and own.name not in edge.rule.restart:
+                targets = [(targets[stage][0], sympy.S.One)]
+            result += [Edge(source, to, rate * p, edge.jump, edge.rule) for to, p in targets]
+    for phase, rule in clock.items():
+        nodes = [node or () for node, _ in starts(phase)]
+        inner = [(i, j, x) for i, j, x in laws[rule.name][1] if j < len(nodes)]
+        result += [Edge(nodes[i], nodes[j], x, sympy.S.Zero, rule) for i, j, x in inner]
+    nodes = [node or () for phase in phases for node, _ in starts(phase)]
+    return nodes, [edge for edge in result if edge.rate != 0]
+
+
+def _whole_law(clock: Rule) -> GiveUp:
+    return GiveUp(
+        f'the whole law of the time of rule "{clock.name}" matters, not only its mean, and its '
+        "transform gives no formula here"
+    )
+
+
+def _diagonalized(matrix: sympy.Matrix, clock: Rule) -> tuple[sympy.Matrix, list[sympy.Expr]]:
+    if matrix.is_diagonal():
+        return sympy.eye(matrix.rows), list(matrix.diagonal())
+    if matrix.rows <= 4 and len(matrix.free_symbols) <= 8:
+        s = sympy.Dummy()
+        factors = sympy.factor_list((s * sympy.eye(matrix.rows) - matrix).det(method="berkowitz"))[
+            1
+        ]
+        if all(sympy.degree(factor, s) <= 1 for factor, _ in factors):
+            roots = [sympy.solve(factor, s)[0] for factor, _ in factors if factor.has(s)]
+            pairs = [
+                (v, root)
+                for root in roots
+                for v in (matrix - root * sympy.eye(matrix.rows)).nullspace(simplify=True)
+            ]
+            if len(pairs) == matrix.rows:
+                return sympy.Matrix.hstack(*(v for v, _ in pairs)), [root for _, root in pairs]
+    raise _whole_law(clock)

@@ -1,0 +1,1 @@
+"""The stability condition, its assumptions and its explanation."""

@@ -1,0 +1,104 @@
+"""A derivation in words, for a reader who wants to check it."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import sympy
+
+from markovspec._display import text_table
+from markovspec.symbolic.algebra.printing import spell
+from markovspec.symbolic.lyapunov.proof import Proof
+
+from .derivation import Derivation
+
+WIDTH = 96
+
+
+def headline(found: Derivation) -> str:
+    if found.condition is None:
+        return f"Undecided: {found.reason}."
+    if found.condition in (sympy.true, sympy.false):
+        every = " for all values" * bool(found.facts and found.facts.setting.free)
+        return f"Stable{every}." if found.condition else f"Unstable{every}."
+    return f"Stable if {spell(found.condition)}."
+
+
+def explain(found: Derivation, assumptions: list[Any], aside: str) -> str:
+    parts, given = [headline(found)], []
+    if assumptions:
+        given.append(f"Assumed: {', '.join(map(spell, assumptions))}.")
+    if found.facts is not None and found.facts.setting.free:
+        whole = ", ".join(sorted(map(str, found.facts.setting.integers)))
+        given.append("Symbols are positive" + (f"; whole numbers: {whole}." if whole else "."))
+    parts += [" ".join(given), aside]
+    if found.proof is not None:
+        parts += _argument(found.proof, found.condition)
+    elif found.condition is not None and found.condition.free_symbols:
+        parts.append(
+            "The chain is finite, but it has to wait for a Pareto time, whose mean is finite only "
+            "if its shape is above 1."
+        )
+    elif found.condition is not None:
+        parts.append(f"Reason: {found.reason}.")
+    return "\n\n".join(
+        part if "\n" in part else textwrap.fill(part, WIDTH, break_on_hyphens=False)
+        for part in parts
+        if part
+    )
+
+
+def _argument(proof: Proof, condition: sympy.Basic) -> list[str]:
+    high = proof.high
+    name, h, epsilon = high.names[high.place], high.h.name, high.epsilon.name
+
+    def show(expr: sympy.Expr) -> str:
+        return spell(expr.xreplace(high.atoms))
+
+    level = name if high.period == 1 else f"{high.level.name} = floor({name} / {high.period})"
+    parts = [" ".join([f"The level is {level}.", *high.notes])]
+    if proof.drifts:
+        where = "" if len(proof.drifts) == 1 else ", in each closed class of phases,"
+        lead = f"Averaged over the phases, its drift at high levels{where} is"
+        parts.append("\n    ".join([lead, *map(show, proof.drifts)]))
+    small, uses_h = proof.function.has(high.epsilon), proof.function.has(high.h)
+    parts.append(
+        "Criterion (Foster): a chain with one closed class is positive recurrent if some V, "
+        "bounded below, has a drift of at most a negative constant in all but finitely many "
+        f"states. Take V = {spell(proof.function)}"
+        + f", with {h} as below" * uses_h
+        + f" and a small {epsilon} > 0" * small
+        + ". Its drift at high levels was checked by substitution into the rules:"
+    )
+    rows = [
+        [row.phases, show(row.h), f"{show(row.drift)} {row.rest}".strip()] for row in proof.rows
+    ]
+    header = ["phases", h, "drift of V"]
+    if not uses_h:
+        header, rows = header[::2], [row[::2] for row in rows]
+    table = text_table(header, rows)
+    if max(map(len, table.splitlines())) > WIDTH:
+        table = "\n".join(
+            "\n    ".join([f"{row[0]}:", *map(" = ".join, zip(header[1:], row[1:], strict=True))])
+            for row in rows
+        )
+    parts += [table, *proof.remarks]
+    if condition is sympy.true:
+        return parts
+    opening = "The condition is also necessary, apart from equality. Where"
+    parts.append(
+        ("The drift is not negative. Where" if condition is sympy.false else opening)
+        + " the drift is positive, V"
+        + f" with -{epsilon} for {epsilon}" * small
+        + " grows on average at all high levels"
+        + " of that class" * (len(proof.drifts) > 1)
+        + ", by steps of bounded mean size, so the chain is not positive recurrent (Tweedie)."
+    )
+    if proof.homogeneous and not high.notes:
+        parts.append(
+            "With a drift of zero it is not positive recurrent either: the levels are alike."
+        )
+    elif condition is not sympy.false:
+        parts.append("At equality smaller terms decide; holds(values) looks at those.")
+    return parts
