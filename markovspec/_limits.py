@@ -62,8 +62,18 @@ def require(name: str, needed: float, what: str) -> None:
     """Raise `LimitError` if `what` needs more than the limit called `name` allows."""
     allowed = getattr(limits, name)
     if needed > allowed:
-        amount = f"{float(needed):.3g}" if needed < 1e300 else "more than 1e300"
+        amount, limit = (
+            f"{float(x):.3g}" if x < 1e300 else "more than 1e300" for x in (needed, allowed)
+        )
+        enough = (
+            f"{1.01 * float(needed):.3g}".replace("e+0", "e").replace("e+", "e")
+            if needed < 1e300
+            else "..."
+        )
+        if name == "memory":
+            amount, limit = (f"{float(min(x, 1e300)) / 1e9:.3g} GB" for x in (needed, allowed))
         raise LimitError(
-            f"{what} needs {amount}, above the limit {name} = {allowed:.3g}.\n"
-            f"If that is intended, raise markovspec.limits.{name} (or pass --limit {name}=...)."
+            f"{what} needs {amount}, above the limit {name} = {limit}.\n"
+            f"If that is intended, raise markovspec.limits.{name} "
+            f"(or pass --limit {name}={enough})."
         )

@@ -15,7 +15,7 @@ from gmpy2 import mpfr, mpq
 
 from markovspec.language.expressions.convert import to_expr
 from markovspec.language.expressions.exact import evaluate
-from markovspec_backends import Backend, Exact, Float64, Multiprecision
+from markovspec_backends import Array, Backend, Exact, Float64, Multiprecision
 
 from ._limits import require
 from .errors import AccuracyError, LimitError, ModelError, RangeError, describe
@@ -98,6 +98,12 @@ class Precision:
                 f"The result, {mpfr(value):.3g}, is too large for a float.\nPass digits=15."
             )
         return result
+
+    def export_array(self, array: Array) -> Array:
+        if self.output.bounded_range:
+            return self.output.array(array)
+        entries = map(self.export, array.ravel().tolist())
+        return np.fromiter(entries, object, array.size).reshape(array.shape)
 
     def widen(self) -> None:
         if isinstance(self.backend, Exact):

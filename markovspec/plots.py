@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from markovspec.analyses.results.averages import Averages
-from markovspec.compiler.levels.matrix import LevelMatrix, level_matrix
-from markovspec.compiler.levels.state_space import compile_model
+from markovspec.analyses.results.averages import Averages, equilibrium_of, weighted_states
+from markovspec.compiler.driver import compile_model
+from markovspec.compiler.levels.matrix import LevelMatrix
 from markovspec.compiler.levels.structure import whole_values
 from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.language.declaration import read_mapping
@@ -35,13 +35,13 @@ def heat_map(result: Averages, x: Any = None, y: Any = None, *, ax: Any = None) 
     """The joint stationary law of two integer expressions: by default, a level and a phase."""
     if not isinstance(result, Averages):
         raise ModelError("a heat map needs the result of markovspec.stationary.")
-    instance = result._instance
+    instance = equilibrium_of(result).instance
     names = sorted(instance.names, key=lambda n: instance.high[instance.names.index(n)] is not None)
     spare = [name for name in names if name not in (str(x), str(y))]
     if (x is None) + (y is None) > len(spare):
         raise ModelError("a heat map needs two variables.\nFor one, plot its distribution.")
     chosen = [spare.pop(0) if side is None else side for side in (x, y)]
-    states, weights = result._states()
+    states, weights = weighted_states(result)
     weights, edges, places = np.array(weights, dtype=float), [], []
     for side in chosen:
         found = whole_values(instance, instance.read(side, "heat map"), states, "heat map")
@@ -95,7 +95,7 @@ def _first_levels(model: Model, values: Any, levels: int | None, usual: int) -> 
     space = compile_model(model, values)
     if levels is None and space.open:
         levels = usual + sum(space.instance.start[place] for place in space.open)
-    return level_matrix(space, levels)
+    return space.matrix(levels)
 
 
 def diagram(

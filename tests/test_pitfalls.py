@@ -320,7 +320,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGVTALRM, lambda *_: print("working", flush=True))
 signal.setitimer(signal.ITIMER_VIRTUAL, 0.5)
 try:
-    ms.stationary(ms.example("mmck_retrial"), digits=1000)
+    ms.stationary(ms.example("mmck_retrial"), digits=200)
 except KeyboardInterrupt:
     print("stopped", mpmath.mp.dps, ms.stationary(ms.example("mmc_retrial")).mean("n"))
 """

@@ -11,6 +11,8 @@ import gmpy2
 import numpy as np
 from numpy.typing import NDArray
 
+from . import formulas
+
 Array = NDArray[Any]
 Number = Any
 
@@ -42,6 +44,10 @@ class Backend(ABC):
     def log2(self, value: Number) -> float:
         """The logarithm as a float, also of a number beyond the range of floats."""
         return float(gmpy2.log2(gmpy2.mpfr(value)))
+
+    def lambdify(self, symbols: Sequence[Any], expressions: Sequence[Any]) -> formulas.Evaluator:
+        """sympy expressions as one function of exact values, to this number system's accuracy."""
+        return formulas.lambdify(symbols, expressions, 8 - int(self.log2(self.eps)))
 
     def array(self, values: Any) -> Array:
         source = np.asarray(values, dtype=object)

@@ -20,13 +20,14 @@ from markovspec._display import Rows, Tabular, spell
 from markovspec._limits import require
 from markovspec._pickling import Result, reproducible
 from markovspec._precision import Precision, whole_number
-from markovspec.analyses.methods.plain_truncation import descending
 from markovspec.analyses.results.distribution import for_each, read_probability
-from markovspec.analyses.results.probabilities import SAFETY
-from markovspec.analyses.truncation.controller import Answer, Refinement
+from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
+from markovspec.analyses.truncation.answer import Answer
+from markovspec.analyses.truncation.tail_error import SAFETY
+from markovspec.compiler.block_generator import BlockGenerator
+from markovspec.compiler.driver import compile_model
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.evaluation.breakpoints import Breakpoints
-from markovspec.compiler.levels.state_space import StateSpace, compile_model
 from markovspec.compiler.levels.structure import choose_level, whole_values
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
@@ -37,6 +38,7 @@ from markovspec.language.model import Model
 from markovspec.solvers.gth.dense import finite
 from markovspec.solvers.gth.elimination import Factors
 from markovspec.solvers.gth.ordering import factorize
+from markovspec.solvers.levels.finite_qbd import descending
 from markovspec.solvers.transient.evolution import Evolution, read_time
 from markovspec.solvers.transient.quantile import rising_root
 from markovspec_backends import Array
@@ -59,13 +61,13 @@ def first_passage(
 
     T is 0 if `to` holds at the start. It is infinite if `avoid` holds sooner, or `to` never does.
     """
-    precision, space = Precision(digits, tol), compile_model(model, values, start)
-    target = space.instance.read(to, "to", condition=True)
-    taboo = tree.FALSE if avoid is None else space.instance.read(avoid, "avoid", condition=True)
-    return FirstPassage(space, precision, target, taboo)
+    precision, generator = Precision(digits, tol), compile_model(model, values, start)
+    target = generator.instance.read(to, "to", condition=True)
+    taboo = tree.FALSE if avoid is None else generator.instance.read(avoid, "avoid", condition=True)
+    return FirstPassage(generator, precision, target, taboo)
 
 
-class _Stopped:
+class StoppedChain:
     """A window whose paths stop at the target, or where they can no longer reach it."""
 
     def __init__(self, window: TruncatedChain, to: Expr, avoid: Expr) -> None:
@@ -97,7 +99,7 @@ class _Stopped:
         self.stalls = (
             bool(instance.clocks) and (nodes.stalled((stop != every)[:-4]) & self.used[:-4]).any()
         )
-        self.units = 64 + 4 * window.span
+        self.units, self.extent = 64 + 4 * window.span, window.extent
         self._moments: list[Array] = []
 
     @functools.cached_property
@@ -136,14 +138,18 @@ class _Stopped:
     @functools.cached_property
     def evolution(self) -> Evolution:
         return Evolution(
-            self.graph, self.start, self.window.nodes.timed, self.window.cut, self.window.backend
+            self.graph,
+            self.start,
+            self.window.nodes.timed,
+            self.window.cut.negligible,
+            self.window.backend,
         )
 
 
 def _lumps_are_alike(window: TruncatedChain, *conditions: Expr) -> bool:
     """Does a state just outside stand for the farther ones that were lumped into it?"""
     instance = window.instance
-    if not any(rule.endless for rule in instance.rules):
+    if not instance.has_batches:
         return True
     columns = columns_of(instance, window.chain.states[window.chain.inside :])
     shapes = [Breakpoints(instance.names[place], columns).add(*conditions) for place in window.tops]
@@ -153,41 +159,54 @@ def _lumps_are_alike(window: TruncatedChain, *conditions: Expr) -> bool:
 class FirstPassage(Tabular, Result):
     """With `conditional=True`, an answer is about the paths that do reach the target."""
 
-    def __init__(self, space: StateSpace, precision: Precision, to: Expr, avoid: Expr) -> None:
-        self._space, self._precision, self._to, self._avoid = space, precision, to, avoid
-        self._instance, self._label = space.instance, f'the passage to "{to}"'
-        self._windows = self._refinement(phases=False)
-        self._windows.current()
+    def __init__(
+        self, generator: BlockGenerator, precision: Precision, to: Expr, avoid: Expr
+    ) -> None:
+        self._generator, self._precision, self._to, self._avoid = generator, precision, to, avoid
+        self._instance, self._label = generator.instance, f'the passage to "{to}"'
+        self._controller = self._truncation(phases=False)
+        self._controller.current()
 
-    def _refinement(self, phases: bool) -> Refinement[_Stopped]:
-        windows = Refinement(
-            self._space, self._precision, lambda w: _Stopped(w, self._to, self._avoid), phases
+    def _truncation(self, phases: bool) -> AbsorbingTruncation[StoppedChain]:
+        controller = AbsorbingTruncation(
+            self._generator,
+            self._precision,
+            lambda w: StoppedChain(w, self._to, self._avoid),
+            phases,
         )
-        windows.cover(self._to, self._avoid)
-        return windows
+        controller.cover(self._to, self._avoid)
+        return controller
 
     @functools.cached_property
-    def _in_phases(self) -> Refinement[_Stopped]:
-        """Windows whose stages have the right times, and not only the right means."""
-        return self._refinement(phases=True) if self._space.instance.clocks else self._windows
+    def _in_phases(self) -> AbsorbingTruncation[StoppedChain]:
+        """Chains whose stages have the right times, and not only the right means."""
+        return (
+            self._truncation(phases=True) if self._generator.instance.clocks else self._controller
+        )
 
     @functools.cached_property
     def _is_remote(self) -> bool:
         """Is the target confined to low levels, from which an unstable chain may stay away?"""
-        tail = self._space.tail
-        if tail is None or self._windows.verdict.stable is not False:
+        tail = self._generator.tail
+        if tail is None or self._controller.ergodicity.stable is not False:
             return False
         far = tail.states(range(64 * tail.reference, 64 * tail.reference + 12))
         return not spread(self._to, columns_of(tail.instance, far), len(far)).any()
 
-    def _answer(self, found: _Stopped, windows: Refinement[_Stopped], order: int) -> Answer:
+    def _answer(
+        self, found: StoppedChain, controller: AbsorbingTruncation[StoppedChain], order: int
+    ) -> Answer:
         """The moment over the paths that reach the target; of order 0, their probability."""
         done, _, outside, cut_off = found.ends
         value = found.moment(order) if order else done
-        if found.escapes and (order or self._is_remote) and windows.size < 1.25 * windows.turn:
-            return Answer(value, 1, size=1, reach=2 * windows.turn)
+        if (
+            found.escapes
+            and (order or self._is_remote)
+            and found.window.size < 1.25 * controller.turn
+        ):
+            return Answer(value, 1, size=1, reach=2 * controller.turn)
         per_path = value / done if done else 1
-        # What an unstable chain loses to the outside does not shrink; there the windows must agree.
+        # What an unstable chain loses to the outside does not shrink, so two tops must agree.
         lost = outside * per_path * (not (found.escapes and self._is_remote))
         if order and cut_off:  # a long jump leads to where the passage takes longest
             if found.window.misses_states:
@@ -197,10 +216,10 @@ class FirstPassage(Tabular, Result):
         return Answer(value, lost, cut_off, units, compare=found.escapes, power=order)
 
     def _is_sure(self) -> bool:
-        found = self._windows.current()[1]
+        found = self._controller.current()
         if found.fails or not found.escapes:
             return not found.fails
-        verdict = self._windows.verdict
+        verdict = self._controller.ergodicity
         return bool(verdict.stable or verdict.critical) and bool(found.used[found.window.done])
 
     @functools.cached_property
@@ -208,7 +227,10 @@ class FirstPassage(Tabular, Result):
         if self._is_sure():
             return 1
         return min(
-            self._windows.ask(lambda found: self._answer(found, self._windows, 0), self._label), 1
+            self._controller.ask(
+                lambda found: self._answer(found, self._controller, 0), self._label
+            ),
+            1,
         )
 
     @property
@@ -219,10 +241,14 @@ class FirstPassage(Tabular, Result):
     @functools.cached_property
     def _wider(self) -> FirstPassage | None:
         """The passage in wider numbers, if success is too rare to condition on in floats."""
-        window, found = self._windows.current()
-        if self._precision.digits or self._probability > 1e-250 or not found.used[window.done]:
+        found = self._controller.current()
+        if (
+            self._precision.digits
+            or self._probability > 1e-250
+            or not found.used[found.window.done]
+        ):
             return None
-        return FirstPassage(self._space, Precision(12), self._to, self._avoid)
+        return FirstPassage(self._generator, Precision(12), self._to, self._avoid)
 
     def _given_success(self, value: Any, conditional: bool) -> Any:
         if conditional:
@@ -239,19 +265,21 @@ class FirstPassage(Tabular, Result):
             return float(self._wider.moment(k, conditional=True))
         if order == 0:
             return export(1)
-        sure, found = self._is_sure(), self._windows.current()[1]
+        sure, found = self._is_sure(), self._controller.current()
         if found.stalls:
             return export(math.inf)
         remote = found.escapes and self._is_remote
         if (not conditional and (found.fails or remote)) or (
-            remote and self._windows.verdict.critical
+            remote and self._controller.ergodicity.critical
         ):
             return export(math.inf)
-        windows = self._windows if order == 1 and (sure or not conditional) else self._in_phases
-        value = windows.ask(
-            lambda found: self._answer(found, windows, order), f"a moment of {self._label}"
+        controller = (
+            self._controller if order == 1 and (sure or not conditional) else self._in_phases
         )
-        if not conditional and windows.current()[1].fails:
+        value = controller.ask(
+            lambda found: self._answer(found, controller, order), f"a moment of {self._label}"
+        )
+        if not conditional and controller.current().fails:
             return export(math.inf)
         return export(self._given_success(value, conditional))
 
@@ -262,7 +290,7 @@ class FirstPassage(Tabular, Result):
         """P(T <= time) and P(T > time)."""
         rest: list[Any] = []
 
-        def question(found: _Stopped) -> Answer:
+        def question(found: StoppedChain) -> Answer:
             window, (vector, units) = found.window, found.evolution.at(time)
             rest[:] = [vector[: window.done].sum() + vector[window.failed :].sum()]
             if not time or not (found.used[window.done] or found.escapes):
@@ -318,7 +346,7 @@ class FirstPassage(Tabular, Result):
                 )
                 return max(min(gmpy2.log(ratio), 1000), -1000)
 
-            found = self._in_phases.current()[1]
+            found = self._in_phases.current()
             guess = found.moment(1) / found.ends[0] if found.ends[0] and not found.escapes else 1
             time = rising_root(gap, gmpy2.mpfr(guess), precision.tol)
             slope = abs(gap(time * 1.01) - gap(time / 1.01)) * 50
@@ -331,16 +359,20 @@ class FirstPassage(Tabular, Result):
         if last_try:
             return time
         finer = Precision((precision.digits or 11) + lost)
-        return FirstPassage(self._space, finer, self._to, self._avoid)._quantile(
+        return FirstPassage(self._generator, finer, self._to, self._avoid)._quantile(
             q, conditional, True
         )
 
     @property
     def report(self) -> Report:
         """What was done. Its error covers all answers given so far."""
-        residual = self._windows.ask(lambda found: Answer(abs(found.ends.sum() - 1)), self._label)
-        report = self._windows.report("elimination by levels", residual)
-        other = vars(self).get("_in_phases", self._windows)
+        residual = self._controller.ask(
+            lambda found: Answer(abs(found.ends.sum() - 1)), self._label
+        )
+        report = self._controller.report(
+            self._controller.current().window, "elimination by levels", residual
+        )
+        other = vars(self).get("_in_phases", self._controller)
         return replace(report, error=max(report.error, float(other.error)))
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
@@ -349,7 +381,12 @@ class FirstPassage(Tabular, Result):
             ("probability", spell(self.probability, digits)),
             ("mean time", spell(self.mean(), digits)),
         ]
-        counted = self._windows.current()[0].nodes.counted
+        counted = self._controller.current().window.nodes.approximate
         if self._probability and not sure and not counted:
             rows.append(("mean time if reached", spell(self.mean(conditional=True), digits)))
         return (f"passage to {self._to}", ""), rows, self.report.summary()
+
+
+def stopped_chain(passage: FirstPassage) -> StoppedChain:
+    """The truncated chain behind the answers given so far."""
+    return passage._controller.current()

@@ -13,13 +13,15 @@ from gmpy2 import mpq
 from markovspec._display import spell
 from markovspec._pickling import reproducible
 from markovspec._precision import Precision
-from markovspec.analyses.methods.busy_period import Records
+from markovspec.analyses.methods.busy_period import BusyPeriods
 from markovspec.analyses.results.distribution import Distribution
-from markovspec.analyses.results.probabilities import PILED_UP, SAFETY, overflow, stretch
 from markovspec.analyses.results.quantities import Quantity, is_state
-from markovspec.analyses.truncation.controller import Answer, Refinement
+from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
+from markovspec.analyses.truncation.answer import Answer
+from markovspec.analyses.truncation.tail_error import PILED_UP, SAFETY, stretch, tail_error
+from markovspec.compiler.block_generator import BlockGenerator
+from markovspec.compiler.driver import compile_model
 from markovspec.compiler.evaluation.arrays import spread
-from markovspec.compiler.levels.state_space import StateSpace, compile_model
 from markovspec.compiler.levels.structure import choose_level
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
@@ -49,15 +51,15 @@ def max_level(
     By default the model's start is the one idle state. Among several, periods begin as they do in
     the long run, unless the chain is run from `start`, which may itself be busy.
     """
-    precision, space = Precision(digits, tol), compile_model(model, values, start)
-    instance = space.instance
+    precision, generator = Precision(digits, tol), compile_model(model, values, start)
+    instance = generator.instance
     if idle is None:
         home = instance.start if start is None else instantiate(declaration_of(model), values).start
         resting = is_state(instance, home)
     else:
         resting = instance.read(idle, "idle", condition=True)
     expr = None if of is None else instance.read(of, "of")
-    return MaxLevel(space, precision, expr, resting, idle is not None and start is None)
+    return MaxLevel(generator, precision, expr, resting, idle is not None and start is None)
 
 
 class MaxLevel(Distribution):
@@ -65,26 +67,26 @@ class MaxLevel(Distribution):
 
     def __init__(
         self,
-        space: StateSpace,
+        generator: BlockGenerator,
         precision: Precision,
         of: Expr | None,
         idle: Expr,
         in_equilibrium: bool,
     ) -> None:
-        self._space, self._precision, self._idle, self._in_equilibrium = (
-            space,
+        self._generator, self._precision, self._idle, self._in_equilibrium = (
+            generator,
             precision,
             idle,
             in_equilibrium,
         )
-        self._instance, self._given, self._steady = space.instance, of, False
-        self._windows = Refinement(space, precision, self._solve)
-        self._windows.cover(idle, *filter(None, [of]))
-        self._windows.current()
+        self._instance, self._given, self._steady = generator.instance, of, False
+        self._controller = AbsorbingTruncation(generator, precision, self._solve)
+        self._controller.cover(idle, *filter(None, [of]))
+        self._controller.current()
         self._label = f"max {self._of}"
 
-    def _solve(self, window: TruncatedChain) -> Records:
-        self._of = self._given or choose_level(self._space, window.chain)
+    def _solve(self, window: TruncatedChain) -> BusyPeriods:
+        self._of = self._given or choose_level(self._generator, window.chain)
         if self._in_equilibrium:
             resting = np.flatnonzero(window.holds(self._idle, "idle"))
             if not len(resting):
@@ -92,30 +94,30 @@ class MaxLevel(Distribution):
             if len(resting) == 1:
                 window.start = window.backend.zeros(window.graph.size)
                 window.start[resting] = window.backend.one
-            elif self._windows.verdict.stable is False:
+            elif self._controller.ergodicity.stable is False:
                 raise UnstableError(
-                    f"The model is not stable ({self._windows.verdict.reason}), so there is no "
-                    "long-run share of the ways to leave the idle states.\nPass start=."
+                    f"The model is not stable ({self._controller.ergodicity.reason}), so there is "
+                    "no long-run share of the ways to leave the idle states.\nPass start=."
                 )
             self._steady = len(resting) > 1
-        return Records(window, self._of, self._idle, self._steady, self._growth == 0)
+        return BusyPeriods(window, self._of, self._idle, self._steady, self._growth == 0)
 
     @functools.cached_property
     def _growth(self) -> int | None:
         """1 if the value grows for ever with the level, 0 if it is bounded above, else None."""
-        space, tail = self._space, self._space.tail
-        if not self._of.names & {space.instance.names[place] for place in space.open}:
+        generator, tail = self._generator, self._generator.tail
+        if not self._of.names & {generator.instance.names[place] for place in generator.open}:
             return 0
         if tail is None:
             return None
         far = [tail.states([tail.reference * times]) for times in (32, 64)]
-        if Quantity(self._of).degree(space.instance, tail.position, far[0], tail.period) == 0:
+        if Quantity(self._of).degree(generator.instance, tail.position, far[0], tail.period) == 0:
             return 0
-        near, farther = (spread(self._of, columns_of(space.instance, s), len(s)) for s in far)
+        near, farther = (spread(self._of, columns_of(generator.instance, s), len(s)) for s in far)
         return 1 if (farther >= near + 1).all() else 0 if (farther <= near - 1).all() else None
 
     def _mass(self, k: int, side: str) -> Any:
-        def question(r: Records) -> Answer:
+        def question(r: BusyPeriods) -> Answer:
             end = int(r.values.searchsorted(min(max(k, -(2**61)), 2**61), side="right"))
             if side == "eq":
                 value = r.ended[end - 1] if r.values[end - 1] == k else r.window.backend.zero
@@ -129,15 +131,15 @@ class MaxLevel(Distribution):
             reach = min(k - int(r.values[0]) + 2, 2**40)
             return Answer(min(value, 1), outside, cut_off, 64 + 4 * end, None, self._steady, reach)
 
-        return self._windows.ask(question, f"the distribution of {self._label} at {k}")
+        return self._controller.ask(question, f"the distribution of {self._label} at {k}")
 
     def _moments(self, central: bool) -> Any:
-        records = self._windows.current()[1]
-        if records.escapes and self._growth == 1 and self._windows.verdict.stable is False:
+        records = self._controller.current()
+        if records.escapes and self._growth == 1 and self._controller.ergodicity.stable is False:
             return math.inf
         center, power = (mpq(self._moments(False)), 2) if central else (0, 1)
 
-        def question(r: Records) -> Answer:
+        def question(r: BusyPeriods) -> Answer:
             backend = r.window.backend
             deviation = backend.array(r.values) - backend.number(center)
             terms, largest = r.ended * deviation**power, np.abs(deviation).max()
@@ -147,33 +149,37 @@ class MaxLevel(Distribution):
             gap = (
                 max(1 - 2**power * lost / later, 1 / PILED_UP) if lost and self._growth != 0 else 1
             )
-            turn = self._windows.turn if lost and self._growth != 0 else 0
+            turn = self._controller.turn if lost and self._growth != 0 else 0
             outside = SAFETY * lost * max(largest, turn) ** power / gap
             cut_off = SAFETY * r.cut_off.sum() * largest**power
             units = 64 + 4 * float((np.abs(terms) * np.arange(len(terms))).sum() / (size or 1))
             total = terms.sum() - central * (r.ended @ deviation) ** 2  # the mean has an error too
             return Answer(total, outside, cut_off, units, size, self._steady)
 
-        return self._windows.ask(
+        return self._controller.ask(
             question, f"the {'variance' if central else 'mean'} of {self._label}"
         )
 
-    def _still_ending(self, r: Records) -> Any:
+    def _still_ending(self, r: BusyPeriods) -> Any:
         """An estimate of the probability that the period ends with a maximum beyond the window."""
         backend, lost = r.window.backend, r.outside.sum()
         sure = r.ended[: np.argmax(r.outside > 0)] if lost else r.ended
-        if not lost or self._windows.verdict.stable is not False or self._windows.verdict.critical:
+        if (
+            not lost
+            or self._controller.ergodicity.stable is not False
+            or self._controller.ergodicity.critical
+        ):
             return lost
-        if len(sure) < 32 or self._windows.size < 1.25 * self._windows.turn:
+        if len(sure) < 32 or r.window.size < 1.25 * self._controller.turn:
             return lost
-        length = stretch(len(sure), self._space.tail.period if self._space.tail else 1)
+        length = stretch(len(sure), self._generator.tail.period if self._generator.tail else 1)
         before, last = (backend.array([sure[-i * length :][:length].sum()]) for i in (2, 1))
-        return min(lost, overflow(before, last, length, backend).error)
+        return min(lost, tail_error(before, last, length, backend).error)
 
     def _quantile(self, q: Any) -> int:
         slack = mpq(min(self._precision.tol, 1e-11))
 
-        def question(r: Records) -> Answer:
+        def question(r: BusyPeriods) -> Answer:
             low, high = (
                 r.window.backend.number(x) for x in (q * (1 - slack), (1 - q) * (1 + slack))
             )
@@ -198,12 +204,12 @@ class MaxLevel(Distribution):
                 )
             return Answer(0, 1, size=1)
 
-        return int(self._windows.ask(question, f"a quantile of {self._label}"))
+        return int(self._controller.ask(question, f"a quantile of {self._label}"))
 
     def _support(self) -> tuple[Array, Array]:
         found: list[Array] = []
 
-        def question(r: Records) -> Answer:
+        def question(r: BusyPeriods) -> Answer:
             end = (
                 int(np.argmax(r.outside > 0))
                 if r.outside.any() and self._growth != 0
@@ -211,8 +217,8 @@ class MaxLevel(Distribution):
             )
             ended, size, turn = (
                 r.ended[:end],
-                self._windows.size,
-                self._windows.turn if r.escapes else 0,
+                r.window.size,
+                self._controller.turn if r.escapes else 0,
             )
             rest = self._still_ending(r)
             falling = size > 4000 and (np.diff(ended[end // 2 :]) <= 0).all()
@@ -232,12 +238,18 @@ class MaxLevel(Distribution):
             lost = (part[1 : end + 1][kept] * (self._precision.tol * 1e8) for part in r.lost)
             return Answer(ended[kept], *lost)
 
-        self._windows.ask(question, f"the shape of the distribution of {self._label}")
+        self._controller.ask(question, f"the shape of the distribution of {self._label}")
         return found[0], found[1]
 
     @property
     def report(self) -> Report:
         """What was done. Its error covers all answers given so far."""
-        return self._windows.report(
-            "one elimination in the order of the value", self._windows.current()[1].residual
+        found = self._controller.current()
+        return self._controller.report(
+            found.window, "one elimination in the order of the value", found.residual
         )
+
+
+def busy_periods(result: MaxLevel) -> BusyPeriods:
+    """The truncated chain behind the answers given so far."""
+    return result._controller.current()

@@ -13,8 +13,9 @@ from markovspec._pickling import reproducible
 from markovspec._precision import Precision, whole_number
 from markovspec.analyses.results.averages import Averages
 from markovspec.analyses.results.equilibrium import METHODS, Equilibrium
-from markovspec.analyses.results.quantities import MASS, Quantity, is_state
-from markovspec.compiler.levels.state_space import StateSpace, compile_model
+from markovspec.analyses.results.quantities import Quantity, is_state
+from markovspec.compiler.block_generator import BlockGenerator
+from markovspec.compiler.driver import compile_model
 from markovspec.compiler.states.chain import Index
 from markovspec.drift.ergodicity import Verdict, check_ergodicity
 from markovspec.drift.faces import last_rise
@@ -45,28 +46,28 @@ def stationary(
     `exact` gives sympy rationals for a finite model. `method` overrides the choice of solver.
     """
     precision, method = Precision(digits, tol, exact), method or "auto"
-    if method not in METHODS:
-        raise ModelError(unknown("method", method, METHODS))
+    if method not in ("auto", *METHODS):
+        raise ModelError(unknown("method", method, ("auto", *METHODS)))
     levels = None if levels is None else whole_number(levels, "levels", 1)
-    space = compile_model(model, values)
-    if exact and space.open:
+    generator = compile_model(model, values)
+    if exact and generator.open:
         raise ModelError("exact=True needs a finite model.\nUse closed_form, or pass digits=50.")
-    verdict = require_stable(space)
+    verdict = require_stable(generator)
     if verdict.stable is None and levels is None:
-        _require_settling(space)
-    return Stationary(Equilibrium(space, verdict, precision, method, levels))
+        _require_settling(generator)
+    return Stationary(Equilibrium(generator, verdict, precision, method, levels))
 
 
-def _require_settling(space: StateSpace) -> None:
+def _require_settling(generator: BlockGenerator) -> None:
     """Where the drift does not decide, refuse a model that escapes far out, or from its start."""
-    window, instance, recurrent = space.window, space.instance, space.recurrent_state()
+    window, instance, recurrent = generator.window, generator.instance, generator.recurrent_state()
     assert window is not None
-    if space.tail is None:
-        last_rise(space, window.states, list(space.open))
+    if generator.tail is None:
+        last_rise(generator, window.states, list(generator.open))
     rows = Index(window.states).find(np.array([instance.start, recurrent]))
     if rows.min() >= 0 and window.graph.class_of(rows[1])[rows[0]]:
         return
-    passage = FirstPassage(space, Precision(), is_state(instance, recurrent), tree.FALSE)
+    passage = FirstPassage(generator, Precision(), is_state(instance, recurrent), tree.FALSE)
     if passage.probability < 1 - 1e-9:
         raise UnstableError(
             f"From its start the model may never settle: it reaches {instance.spell(recurrent)} "
@@ -74,14 +75,14 @@ def _require_settling(space: StateSpace) -> None:
         )
 
 
-def require_stable(space: StateSpace) -> Verdict:
-    verdict = check_ergodicity(space)
+def require_stable(generator: BlockGenerator) -> Verdict:
+    verdict = check_ergodicity(generator)
     if verdict.stable is False:
         with lazy_import:
             from markovspec.symbolic.stability.stability import quote
 
-        place = space.instance.declared.place("the model")
-        raise UnstableError(f"{place} is not stable: {verdict.reason}.{quote(space)}")
+        place = generator.instance.declared.place("the model")
+        raise UnstableError(f"{place} is not stable: {verdict.reason}.{quote(generator)}")
     return verdict
 
 
@@ -90,12 +91,13 @@ class Stationary(Averages):
 
     def __init__(self, equilibrium: Equilibrium) -> None:
         super().__init__(equilibrium)
-        equilibrium.prepare([MASS, *map(Quantity, self._instance.measures().values())])
-        equilibrium.mean(MASS)
+        equilibrium.prepare(list(map(Quantity, self._instance.measures().values())))
 
     def throughput(self, rule: str) -> Any:
         """How often `rule` fires in a unit of time."""
-        return self._precision.export(self.before(rule)._raw(tree.ONE))
+        return self._precision.export(
+            self._equilibrium.mean(Quantity(tree.ONE, self._instance.rule_number(rule)))
+        )
 
     @reproducible
     def before(self, rule: str) -> Averages:
@@ -115,22 +117,15 @@ class Stationary(Averages):
             with contextlib.suppress(AccuracyError, LimitError):
                 self._mean(expr)
         with precision.backend.context():
-            solution, verdict = equilibrium.solution, equilibrium.verdict
-            residual, structure = solution.residual(), equilibrium.structure()
-        error = (
-            float(equilibrium.error)
-            if not 0 < equilibrium.error < 1e-300
-            else precision.export(equilibrium.error)
-        )
+            solution, error = equilibrium.solution, equilibrium.controller.error
+            residual, structure = (
+                solution.residual(),
+                equilibrium.generator.structure(solution.chain),
+            )
+        error = precision.export(error) if 0 < error < 1e-300 else float(error)
+        sizes, verdict = (solution.levels, solution.states), str(equilibrium.verdict)
         return Report(
-            solution.method,
-            structure,
-            solution.levels,
-            solution.states,
-            residual,
-            error,
-            precision.backend.name,
-            f"{'stable' if verdict.stable else 'undecided'}: {verdict.reason}",
+            solution.method, structure, *sizes, residual, error, precision.backend.name, verdict
         )
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:

@@ -11,10 +11,13 @@ import numpy as np
 from markovspec._display import Rows, Tabular, spell
 from markovspec._pickling import Result, reproducible
 from markovspec._precision import Precision
-from markovspec.analyses.results.probabilities import SAFETY, StateProbabilities
+from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.quantities import Quantity
-from markovspec.analyses.truncation.controller import Answer, Refinement
-from markovspec.compiler.levels.state_space import StateSpace, compile_model
+from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
+from markovspec.analyses.truncation.answer import Answer
+from markovspec.analyses.truncation.tail_error import SAFETY
+from markovspec.compiler.block_generator import BlockGenerator
+from markovspec.compiler.driver import compile_model
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
@@ -48,9 +51,10 @@ def transient(
 class _Snapshots:
     def __init__(self, window: TruncatedChain, times: list[Any]) -> None:
         self.window, backend, nodes = window, window.backend, window.nodes
+        self.extent = window.extent
         beyond = (window.graph.target >= nodes.inside) & (window.graph.target < window.done)
         graph = replace(window.graph, target=np.where(beyond, window.outside, window.graph.target))
-        evolution = Evolution(graph, window.start, nodes.timed, window.cut, backend)
+        evolution = Evolution(graph, window.start, nodes.timed, window.cut.negligible, backend)
         found = {time: evolution.at(time) for time in sorted(times)}
         vectors = np.array([found[time][0] for time in times])
         self.outside, self.cut_off = vectors[:, window.outside], vectors[:, window.cut_off]
@@ -63,10 +67,10 @@ class _Snapshots:
 class Transient(Tabular, Result):
     """Each answer is an array with one value for each of `times`."""
 
-    def __init__(self, space: StateSpace, precision: Precision, times: list[Any]) -> None:
-        self._instance, self._precision, self._times = space.instance, precision, times
-        self._windows = Refinement(
-            space, precision, lambda window: _Snapshots(window, times), phases=True
+    def __init__(self, generator: BlockGenerator, precision: Precision, times: list[Any]) -> None:
+        self._instance, self._precision, self._times = generator.instance, precision, times
+        self._controller = AbsorbingTruncation(
+            generator, precision, lambda window: _Snapshots(window, times), phases=True
         )
         self._mean(tree.ONE)
 
@@ -82,10 +86,10 @@ class Transient(Tabular, Result):
 
         def question(found: _Snapshots) -> Answer:
             window, states = found.window, found.window.chain.states
-            sheet = StateProbabilities(columns_of(instance, states), found.weights.sum(axis=0))
-            own = quantity.values(instance, sheet.columns, window.cut, window.backend)
+            table = StateProbabilities(columns_of(instance, states), found.weights.sum(axis=0))
+            own = quantity.values(instance, table.columns, window.cut, window.backend)
             own = np.broadcast_to(
-                sheet.checked(own, False, quantity.label, window.backend), len(states)
+                table.checked(own, False, quantity.label, window.backend), len(states)
             )
             largest = np.abs(own).max()
             joint = quantity.is_joint(instance, window.tops)
@@ -95,14 +99,14 @@ class Transient(Tabular, Result):
                 if (marks := quantity.breakpoints(instance, place, states[-1:])).max(
                     initial=top
                 ) > top:
-                    far = {**sheet.columns, instance.names[place]: np.array(marks[-1] + 1.0)}
+                    far = {**table.columns, instance.names[place]: np.array(marks[-1] + 1.0)}
                     beyond = quantity.values(instance, far, window.cut, window.backend)
                     largest = max(largest, np.abs(np.where(beyond == beyond, beyond, 0)).max(), 1)
             outside, cut_off = (SAFETY * largest * part for part in (found.outside, found.cut_off))
             size = found.weights @ np.abs(own)
             return Answer(found.weights @ own, outside, cut_off, found.units, size)
 
-        return self._windows.ask(question, quantity.label)
+        return self._controller.ask(question, quantity.label)
 
     def mean(self, expr: Any) -> Array:
         """The mean of an expression or a measure; of a condition, its probability."""
@@ -119,7 +123,8 @@ class Transient(Tabular, Result):
     @property
     def report(self) -> Report:
         """What was done. Its error covers all answers given so far."""
-        return self._windows.report("uniformization", self._windows.current()[1].residual)
+        found = self._controller.current()
+        return self._controller.report(found.window, "uniformization", found.residual)
 
     def _shown(self) -> dict[str, Array]:
         return self.measures or {name: self.mean(name) for name in self._instance.names}

@@ -97,10 +97,14 @@ def max_level(model: ms.Model, args: Namespace) -> Output:
     for question in args.extra:
         read_question(question, DISTRIBUTION)
     result = ms.max_level(model, args.values, **given(args, "of idle start digits tol"))
-    found = _answers(result, result._label, _SUMMARY, DISTRIBUTION, args)
+    with lazy_import:
+        from markovspec.analyses.max_level import busy_periods
+
+    of = str(busy_periods(result).of)
+    found = _answers(result, f"max {of}", _SUMMARY, DISTRIBUTION, args)
     if args.plot:
         save_plot(result.plot(), args.plot)
-    data = {"of": str(result._of)} | found.data
+    data = {"of": of} | found.data
     return _with_report(result, found.text, data, args.digits, found.status)
 
 

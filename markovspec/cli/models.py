@@ -23,7 +23,10 @@ def show(model: ms.Model, args: Namespace) -> Output:
         draw = ms.plots.blocks if args.blocks else ms.plots.diagram
         save_plot(draw(model, args.values, levels=args.levels), args.plot)
     if args.json:
-        facts = {name.replace(" ", "_"): value for name, value in found._facts().items()}
+        with lazy_import:
+            from markovspec.symbolic.generator.generator import blocks_of
+
+        facts = {name.replace(" ", "_"): value for name, value in blocks_of(found).facts().items()}
         parts = {"parameters": model.parameters | (args.values or {}), "variables": model.variables}
         parts |= {"rules": model.rules, "measures": model.measures}
         return Output("", {"title": model.title} | facts | parts)

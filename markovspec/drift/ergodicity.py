@@ -18,7 +18,8 @@ import numpy as np
 from gmpy2 import mpfr, mpq
 
 from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.clocks.expansion import choose_stages, erlang_stages, keeps_clock, running
+from markovspec.compiler.clocks.actions import DROP, KEEP, clock_actions, running
+from markovspec.compiler.clocks.stages import choose_stages, erlang_stages, has_own_phases
 from markovspec.compiler.levels.state_space import ROUGH, StateSpace
 from markovspec.compiler.levels.tail import Tail
 from markovspec.compiler.states.chain import FLOATS, explore
@@ -34,7 +35,6 @@ from .mean_drift import (
     TooSlow,
     balances,
     class_vectors,
-    is_small,
     limiting_drift,
     phase_process,
     rising,
@@ -52,6 +52,10 @@ class Verdict:
     critical: bool = False  # the level rises and falls at the same rate, so it does return
     stalls: bool = False  # a clock leaves no stationary distribution, whatever the drift
     rates: tuple[float, float] | None = None  # up and down, if they have limits in one class
+
+    def __str__(self) -> str:
+        word = {True: "stable", False: "not stable", None: "undecided"}[self.stable]
+        return f"{word}: {self.reason}"
 
 
 class _DriftTest:
@@ -225,9 +229,9 @@ def check_ergodicity(space: StateSpace) -> Verdict:
     instance, tail = space.instance, space.tail
     with FLOATS.context():
         rules = tail.sketch.chain.rule
-    laws = [instance.rules[n].after for n in instance.clocks if (rules == n).any()]
+    laws = [clock.law for clock in instance.clocks if (rules == clock.rule).any()]
     with np.errstate(all="ignore"), WIDE.context():
-        if all(map(is_small, laws)):
+        if all(map(has_own_phases, laws)):
             return _DriftTest(tail, same_mean(1)).verdict()
         return _judge_clocks(tail, all(law.mean() < math.inf for law in laws))
 
@@ -235,7 +239,7 @@ def check_ergodicity(space: StateSpace) -> Verdict:
 def _stall(space: StateSpace) -> str:
     """Why the clocks leave no stationary distribution, whatever the drift; or nothing."""
     instance = space.instance
-    means = {number: instance.rules[number].after.mean() for number in instance.clocks}
+    means = {clock.rule: clock.law.mean() for clock in instance.clocks}
     slow, instant = ([n for n in means if means[n] == end] for end in (math.inf, 0))
     if not (slow or instant) or (space.open and space.tail is None):
         return ""
@@ -244,11 +248,10 @@ def _stall(space: StateSpace) -> str:
         if space.open:
             chain = chain.truncated(space.recurrent_state())[0]
         graph, clock = chain.graph, running(chain)
-    recurrent, keeps = graph.closed_classes() >= 0, keeps_clock(chain, clock)
+    recurrent, action = graph.closed_classes() >= 0, clock_actions(chain, clock)
     if np.isin(clock[recurrent], instant).all():
         return "clocks of length zero fire for ever, so that no time passes"
-    drops = ~keeps & (chain.rule != clock[graph.source])
-    escapes = graph.only(keeps).reached(graph.source[drops], backward=True)
+    escapes = graph.only(action == KEEP).reached(graph.source[action == DROP], backward=True)
     for row in np.flatnonzero(recurrent & np.isin(clock, slow) & ~escapes)[:1]:
         return (
             f"in state {instance.spell(chain.states[row])} it waits for the clock of rule "
@@ -268,10 +271,7 @@ def _judge_clocks(tail: Tail, finite_means: bool) -> Verdict:
     elif _is_reset(tail):
         return Verdict(True, f"at high levels {tail.name} drops to a fixed level at a steady rate")
     sketch = tail.sketch
-    timed = np.isin(
-        sketch.chain.graph.source,
-        sketch.chain.graph.source[np.isin(sketch.chain.rule, tail.instance.clocks)],
-    )
+    timed = np.isin(sketch.chain.graph.source, sketch.chain.graph.source[sketch.chain.fires])
     if (timed & sketch.varies).any():
         return Verdict(
             None, "rates that vary with the level run against a clock whose whole law matters"
@@ -293,10 +293,10 @@ def _is_reset(tail: Tail) -> bool:
     clocks, sketch = tail.instance.clocks, tail.sketch
     if not sketch.reset.any() or not sketch.is_homogeneous:
         return False
-    if not all(tail.instance.rules[number].after.mean() for number in clocks):
+    if not all(clock.law.mean() for clock in clocks):
         return False
     own = _DriftTest(
-        tail, lambda _, backend: {n: erlang_stages(1, mpq(1), backend) for n in clocks}
+        tail, lambda _, backend: {c.rule: erlang_stages(1, mpq(1), backend) for c in clocks}
     )
     return all(balance.resets for balance in own.ladder()[0][-1])
 
@@ -328,7 +328,7 @@ def last_drift_reversal(tail: Tail, above: int, upward: bool = True) -> int:
     For an unstable model, ask instead for the last level at which it does not.
     """
     pattern, instance = tail.sketch, tail.instance
-    if any(instance.rules[n].after.mean() == math.inf for n in instance.clocks):
+    if any(clock.law.mean() == math.inf for clock in instance.clocks):
         return 0
     levels = tail.breakpoints.astype(float)
     gaps = [levels[1:] - np.diff(levels) * share for share in (0.25, 0.5, 0.75)]

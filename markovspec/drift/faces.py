@@ -13,35 +13,32 @@ import numpy as np
 
 from markovspec.compiler.clocks.expansion import expand
 from markovspec.compiler.levels.state_space import ROUGH, StateSpace
-from markovspec.compiler.states.chain import FLOATS, Chain, Index, connect, unique_states
+from markovspec.compiler.states.chain import FLOATS, Chain, connect, unique_states
 from markovspec.errors import AccuracyError, MarkovSpecError
 from markovspec.solvers.gth.stationary import stationary_vector
 from markovspec_backends import Array
 
-from .mean_drift import same_mean
+from .mean_drift import mean_flows, same_mean
 
 
 def _rises(chain: Chain, places: list[int], others: list[int]) -> bool:
     """Do the variables all rise in a closed class of the states inside, away from their edge?"""
-    graph, states = chain.graph, chain.states[: chain.inside]
-    targets, index = chain.states[graph.target], Index(states)
-    row = index.find(np.clip(targets, index.low, index.high))
-    beyond = (targets[:, others] > index.high[others]).any(axis=1) | (row < 0)
-    graph = replace(graph, size=len(states), target=np.where(row < 0, graph.source, row))
-    chain = replace(chain, states=states, graph=graph)
+    targets, states = chain.states[chain.graph.target], chain.states[: chain.inside]
+    chain, undone = chain.reflected()
+    beyond = undone | (targets[:, others] > states[:, others].max(axis=0)).any(axis=1)
     nodes = expand(chain, same_mean(1)(chain, FLOATS), FLOATS)
     graph, beyond = nodes.graph, nodes.inherited(beyond)
-    jumps = np.array([nodes.inherited(targets[:, p] - states[0, p]) for p in places])
+    jumps = [nodes.inherited(targets[:, p] - states[0, p]) for p in places]
     classes, points = graph.closed_classes(), nodes.points()
     for label in range(min(classes.max() + 1, 8)):
         kept, share = classes == label, np.zeros(graph.size)
         order = np.arange(kept.sum())[::-1]
         share[kept] = stationary_vector(graph.among(kept), order, FLOATS, points[kept])
-        flow = share[graph.source] * graph.rate
         # The mean stands in for the law of a clock, so a close call proves nothing there.
         margin = 0.2 if chain.instance.clocks else 1e-4
+        drifts = [mean_flows(graph, classes, share, x - margin * abs(x), FLOATS) for x in jumps]
         settled = share[np.unique(graph.source[beyond])].sum() < 1e-6
-        if settled and (jumps @ flow > margin * (np.abs(jumps) @ flow)).all():
+        if settled and all(drift[label] > 0 for drift in drifts):
             return True
     return False
 
@@ -56,7 +53,7 @@ def last_rise(space: StateSpace, states: Array, places: list[int]) -> int:
     if last:
         names = " and ".join(space.instance.names[place] for place in places)
         raise AccuracyError(
-            f"The model is probably unstable: {names} would rise on average near {value}, the "
+            f"Stability is undecided, and {names} would still rise on average near {value}, the "
             "highest value tried.\nUse first_passage for the time to get far, or bound the "
             "variables."
         )

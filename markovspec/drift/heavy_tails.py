@@ -2,26 +2,17 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
 import numpy as np
 
-from markovspec.analyses.results.quantities import Quantity
 from markovspec.compiler.batches.families import LOSSY
 from markovspec.compiler.batches.series import Series
-from markovspec.compiler.clocks.expansion import keeps_clock, running
+from markovspec.compiler.clocks.actions import KEEP, clock_actions, during, running
+from markovspec.compiler.evaluation.breakpoints import degree
 from markovspec.compiler.levels.tail import RepeatingBlocks, Tail
 from markovspec.compiler.states.chain import FLOATS
-from markovspec.errors import AccuracyError, LimitError
-
-
-def _has_moment(law: Any, order: int) -> bool:
-    if law.kind == "scipy":
-        with np.errstate(all="ignore"):
-            near, far = law.arguments[0].isf([1e-10, 1e-14])
-        return not order * math.log10(far / near) >= 3.999
-    return law.kind != "pareto" or law.numbers()[0] > order
+from markovspec.compiler.states.transitions import columns_of
+from markovspec.errors import LimitError
+from markovspec.language.expressions.tree import Expr
 
 
 def _sums_moment(masses: Series, order: int) -> bool:
@@ -35,18 +26,16 @@ def _sums_moment(masses: Series, order: int) -> bool:
 def _heavy_clock(pattern: RepeatingBlocks, degree: int) -> str:
     """A level that drifts upward while a clock runs has one finite moment fewer than its time."""
     chain, instance, level = pattern.chain, pattern.tail.instance, pattern.tail.reference
-    for number in instance.clocks:
-        if _has_moment(instance.rules[number].after, degree + 1):
+    for clock in instance.clocks:
+        if clock.law.has_moment(degree + 1):
             continue
-        clock = running(chain)
-        edges = (clock[chain.graph.source] == number) & (chain.rule != number)
+        edges, action = during(chain, clock), clock_actions(chain, running(chain))
         near, far = (pattern.rates(times * level)[edges] for times in (1, 64))
-        steady = (keeps_clock(chain, clock) & (pattern.slope == 0))[edges].all()
+        steady = ((action == KEEP) & (pattern.slope == 0))[edges].all()
         sources, drift = chain.graph.source[edges], far * pattern.mean_jumps()[edges]
         drifts = np.bincount(sources, drift)[sources]
         if steady and np.allclose(near, far, 0.01, 0) and drifts.min(initial=0) >= 0 < drifts.sum():
-            name = instance.rules[number].name
-            return f'the time of rule "{name}" has no finite moment of order {degree + 1}'
+            return f'the time of rule "{clock.name}" has no finite moment of order {degree + 1}'
     return ""
 
 
@@ -65,16 +54,13 @@ def _heavy_family(pattern: RepeatingBlocks, degree: int) -> str:
     return ""
 
 
-def refuse_infinite(tail: Tail, quantity: Quantity) -> None:
+def infinite_mean(tail: Tail, expr: Expr) -> str:
+    """Why the stationary mean of `expr` is infinite; or nothing, if that is not known."""
     instance = tail.instance
-    rough = any(rule.endless or rule.after is not None for rule in instance.rules)
-    if not rough or tail.name not in quantity.expr.names:
-        return
+    if tail.name not in expr.names or not (instance.clocks or instance.has_batches):
+        return ""
     with FLOATS.context():
-        far = tail.states([tail.reference * 64])
-        degree = quantity.degree(instance, tail.position, far, tail.period)
-        reason = degree and (
-            _heavy_clock(tail.sketch, degree) or _heavy_family(tail.sketch, degree)
-        )
-    if reason:
-        raise AccuracyError(f"{quantity.label} is infinite: {reason}.")
+        far = columns_of(instance, tail.states([tail.reference * 64]))
+        if order := degree(expr, tail.name, far, tail.period):
+            return _heavy_clock(tail.sketch, order) or _heavy_family(tail.sketch, order)
+    return ""

@@ -10,14 +10,8 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.clocks.expansion import (
-    MOST_PHASES,
-    Stages,
-    choose_stages,
-    erlang_stages,
-    expand,
-)
+from markovspec.compiler.clocks.expansion import expand
+from markovspec.compiler.clocks.stages import Stages, erlang_stages, has_own_phases, phase_stages
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.errors import AccuracyError
@@ -51,28 +45,17 @@ Staging = Callable[[Chain, Backend], Mapping[int, Stages]]
 
 
 def same_mean(order: int) -> Staging:
-    """Stages in which an Erlang law of the same mean stands in for each law that is not small."""
+    """Stages with an Erlang law of the same mean for each law of many phases, or of none."""
 
     def stages(chain: Chain, backend: Backend) -> dict[int, Stages]:
-        instance = chain.instance
-        if not instance.clocks:
-            return {}
-        small = tuple(
-            rule if n not in instance.clocks or is_small(rule.after) else replace(rule, after=None)
-            for n, rule in enumerate(instance.rules)
-        )
-        chosen = choose_stages(
-            [replace(chain, instance=replace(instance, rules=small))], TruncationSettings(), backend
-        )
-        for number in set(instance.clocks) - set(chosen):
-            chosen[number] = erlang_stages(order, instance.rules[number].after.mean(), backend)
-        return chosen
+        return {
+            clock.rule: phase_stages(clock.law.phases(), backend)
+            if has_own_phases(clock.law)
+            else erlang_stages(order, clock.law.mean(), backend)
+            for clock in chain.instance.clocks
+        }
 
     return stages
-
-
-def is_small(law: Any) -> bool:
-    return law.order is not None and law.order <= MOST_PHASES
 
 
 def phase_process(
@@ -109,6 +92,13 @@ def class_vectors(
     return times / totals[classes + 1], factors
 
 
+def mean_flows(graph: Graph, classes: Array, share: Array, jump: Array, backend: Backend) -> Array:
+    """For each closed class, the sum over its edges of stationary probability * rate * jump."""
+    used = np.flatnonzero((classes[graph.source] >= 0) & (jump != 0))
+    flows = share[graph.source[used]] * graph.rate[used] * jump[used]
+    return backend.sum_by(classes[graph.source[used]], flows, classes.max() + 1)
+
+
 def balances(pattern: RepeatingBlocks, level: int, staging: Staging) -> list[MeanDrift]:
     backend = pattern.backend
     graph, inherited = phase_process(pattern, level, staging)
@@ -117,31 +107,25 @@ def balances(pattern: RepeatingBlocks, level: int, staging: Staging) -> list[Mea
     share, factors = class_vectors(graph, classes, roots, backend)
     jump, slope = inherited(pattern.mean_jumps()), inherited(pattern.slope)
 
-    def total(values: Array, edges: Array) -> Array:
-        """For each node, the sum over these edges of the rate times the value."""
-        return backend.sum_by(graph.source[edges], graph.rate[edges] * values[edges], graph.size)
-
-    rises, falls = total(jump, jump > 0), total(-jump, jump < 0)
-    rates = [rises, falls, backend.zeros(graph.size), backend.zeros(graph.size)]
-    if slope.any():
-        far = backend.array(slope) * backend.number(level)
-        rates[0], rates[2] = rises + total(far, slope > 0), total(-far, slope < 0)
-        rates[3] = total(backend.ones(len(slope)), slope == -1)
+    rises, falls = (np.where(x > 0, x, backend.zero) for x in (jump, -jump))
+    far = backend.array(slope) * backend.number(level) if slope.any() else slope
+    steps = [
+        np.where(slope > 0, far, rises),
+        falls,
+        np.where(slope < 0, -far, 0),
+        1 * (slope == -1),
+    ]
     wander = 0
     if pattern.varies.any():
         members = [np.flatnonzero(classes == label) for label in range(len(roots))]
         likeliest = np.array([nodes[share[nodes].argmax()] for nodes in members])
         if (share[roots] < 1e-30 * share[likeliest]).any():
             factors, roots = class_vectors(graph, classes, likeliest, backend)[1], likeliest
-        speed = (
-            np.minimum(rises + falls, backend.number(level) ** 3) if slope.any() else rises + falls
-        )
+        speed = backend.sum_by(graph.source, graph.rate * (rises + falls), graph.size)
+        speed = np.minimum(speed, backend.number(level) ** 3) if slope.any() else speed
         speed[roots] = backend.zero
         wander = factors.gains(speed).max()
-    sums = []
-    for rate in rates:
-        used = np.flatnonzero(rate.astype(bool) & (classes >= 0))
-        sums.append(backend.sum_by(classes[used], share[used] * rate[used], len(roots)).tolist())
+    sums = [mean_flows(graph, classes, share, step, backend).tolist() for step in steps]
     return [
         MeanDrift(*(x if backend.eps == 0 else mpfr(x) for x in (*row, wander)))
         for row in zip(*sums, strict=True)
@@ -172,10 +156,9 @@ def limiting_drift(pattern: RepeatingBlocks, staging: Staging) -> MeanDrift | No
     vector is the limit of those at finite levels, and the phase mixes within a bounded number of
     jumps. If that class has a phase that takes time, the mean rates converge too.
     """
-    clocks = pattern.tail.instance.clocks
     if not pattern.tail.rational or pattern.slope.any():
         return None
-    if clocks and pattern.function[np.isin(pattern.chain.rule, clocks)].any():
+    if pattern.function[pattern.chain.fires].any():
         return None
     degrees, leads = (part[pattern.function] for part in _leading_terms(pattern))
     chain, jump = pattern.chain, pattern.mean_jumps()
@@ -185,7 +168,7 @@ def limiting_drift(pattern: RepeatingBlocks, staging: Staging) -> MeanDrift | No
     chain = replace(chain, graph=replace(chain.graph, rate=rate))
     nodes = expand(chain, staging(chain, FLOATS), FLOATS)
     graph, degrees, jump = nodes.graph, nodes.inherited(degrees), nodes.inherited(jump)
-    if nodes.counted or graph.size != nodes.inside:
+    if nodes.approximate or graph.size != nodes.inside:
         return None
     moves = (graph.source != graph.target) | (jump != 0)
     pace = np.zeros(graph.size, dtype=np.int64)
@@ -205,8 +188,10 @@ def limiting_drift(pattern: RepeatingBlocks, staging: Staging) -> MeanDrift | No
             share = class_vectors(graph, classes, slowest_nodes(graph, classes, FLOATS), FLOATS)[0]
     except AccuracyError:
         return None
-    flow = share[graph.source] * graph.rate * jump / share[pace[recurrent] == 0].sum()
-    up, down = flow[jump > 0].sum(), -flow[jump < 0].sum()
+    share = share / share[pace[recurrent] == 0].sum()
+    up, down = (
+        mean_flows(graph, classes, share, np.maximum(x, 0), FLOATS)[0] for x in (jump, -jump)
+    )
     if not (1e-100 < up < 1e100 and 1e-100 < down < 1e100 and abs(up - down) > 1e-7 * up):
         return None
     return MeanDrift(mpfr(up), mpfr(down), mpfr(0), mpfr(0), mpfr(0))
@@ -239,8 +224,7 @@ def rising(pattern: RepeatingBlocks, levels: Array) -> Array:
     size, source = nodes.inside, nodes.graph.source
     target = np.where(nodes.graph.target >= size, source, nodes.graph.target)
     factors = pattern.table(levels)[:, nodes.inherited(pattern.function)]
-    if clocks := pattern.tail.instance.clocks:
-        factors[:, np.isin(nodes.inherited(pattern.chain.rule, -1), clocks)] = backend.one
+    factors[:, nodes.inherited(pattern.chain.fires)] = backend.one
     rate, offset = factors * nodes.graph.rate, size * np.arange(count)[:, None]
     slope, means = nodes.inherited(pattern.slope), nodes.inherited(pattern.mean_jumps())
     jump = np.maximum(np.minimum(means, 1e30), -levels[:, None]) + slope * levels[:, None]
@@ -252,6 +236,5 @@ def rising(pattern: RepeatingBlocks, levels: Array) -> Array:
     own = Graph(size, source, target, rate[0]).closed_classes()
     classes = np.where(own < 0, -1, own + (own.max() + 1) * np.arange(count)[:, None]).ravel()
     share = class_vectors(graph, classes, slowest_nodes(graph, classes, backend), backend)[0]
-    flows = share[graph.source] * graph.rate * jump.ravel()
-    drift = backend.sum_by(classes[graph.source] + 1, flows, classes.max() + 2)[1:]
+    drift = mean_flows(graph, classes, share, jump.ravel(), backend)
     return np.asarray((drift.reshape(count, -1) > 0).any(axis=1))

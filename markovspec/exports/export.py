@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from markovspec._files import read_path, write_text
-from markovspec.compiler.levels.matrix import level_matrix
-from markovspec.compiler.levels.state_space import compile_model
+from markovspec.compiler.driver import compile_model
 from markovspec.errors import ModelError, unknown
 from markovspec.language.model import Model
 
@@ -36,9 +35,8 @@ def export(
     kind = str(target.suffix if format is None else format).lower().removeprefix(".")
     if kind not in FORMATS:
         raise ModelError(unknown("format", kind, FORMATS))
-    space = compile_model(model, values)
-    found = level_matrix(space, levels)
+    generator = compile_model(model, values)
     if kind in _MATRICES:
-        return _MATRICES[kind](found, target)
-    write_text(target, prism_text(space.instance, found, levels))
+        return _MATRICES[kind](generator.matrix(levels), target)
+    write_text(target, prism_text(generator, levels))
     return [target]

@@ -5,43 +5,59 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from markovspec.compiler.block_generator import BlockGenerator
+from markovspec.compiler.driver import compile_declared
 from markovspec.compiler.levels.matrix import LevelMatrix
+from markovspec.compiler.reductions.phase_type import expand_phases, where_it_runs
 from markovspec.errors import ModelError
 from markovspec.language.expressions import tree
+from markovspec.language.expressions.exact import evaluate
 from markovspec.language.expressions.tree import Expr
-from markovspec.language.instance import Instance
+from markovspec.language.instance import Instance, bind
 from markovspec.solvers.graphs.search import components
-from markovspec_backends import Array
 
-from .prism_syntax import SMALLEST, Names, Writer, bare, real, truth
+from .prism_syntax import SMALLEST, Names, Writer, bare, truth
 from .unroll import Copy, Unroller
 
 NEGLIGIBLE = 1e-9  # as a share of a rule's rate; PRISM itself iterates to 1e-6
 
 
-def prism_text(instance: Instance, found: LevelMatrix, levels: int | None) -> str:
-    """The rules on the states of `found`. The chain is the one that its matrix describes."""
-    return "\n".join(_Program(instance, found).lines(levels)) + "\n"
+def prism_text(generator: BlockGenerator, levels: int | None) -> str:
+    """The rules, with each phase-type clock as a variable, on the states up to the last level."""
+    instance, found = generator.instance, generator.matrix(levels)
+    start = dict(zip(instance.names, instance.start, strict=True))
+    for clock in instance.clocks:
+        entry, why = clock.law.phases().entry if clock.law.phase_count else [1], ""
+        if entry[-1]:
+            why = "its time can be zero"
+        elif max(entry) < 1 and evaluate(
+            bind(where_it_runs(generator, clock), instance.constants), start
+        ):
+            why = "its clock runs in the start state, from a random phase"
+        if why:
+            place = instance.declared.place(f'rule "{clock.name}"')
+            raise ModelError(
+                f"{place}: {why}, which PRISM cannot express.\n"
+                "Export the generator instead, as .mtx, .npz or .mat."
+            )
+    if instance.clocks:
+        reduced = expand_phases(generator, instance.constants).reduced
+        generator = compile_declared(replace(reduced, level=found.level))
+        found = generator.matrix(levels)
+    return "\n".join(_Program(generator.instance, found).lines(levels)) + "\n"
 
 
 class _Program:
-    """The phase of the running clock is one more variable, which is 0 while none runs.
-
-    PRISM checks commands and rewards for all values in the variables' ranges, reachable or not. So
-    unless all of those are states, each guard begins with a formula that says which are.
+    """PRISM checks commands and rewards for all values in the variables' ranges, reachable or not.
+    So unless all of those are states, each guard begins with a formula that says which are.
     """
 
     def __init__(self, instance: Instance, found: LevelMatrix) -> None:
         self.instance, self.level = instance, found.level
-        self.laws = {n: instance.rules[n].after.phases() for n in instance.clocks}
-        for number, (entry, _) in self.laws.items():
-            if entry[-1]:
-                raise self._refusal(number, "its time can be zero")
-        self.states = np.unique(found.states[:, : len(instance.names)], axis=0)
+        self.states = np.unique(found.states, axis=0)
         unroller, names = Unroller(instance, self.states), Names()
         self.first = int(unroller.index.find(np.array([instance.start]))[0])
         if self.first < 0:
@@ -51,18 +67,14 @@ class _Program:
                 "a variable passes 2**31, which PRISM cannot hold.\nShift or scale it."
             )
         self.variables = names.add(*instance.names)
-        self.actions = names.add(*(rule.name for rule in instance.rules))
-        self.module, self.phase, self.inside = names.add("queue", "phase", "is_state").values()
+        self.actions = names.add(*dict.fromkeys(rule.name for rule in instance.rules))
+        self.module, self.inside = names.add("queue", "is_state").values()
         self.writer = Writer(self.variables, unroller.columns)
         self.notes: list[str] = []
         self.rewards = self._rewards()
         sides = np.maximum(np.ptp(self.states, axis=0), 1) + 1
         self.scope = [self.inside] * (math.prod(sides.tolist()) > len(self.states))
         self.copies = self._without_tiny([list(unroller.copies(rule)) for rule in instance.rules])
-        self.clock = np.full(len(self.states), -1)  # the rule whose clock runs in each state
-        for number in self.laws:
-            for copy in self.copies[number]:
-                self.clock[copy.rows] = number
 
     def _rewards(self) -> dict[str, Expr]:
         """The measures by their names in the file. One that can be negative becomes two."""
@@ -114,13 +126,6 @@ class _Program:
         self.notes += notes
         return result
 
-    def _refusal(self, number: int, why: str) -> ModelError:
-        place = self.instance.declared.place(f'rule "{self.instance.rules[number].name}"')
-        return ModelError(
-            f"{place}: {why}, which PRISM cannot express.\n"
-            "Export the generator instead, as .mtx, .npz or .mat."
-        )
-
     def lines(self, levels: int | None) -> Iterator[str]:
         instance = self.instance
         notes = [instance.declared.title, "Written by markovspec."]
@@ -137,76 +142,23 @@ class _Program:
         for name, column in zip(self.variables.values(), self.states.T, strict=True):
             low, high = column.min(), max(column.max(), column.min() + 1)
             yield f"  {name} : [{low}..{high}] init {column[self.first]};"
-        if self.laws:
-            yield self._phase_variable()
-        for number, copies in enumerate(self.copies):
+        for copies in self.copies:
             yield ""
-            for copy in copies:
-                yield from self._commands(number, copy)
-            if number in self.laws:
-                yield from self._stages(number)
+            yield from filter(None, map(self._command, copies))
         yield "endmodule"
         for name, expr in self.rewards.items():
             yield f'\nrewards "{name}"'
             yield f"  {(self.scope or ['true'])[0]} : {bare(self.writer.number(expr))};\nendrewards"
 
-    def _phase_variable(self) -> str:
-        first = self._entries(self.clock[self.first])
-        if len(first) > 1:
-            why = "its clock runs in the start state, from a random phase"
-            raise self._refusal(self.clock[self.first], why)
-        last = max(max(len(entry) - 2 for entry, _ in self.laws.values()), 1)
-        return f"  {self.phase} : [0..{last}] init {first[0][0]};"
-
-    def _entries(self, clock: int) -> list[tuple[int, Any]]:
-        entry = self.laws[clock][0] if clock >= 0 else [1]
-        return [(phase, chance) for phase, chance in enumerate(entry) if chance]
-
-    def _where(self, writer: Writer, mask: Array) -> list[str]:
-        return [] if mask.all() else [writer.cases(mask, truth, list(self.variables))]
-
-    def _stages(self, number: int) -> Iterator[str]:
-        entry, moves = self.laws[number]
-        running = self._where(self.writer, self.clock == number)
-        for source, target, rate in moves:
-            if target < len(entry) - 1:
-                guard = [*self.scope, *running, f"({self.phase} = {source})"]
-                yield _command("", guard, [(real(float(rate)), [f"({self.phase}' = {target})"])])
-
-    def _commands(self, number: int, copy: Copy) -> Iterator[str]:
-        """One command for each thing that the jump can do to the clock."""
+    def _command(self, copy: Copy) -> str:
         rule, writer = copy.rule, self.writer.among(copy.rows)
+        used = (copy.targets >= 0) & (True if copy.written is None else copy.written)
+        if not used.any():
+            return ""
         guard = [self.writer.condition(p) for p in tree.parts(rule.when, "and") if p != tree.TRUE]
-        moves = copy.targets >= 0
-        before = self.clock[copy.rows]
-        after = self.clock[np.where(moves, copy.targets, copy.rows)]
-        reset = [number, *map(self.instance.rule_number, rule.restart)]
-        goes_on = (before == after) & ~np.isin(after, reset)
-        outcomes = np.column_stack([moves, goes_on, np.where(goes_on, -1, after)])
-        endings: list[tuple[list[str], Any]] = [([], 1)]
-        if number in self.laws:
-            entry, steps = self.laws[number]
-            endings = [([f"({self.phase} = {i})"], r) for i, j, r in steps if j == len(entry) - 1]
-        written = np.ones(len(moves), dtype=bool) if copy.written is None else copy.written
-        for outcome in np.unique(outcomes[written], axis=0):
-            moved, kept, clock = outcome.tolist()
-            if kept and not moved:
-                continue
-            mask = (outcomes == outcome).all(axis=1) & written
-            here = writer.among(mask)
-            do = [f"({self.variables[v]}' = {bare(here.integer(e))})" for v, e in rule.do if moved]
-            for phase_guard, pace in endings:
-                branches = []
-                for phase, chance in self._entries(clock):
-                    share = tree.num(pace * chance)
-                    factors = [f for f in (share, rule.rate) if f != tree.ONE]
-                    update = do if kept else [*do, f"({self.phase}' = {phase})"]
-                    branches.append((here.number(tree.join("mul", factors)), update))
-                tests = [*self.scope, *guard, *self._where(writer, mask), *phase_guard]
-                yield _command(self.actions[rule.name], tests, branches)
-
-
-def _command(action: str, guard: list[str], branches: list[tuple[str, list[str]]]) -> str:
-    tests = " & ".join(test if "?" in test or "|" in test else bare(test) for test in guard)
-    outcomes = " + ".join(f"{rate} : {' & '.join(do) or 'true'}" for rate, do in branches)
-    return f"  [{action}] {tests or 'true'} -> {outcomes};"
+        guard += [] if used.all() else [writer.cases(used, truth, list(self.variables))]
+        tests = " & ".join(x if "?" in x or "|" in x else bare(x) for x in [*self.scope, *guard])
+        here = writer.among(used)
+        do = " & ".join(f"({self.variables[v]}' = {bare(here.integer(e))})" for v, e in rule.do)
+        rate = here.number(rule.rate)
+        return f"  [{self.actions[rule.name]}] {tests or 'true'} -> {rate} : {do or 'true'};"

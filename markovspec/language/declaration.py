@@ -56,6 +56,10 @@ class Rule:
         """The index that has no upper end. It is always the last."""
         return self.each[-1] if self.each and self.each[-1].high is None else None
 
+    def resets(self, clock: Rule) -> bool:
+        """Does a jump by this rule end the time that is running for the rule `clock`?"""
+        return self.name == clock.name or clock.name in self.restart
+
     def mapped(self, change: Callable[[Expr], Expr]) -> Rule:
         """The rule with `change` applied to each of its expressions."""
         return replace(

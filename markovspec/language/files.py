@@ -6,7 +6,6 @@ import codecs
 import os
 import re
 import tomllib
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from markovspec.language.expressions.parser import read_decimal
 from markovspec.language.expressions.tree import num
 
 from .declaration import located
-from .model import MODEL_KEYS, Model
+from .model import MODEL_KEYS, Model, with_source
 from .writer import FORMAT
 
 _MARKS = (
@@ -42,8 +41,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     source = Path(path).name
     with located(source):
         model = loads(data)
-    model._declared = replace(model._declared, source=source)
-    return model
+    return with_source(model, source)
 
 
 def loads(text: str | bytes) -> Model:

@@ -13,19 +13,34 @@ from markovspec._limits import require
 from markovspec.errors import ModelError, shorten, unknown
 from markovspec.language.expressions.convert import to_value
 from markovspec.language.expressions.exact import evaluate, is_integer, is_rational, show
-from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.expressions.tree import Expr, Table, entries
 
 from .declaration import Declaration, Rule, read_mapping
 from .expressions import tree
-from .laws import Law, make_law
+from .laws import LAWS, Law
+from .laws.frozen import Frozen
 
 Constants = Mapping[str, Expr | Table]
 LARGEST_INTEGER = 2**52  # states are held in floats while rules are evaluated
 
 
 @dataclass(frozen=True)
+class Clock:
+    """The random time after which a rule fires. It runs while the rule's guard holds.
+
+    It keeps its age over a jump unless the guard then fails, or the jump is by a rule in
+    `reset_by`. Wherever it starts, its time is drawn anew.
+    """
+
+    rule: int
+    name: str
+    law: Law
+    reset_by: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Instance:
-    """Rules in the variables alone. The `after` of a rule with a clock is a `Law`."""
+    """Rules in the variables alone, and a clock for each rule that has `after`."""
 
     declared: Declaration
     constants: Constants
@@ -34,6 +49,7 @@ class Instance:
     high: tuple[int | None, ...]
     start: tuple[int, ...]
     rules: tuple[Rule, ...]
+    clocks: tuple[Clock, ...]
 
     @property
     def unbounded(self) -> list[int]:
@@ -41,9 +57,9 @@ class Instance:
         return [position for position, end in enumerate(self.high) if end is None]
 
     @property
-    def clocks(self) -> list[int]:
-        """The positions of the rules that have a clock."""
-        return [position for position, rule in enumerate(self.rules) if rule.after is not None]
+    def has_batches(self) -> bool:
+        """Has some family of rules an unbounded index?"""
+        return any(rule.endless for rule in self.rules)
 
     def read(self, value: Any, what: str, *, condition: bool = False) -> Expr:
         """A user's expression in the state, or the name of a measure, with values bound."""
@@ -81,10 +97,6 @@ def with_values(declared: Declaration, values: Any) -> Declaration:
                 raise ModelError(f"it takes {ranks[0]} indices, but the value takes {ranks[1]}.")
             parameters[name] = new
     return replace(declared, parameters=parameters)
-
-
-def entries(value: Expr | Table | None) -> tuple[Expr, ...]:
-    return () if value is None else value.entries if isinstance(value, Table) else (value,)
 
 
 def resolution_order(declared: Declaration) -> list[str]:
@@ -188,8 +200,10 @@ def instantiate(declared: Declaration, values: Any = None) -> Instance:
                     f"{first}..{'' if last is None else last}.\nChange the start or the range."
                 )
     rules = tuple(bind_rule(declared, rule, constants) for rule in declared.rules)
-    names = tuple(declared.names)
-    return Instance(declared, constants, names, tuple(low), tuple(high), tuple(start), rules)
+    timed = [number for number, rule in enumerate(rules) if rule.after is not None]
+    clocks = tuple(_clock(declared, number, constants) for number in timed)
+    box = tuple(declared.names), tuple(low), tuple(high), tuple(start)
+    return Instance(declared, constants, *box, rules, clocks)
 
 
 def _integer(expr: Expr, constants: Constants) -> int:
@@ -203,25 +217,30 @@ def _integer(expr: Expr, constants: Constants) -> int:
     return int(value)
 
 
-def bind_rule(declared: Declaration, rule: Rule, constants: Constants, *, law: bool = True) -> Rule:
-    """A rule with values bound. Unless `law`, its `after` stays as declared."""
+def bind_rule(declared: Declaration, rule: Rule, constants: Constants) -> Rule:
+    """A rule with values bound. Its `after` stays as declared."""
     with declared.at(f'rule "{rule.name}"'):
         for name in rule.restart:
             if name not in (clocks := declared.clock_names):
                 raise ModelError(f'"restart" has the {unknown("clock", name, clocks)}')
         bound = replace(rule, after=None).mapped(lambda expr: bind(expr, constants))
-        timed = law and rule.after is not None
-        return replace(bound, after=_bind_law(rule.after, constants) if timed else rule.after)
+        return replace(bound, after=rule.after)
 
 
-def law_arguments(call: Expr, constants: Constants) -> list[Expr | Table]:
-    return [
-        constants.get(arg.value, arg) if arg.op == "name" else to_value(bind(arg, constants))
-        for arg in call.args
-    ]
-
-
-def _bind_law(after: Any, constants: Constants) -> Law:
+def bind_law(after: Any, constants: Constants) -> Law:
+    """The law that a rule's `after` names, with values bound."""
     if not isinstance(after, Expr):
-        return Law("scipy", (after,))
-    return make_law(after.value, law_arguments(after, constants))
+        return Frozen((), after)
+    arguments = (
+        constants.get(arg.value, arg) if arg.op == "name" else to_value(bind(arg, constants))
+        for arg in after.args
+    )
+    return LAWS[after.value](tuple(arguments))
+
+
+def _clock(declared: Declaration, number: int, constants: Constants) -> Clock:
+    rule = declared.rules[number]
+    with declared.at(f'rule "{rule.name}"'):
+        (law := bind_law(rule.after, constants)).check()
+    resets = [n for n, other in enumerate(declared.rules) if other.resets(rule)]
+    return Clock(number, rule.name, law, tuple(resets))

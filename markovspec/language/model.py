@@ -10,7 +10,7 @@ from typing import Any
 from markovspec._limits import require
 from markovspec.errors import ModelError, describe, nearest, unknown
 from markovspec.language.expressions.convert import to_declared, to_expr, to_value
-from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.expressions.tree import Expr, Table, entries
 from markovspec_backends import lazy_import
 
 from .declaration import (
@@ -25,8 +25,8 @@ from .declaration import (
     read_range,
 )
 from .expressions import tree
-from .instance import entries, resolution_order
-from .laws import read_after
+from .instance import resolution_order
+from .laws.reading import read_after
 from .notation import rules_table
 from .writer import plain, rule_fields, write_toml
 
@@ -203,6 +203,12 @@ def declaration_of(model: Any) -> Declaration:
             f"expected a Model, but got {describe(model)}.\nRead a file with markovspec.load."
         )
     return model._declared.resolved
+
+
+def with_source(model: Model, source: str) -> Model:
+    """The model, which from now on names this file in its messages."""
+    model._declared = replace(model._declared, source=source)
+    return model
 
 
 def read_state(declared: Declaration, state: Any) -> dict[str, Expr]:

@@ -20,7 +20,6 @@ from markovspec.language.model import Model, declaration_of
 
 from .chain import NO_CLOCK, Chain
 from .classes import check_modes, closed_class
-from .clocks import has_variance
 from .estimates import BATCHES, TOO_CORRELATED, Estimate, Maximum, Ratio, sample_ratio
 from .statistics import Batch, BusyPeriods, Readings
 from .walk import Walk
@@ -242,10 +241,10 @@ class _Run:
 
     def _check_clocks(self) -> None:
         running = {self.chain.expanded[number].clock for number in self.visited} - {NO_CLOCK}
-        for rule in (self.instance.rules[position] for position in sorted(running)):
-            if not has_variance(rule.after):
+        for clock in self.instance.clocks:
+            if clock.rule in running and not clock.law.has_moment(2):
                 self.notes.append(
-                    f'The time of rule "{rule.name}" has no finite variance. The intervals may '
+                    f'The time of rule "{clock.name}" has no finite variance. The intervals may '
                     "be too narrow, and a mean may be infinite."
                 )
 

@@ -4,14 +4,24 @@ from __future__ import annotations
 
 import math
 from bisect import bisect
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from markovspec.language.laws import Law
+
 from .chain import NO_CLOCK, Chain, Lottery, Node
-from .clocks import times
 
 _RESET = -2  # differs from the clock of every node
+
+
+def _times(law: Law, rng: np.random.Generator) -> Iterator[float]:
+    """Independent times with this law, without end."""
+    while True:
+        with np.errstate(all="ignore"):  # the walk refuses times that are not finite
+            drawn = law.sample(rng, 2048)
+        yield from drawn.tolist()
 
 
 class Walk:
@@ -20,10 +30,7 @@ class Walk:
     def __init__(self, chain: Chain, seed: int) -> None:
         self.chain, self.rng = chain, np.random.default_rng(seed)
         instance = chain.instance
-        self.draws = {
-            position: times(instance.rules[position].after, self.rng, chain.meter).__next__
-            for position in instance.clocks
-        }
+        self.draws = {clock.rule: _times(clock.law, self.rng).__next__ for clock in instance.clocks}
         self.draws[NO_CLOCK] = lambda: math.inf
         self.node, self.running, self.left = chain.start, _RESET, math.inf
 

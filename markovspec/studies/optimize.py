@@ -15,7 +15,7 @@ import numpy as np
 from markovspec._display import Rows, Tabular, spell
 from markovspec._precision import real_number
 from markovspec.analyses.stationary import stationary
-from markovspec.compiler.levels.state_space import compile_model
+from markovspec.compiler.driver import compile_model
 from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.errors import (
     AccuracyError,

@@ -19,12 +19,14 @@ from markovspec.language.instance import instantiate
 from markovspec.language.model import Model, declaration_of
 
 from .balance import imbalance
+from .formulas import block_difference
 from .printed import first_wrong_digit, length, read_printed
 from .subjects import InEquilibrium, Maximum, Passage, Subject
 
 PROMISED = 10  # digits of a float result
 _MOST = 15  # digits that a float can be said to have
-_BALANCE = 1e-9
+_BALANCE = 1e-9  # the share of the flow that may fail to balance
+_BLOCKS = 1e-11  # the relative difference that two values of a rate may have
 
 
 @dataclass(repr=False)
@@ -76,8 +78,9 @@ def verify(
     avoid: Any = None,
     start: Mapping[Any, Any] | None = None,
 ) -> Verification:
-    """Solve in floats, again with `digits` digits, and with a second algorithm; check the balance.
+    """Solve in floats, again with `digits` digits, and with a second algorithm.
 
+    The flows must balance by the rules, and the rates must be those of the lambdified blocks.
     This is about the stationary measures; with `of`, about `max_level`; with `to`, about
     `first_passage`. `expect` maps results, such as "orbit" or "quantile(0.99)", to printed values.
     """
@@ -106,6 +109,9 @@ def verify(
         found.residual, states = imbalance(instance, subject.weights())
     if not found.residual <= _BALANCE:
         found.failures.append("The flows do not balance by the rules.")
+    blocks = block_difference(model, values, subject.generator())
+    if blocks and not blocks[0] <= _BLOCKS:
+        found.failures.append("The compiled rates differ from the lambdified blocks.")
     agreed = [_compare(found, subject, name) for name in found.values]
     for name, value in printed.items():
         if str(name) in found.values:
@@ -119,6 +125,11 @@ def verify(
             else f"Second algorithm ({subject.second}): {second} digits agree."
         )
         + f"\nBalance by the rules, over {states} states: residual {spell(found.residual, 1)}."
+        + (
+            f"\nLambdified blocks, over {blocks[1]} levels: difference {spell(blocks[0], 1)}."
+            if blocks
+            else ""
+        )
     )
     return found
 

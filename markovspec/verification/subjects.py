@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from markovspec._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, is_mean, read_question
-from markovspec.analyses.first_passage import first_passage
-from markovspec.analyses.max_level import max_level
-from markovspec.analyses.methods.plain_truncation import StageSums
+from markovspec.analyses.first_passage import first_passage, stopped_chain
+from markovspec.analyses.max_level import busy_periods, max_level
+from markovspec.analyses.results.averages import equilibrium_of
+from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.stationary import stationary
+from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.errors import LimitError, MarkovSpecError, UnstableError
@@ -45,6 +47,10 @@ class Subject(ABC):
         """Those that are asked unprompted."""
 
     @abstractmethod
+    def generator(self) -> BlockGenerator:
+        """What the compiler gave to the analysis."""
+
+    @abstractmethod
     def weights(self) -> Weights: ...
 
     @abstractmethod
@@ -66,6 +72,9 @@ class InEquilibrium(Subject):
     def questions(self) -> list[str]:
         return list(self.model.measures or self.model.variables)
 
+    def generator(self) -> BlockGenerator:
+        return equilibrium_of(self.result).generator
+
     def _expr(self, name: str) -> Any:
         return self.model.measures.get(name, name)
 
@@ -75,11 +84,12 @@ class InEquilibrium(Subject):
     def size(self, name: str) -> float:
         if not is_mean(self._expr(name)):
             return 0.0
-        expr = self.result._instance.read(self._expr(name), "verify")
-        return float(self.result._mean(Expr("abs", expr)))
+        equilibrium = equilibrium_of(self.result)
+        expr = equilibrium.instance.read(self._expr(name), "verify")
+        return float(equilibrium.mean(Quantity(Expr("abs", expr))))
 
     def weights(self) -> Weights:
-        equilibrium = self.result._equilibrium
+        equilibrium = equilibrium_of(self.result)
         with equilibrium.precision.backend.context():
             states, time, fired = equilibrium.solution.listed(1e-13, 2 * _MOST_STATES)
         self._size = len(states) * equilibrium.solution.stages
@@ -91,9 +101,9 @@ class InEquilibrium(Subject):
         if not hasattr(self, "_other"):
             self._other, self.second = None, ""
             if self._size <= _MOST_STATES:
-                windowed = self.result._equilibrium.method == "truncation"
+                windowed = equilibrium_of(self.result).solution.chain is not None
                 self._other = self.solve(None, "sparse" if windowed else "truncation")
-                self.second = self._other._equilibrium.solution.method
+                self.second = equilibrium_of(self._other).solution.method
         return self._other and self.answer(self._other, name)
 
 
@@ -107,7 +117,7 @@ def _occupation(window: TruncatedChain, graph: Graph, start: Array, moving: Arra
 def _weights(window: TruncatedChain, occupation: Array, start: Array, moving: Array) -> Weights:
     nodes, backend = window.nodes, window.backend
     kept = np.isin(np.arange(nodes.inside), moving)
-    time, fired = StageSums(nodes, backend)(occupation[: nodes.inside] * kept)
+    time, fired = nodes.by_state(occupation[: nodes.inside] * kept, backend)
     started = np.add.reduceat(start[: nodes.inside], nodes.first[: len(time)]) * occupation[-1]
     columns = (time, 0 * time if fired is None else fired, started)
     scale = max(time.max(), occupation[-1])
@@ -122,12 +132,15 @@ class Passage(Subject):
     def solve(self, digits: int | None) -> Any:
         return first_passage(self.model, self.values, digits=digits, **self.options)
 
+    def generator(self) -> BlockGenerator:
+        return BlockGenerator(**vars(stopped_chain(self.result).window.space))
+
     def questions(self) -> list[str]:
-        counted = self.result._windows.current()[0].nodes.counted
+        counted = stopped_chain(self.result).window.nodes.approximate
         return ["probability", "mean"] + ["moment(2)"] * (not counted)
 
     def weights(self) -> Weights:
-        window, stopped = self.result._windows.current()
+        window = (stopped := stopped_chain(self.result)).window
         moving = np.flatnonzero(stopped.used[: window.nodes.inside])
         with window.backend.context():
             found = _occupation(window, stopped.graph, stopped.start, moving)
@@ -152,11 +165,14 @@ class Maximum(Subject):
         try:
             self._levels = sorted({self.result.quantile(q) for q in (0.5, 0.9, 0.99)})
         except (UnstableError, LimitError):
-            self._levels = self.result._windows.current()[1].values[:21:10].tolist()
+            self._levels = busy_periods(self.result).values[:21:10].tolist()
         return ["mean", "std", *(f"sf({level})" for level in self._levels)]
 
+    def generator(self) -> BlockGenerator:
+        return BlockGenerator(**vars(busy_periods(self.result).window.space))
+
     def _stopped(self, level: int) -> tuple[Any, Array, Array]:
-        records = self.result._windows.current()[1]
+        records = busy_periods(self.result)
         moving = records.order[records.value[records.order] <= level]
         with records.window.backend.context():
             return (

@@ -46,8 +46,8 @@ def test_any_name_can_be_a_parameter_or_a_variable(name):
     model = ms.Model({name: 3}, {"n": "0.."})
     model.rule("a", rate=f"2 * {name}", do="n += 1")
     model.rule("b", after=f"gamma({name}, 2)", do="n = 0")
-    rules = bound(model).rules
-    assert (evaluate(rules[0].rate), rules[1].after.mean()) == (6, 1.5)
+    instance = bound(model)
+    assert (evaluate(instance.rules[0].rate), instance.clocks[0].law.mean()) == (6, 1.5)
     model = ms.Model({}, {name: "0..4"})
     model.rule("a", rate=model.symbols(name) ** 2, do=f"{name} -= 1")
     assert evaluate(bound(model).rules[0].rate, {name: 3}) == 9
@@ -265,7 +265,7 @@ def test_values_are_checked(values, problem):
     ],
 )
 def test_the_mean_of_a_law(law, mean):
-    assert float(bound(queue(after=law)).rules[0].after.mean()) == pytest.approx(mean)
+    assert float(bound(queue(after=law)).clocks[0].law.mean()) == pytest.approx(mean)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ neither, several levels count as one. A disaster is a phase of G that is never l
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -14,21 +15,29 @@ import numpy as np
 from markovspec.analyses.results.geometric_tail import GeometricTail, grid_columns
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.solution import Solution
-from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.levels.boundary import Boundary, Unsuitable, level_imbalance
-from markovspec.compiler.levels.state_space import StateSpace
+from markovspec.compiler.block_generator import Tops
+from markovspec.compiler.clocks.actions import running
+from markovspec.compiler.clocks.stages import choose_stages
+from markovspec.compiler.levels.boundary import Boundary
 from markovspec.compiler.levels.structure import steady_level
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.errors import AccuracyError, RangeError
+from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.dense import geometric_sum
 from markovspec.solvers.gth.stationary import unscale
 from markovspec.solvers.matrix_analytic.g_matrix import g_blocks, r_blocks, ramaswami, with_sinks
 from markovspec.solvers.matrix_analytic.ramaswami import Recurrence, driven
-from markovspec_backends import Array, Backend
+from markovspec.solvers.method import Cost, Unsuitable
+from markovspec_backends import Array
 
-from .plain_truncation import StageSums
+from .boundary_solution import BoundarySolution, level_imbalance
+from .stationary_method import StationaryMethod
 
-Closure = tuple[str, Array, Array | None, float]  # name, R_k, sojourn times in a level, error
+# The method's name, the closed boundary, the R_k, the sojourn times in a level, the rounding error.
+Closure = tuple[str, Graph, Array, Array | None, float]
+SMALL_BLOCK = (
+    24  # phases up to which levels are grouped into a QBD, whose solver is the most robust
+)
 
 
 class _NearlyCritical(Unsuitable):
@@ -39,126 +48,130 @@ def _reaches(pattern: RepeatingBlocks) -> tuple[int, int]:
     return max(int(pattern.jump.max()), 1), max(-int(pattern.jump.min()), 1)
 
 
-def _check_cost(width: int, reach: int, levels: int, backend: Backend, forced: bool) -> None:
-    dense = width**3 * (reach + 2) * (1 if backend.bounded_range else backend.cost / 20)
-    if not forced and (
-        dense > 1.5e8 or levels * reach * width * backend.cost > 3e7 * (1 + backend.cost / 20)
-    ):
-        raise Unsuitable("its dense blocks or its boundary are too large")
+class MatrixAnalytic(StationaryMethod):
+    name = "matrix-analytic"
 
+    @functools.cached_property
+    def _pattern(self) -> RepeatingBlocks:
+        tail = self.generator.tail
+        if tail is None or not tail.sketch.is_homogeneous:
+            raise Unsuitable("its high levels are not all alike")
+        return tail.pattern(self.cut, self.backend)
 
-def solve_homogeneous(
-    space: StateSpace, cut: TruncationSettings, backend: Backend, forced: bool
-) -> Solution:
-    tail = space.tail
-    if tail is None or not tail.sketch.is_homogeneous:
-        raise Unsuitable("its high levels are not all alike")
-    pattern = tail.pattern(cut, backend)
-    if (group := min(_reaches(pattern))) > 1:
-        if max(_reaches(pattern)) * len(tail.phases) <= 24:  # cyclic reduction is the most robust
-            group = max(_reaches(pattern))
-        _check_cost(group * len(tail.phases), max(_reaches(pattern)) // group, 0, backend, forced)
-        tail = tail.grouped(group)
-        pattern = tail.pattern(cut, backend)
-    try:
-        return _solve(space, pattern, forced)
-    except _NearlyCritical:
-        reach = max(_reaches(pattern))
-        _check_cost(reach * len(tail.phases), 2, 0, backend, forced)
-        return _solve(space, tail.grouped(reach).pattern(cut, backend), forced)
+    @property
+    def _group(self) -> int:
+        """How many levels count as one, so that the level is skip-free in some direction."""
+        least, most = sorted(_reaches(self._pattern))
+        return most if least > 1 and most * len(self._pattern.tail.phases) <= SMALL_BLOCK else least
 
+    def cost(self, group: int | None = None) -> Cost:
+        pattern, backend, group = self._pattern, self.backend, group or self._group
+        stages = choose_stages([pattern.at(pattern.tail.reference)], self.cut, backend)
+        clock = running(pattern.chain)[: pattern.chain.inside].tolist()
+        width = group * sum(len(stages[rule].fire) if rule >= 0 else 1 for rule in clock)
+        blocks = sum(-(-reach // group) for reach in _reaches(pattern)) + 2
+        boundary = 20 * _irregular(pattern) / group * blocks * width * backend.cost
+        dense = width**3 * blocks * max(backend.cost / 20, 1)
+        return Cost(dense + boundary, 8 * width**2 * blocks * backend.itemsize)
 
-def _solve(space: StateSpace, pattern: RepeatingBlocks, forced: bool) -> Solution:
-    tail, cut, backend, (up, down) = pattern.tail, pattern.cut, pattern.backend, _reaches(pattern)
-    irregular = max(steady_level(tail.sketch), pattern.blurred)
-    if any(rule.endless for rule in tail.instance.rules):
-        irregular = max(irregular, tail.horizon + 1)
-    # G brings back whatever leaves the low levels. R needs all that they reach to be among them.
-    closed, top = (-1, irregular + 1) if down == 1 else (irregular, irregular + down)
-    _check_cost(len(tail.phases), up + down, top, backend, forced)
-    boundary = Boundary(space, pattern, pattern.at(tail.reference), closed, top)
-    high, width = boundary.high.graph, boundary.width
-    _check_cost(width, up + down, top, backend, forced)
-    jump, stays = boundary.high.inherited(pattern.jump), high.target < width
-    cells = ((jump + down) * width + high.source) * width + high.target
-    blocks = backend.sum_by(cells[stays], high.rate[stays], (up + down + 1) * width**2).reshape(
-        -1, width, width
-    )
-    cells = high.source * (high.size - width) + high.target - width
-    losses = backend.sum_by(cells[~stays], high.rate[~stays], width * (high.size - width)).reshape(
-        width, -1
-    )
-    try:
-        method, steps, within, error = (_close_by_g if down == 1 else _close_by_r)(
-            boundary, blocks, losses
-        )
-    except RangeError:
-        raise
-    except AccuracyError as failure:
-        raise (_NearlyCritical if down > 1 else Unsuitable)(str(failure)) from None
-    vector, first = unscale(*boundary.solve(ladder=True), backend), boundary.top + 1
-    sheets, collapse = [boundary.sheet(vector[: boundary.size])], StageSums(boundary.high, backend)
-    if within is None:
-        seed = vector[boundary.at(boundary.top)][None]
-    else:
-        # A rung's weight is the flow from the boundary to its level, directly or from above.
-        entered = backend.matmul(vector[boundary.size :].reshape(-1, width), within)
-        levels = driven(steps, entered, backend)
-        sheets.append(
-            StateProbabilities(
-                grid_columns(tail, first, len(entered)), *collapse(levels[len(steps) :])
+    def solve(self, tops: Tops) -> Solution:
+        try:
+            return self._solve(self._group)
+        except _NearlyCritical:
+            reach = max(_reaches(self._pattern))
+            if self.cost(reach).work > 100 * self.cost().work + 1e9:
+                raise
+            return self._solve(reach)
+
+    def _solve(self, group: int) -> Solution:
+        pattern, cut, backend = self._pattern, self.cut, self.backend
+        pattern = pattern if group == 1 else pattern.tail.grouped(group).pattern(cut, backend)
+        tail, irregular, (up, down) = pattern.tail, _irregular(pattern), _reaches(pattern)
+        # G brings back whatever leaves the low levels. R needs all that they reach among them.
+        closed, top = (-1, irregular + 1) if down == 1 else (irregular, irregular + down)
+        boundary = self.generator.blocks(pattern, pattern.at(tail.reference), closed, top)
+        high, jump = boundary.high, boundary.high.inherited(pattern.jump)
+        close = _close_by_g if down == 1 else _close_by_r
+        try:
+            method, graph, steps, within, error = close(
+                boundary, *boundary.repeating_blocks(jump, up, down)
             )
+        except RangeError:
+            raise
+        except AccuracyError as failure:
+            raise (_NearlyCritical if down > 1 else Unsuitable)(str(failure)) from None
+        low, spread = (
+            BoundarySolution(boundary, graph),
+            functools.partial(high.by_state, backend=backend),
         )
-        seed, first = levels[-len(steps) :], first + len(entered)
-    recurrence = Recurrence(steps, seed, backend)
-    try:
-        _ = recurrence.total
-    except AccuracyError:  # the model is stable, so only rounding has made the sum diverge
-        raise (_NearlyCritical("R has not converged") if down > 1 else RangeError()) from None
-    if down > 1 and recurrence.condition > 1e7:
-        raise _NearlyCritical("R is too ill-conditioned")
+        vector, first = unscale(low.values, low.powers, backend), boundary.top + 1
+        tables = [low.probabilities(vector[: boundary.size])]
+        if within is None:
+            seed = vector[boundary.at(boundary.top)][None]
+        else:
+            # Above the boundary, a node's weight is the flow into it from there, or from above.
+            entered = backend.matmul(vector[boundary.size :].reshape(-1, boundary.width), within)
+            levels, columns = (
+                driven(steps, entered, backend),
+                grid_columns(tail, first, len(entered)),
+            )
+            tables.append(StateProbabilities(columns, *spread(levels[len(steps) :])))
+            seed, first = levels[-len(steps) :], first + len(entered)
+        recurrence = Recurrence(steps, seed, backend)
+        try:
+            _ = recurrence.total
+        except AccuracyError:  # the model is stable, so only rounding has made the sum diverge
+            raise (_NearlyCritical("R has not converged") if down > 1 else RangeError()) from None
+        if down > 1 and recurrence.condition > 1e7:
+            raise _NearlyCritical("R is too ill-conditioned")
 
-    def residual() -> float:
-        vectors = recurrence.vectors(up + down + 1)
-        return max(
-            boundary.residual(), level_imbalance(high, jump, high.rate, vectors, up, backend)
+        def residual() -> float:
+            vectors, edges = recurrence.vectors(up + down + 1), high.graph
+            return max(
+                low.residual(), level_imbalance(edges, jump, edges.rate, vectors, up, backend)
+            )
+
+        solution = Solution(
+            tail.instance, backend, cut, method, tables, residual, first, low.extent({}, 1)
         )
+        solution.geometric = GeometricTail(tail, first, recurrence, spread, error, down)
+        return replace(solution, stages=int(high.stage.max()) + 1).normalized()
 
-    geometric = GeometricTail(tail, first, recurrence, collapse, error, down)
-    stages = int(boundary.high.stage.max()) + 1
-    solution = Solution(
-        tail.instance, backend, cut, method, sheets, residual, first, boundary.traits
-    )
-    return replace(solution, geometric=geometric, stages=stages).normalized()
+
+def _irregular(pattern: RepeatingBlocks) -> int:
+    """The last level whose blocks may differ from the repeating ones."""
+    tail = pattern.tail
+    batches = tail.horizon + 1 if tail.instance.has_batches else 0
+    return max(steady_level(tail.sketch), pattern.blurred, batches)
 
 
 def _close_by_g(boundary: Boundary, blocks: Array, losses: Array) -> Closure:
     backend, width = boundary.backend, boundary.width
     wider = with_sinks(blocks, losses, backend)
     passage, error = g_blocks(wider, backend)
-    rungs = np.arange(boundary.size, boundary.graph.size).reshape(-1, width)
-    fixed = np.tile(boundary.fixed(), (len(rungs), 1))
-    targets = np.hstack([np.vstack([boundary.at(boundary.top), rungs[:-1]]), fixed])
-    boundary.link(rungs, targets, passage[:width])
+    above = np.arange(boundary.size, boundary.graph.size).reshape(-1, width)
+    fixed = np.tile(boundary.fixed(), (len(above), 1))
+    targets = np.hstack([np.vstack([boundary.at(boundary.top), above[:-1]]), fixed])
+    graph = boundary.graph.with_block(above, targets, passage[:width])
     within, steps = ramaswami(wider, passage, backend)
     method = (
         "cyclic reduction, matrix-geometric tail"
         if len(blocks) == 3
         else "G matrix, Ramaswami's recursion"
     )
-    return method, steps[:, :width, :width], within[:width, :width], error
+    return method, graph, steps[:, :width, :width], within[:width, :width], error
 
 
 def _close_by_r(boundary: Boundary, blocks: Array, losses: Array) -> Closure:
     backend, top, times = boundary.backend, boundary.top, boundary.backend.matmul
     rate, error = r_blocks(blocks[::-1], losses.sum(axis=1) + backend.zero, backend)
-    boundary.graph = boundary.graph.only(boundary.graph.target < boundary.size)
+    graph = boundary.graph.only(boundary.graph.target < boundary.size)
     returns, sources, down = backend.zeros(rate.shape), boundary.at(top), len(blocks) - 2
     for fall in range(down - 1, -1, -1):
         returns = times(rate, blocks[down - fall - 1] + returns)
-        boundary.link(sources, boundary.at(top - fall), returns)
+        graph = graph.with_block(sources, boundary.at(top - fall), returns)
     if losses.size:
-        boundary.link(
+        graph = graph.with_block(
             sources, boundary.fixed(), times(rate, times(geometric_sum(rate, backend), losses))
         )
-    return "R matrix, matrix-geometric tail", rate[None], None, error
+    return "R matrix, matrix-geometric tail", graph, rate[None], None, error

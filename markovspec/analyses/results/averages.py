@@ -94,20 +94,25 @@ class Averages(Tabular, Result):
             "",
         )
 
-    def _states(self) -> tuple[Array, Array]:
-        """The states that hold all but a negligible mass, and their weights."""
-        equilibrium, instance = self._equilibrium, self._instance
-        equilibrium.mean(MASS)
-        solution, backend = equilibrium.solution, self._precision.backend
-        with backend.context():
-            states, time, fired = solution.listed(1e-9)
-            weights = fired if Quantity(tree.ONE, self._rule).is_clocked(instance) else time
-            if self._rule is not None:
-                firing = Transitions(instance, states, solution.cut, backend).firings[self._rule]
-                weights = weights[firing.rows.source] * firing.numbers(backend)
-                states = firing.target if self._after else states[firing.rows.source]
-            used = weights != 0
-            return states[used], weights[used] / weights.sum()
+
+def equilibrium_of(result: Averages) -> Equilibrium:
+    return result._equilibrium
+
+
+def weighted_states(result: Averages) -> tuple[Array, Array]:
+    """The states that hold all but a negligible mass, and their probabilities."""
+    equilibrium, instance, rule = result._equilibrium, result._instance, result._rule
+    equilibrium.mean(MASS)
+    solution, backend = equilibrium.solution, equilibrium.precision.backend
+    with backend.context():
+        states, time, fired = solution.listed(1e-9)
+        weights = fired if Quantity(tree.ONE, rule).is_clocked(instance) else time
+        if rule is not None:
+            firing = Transitions(instance, states, solution.cut, backend).firings[rule]
+            weights = weights[firing.rows.source] * firing.numbers(backend)
+            states = firing.target if result._after else states[firing.rows.source]
+        used = weights != 0
+        return states[used], weights[used] / weights.sum()
 
 
 class _Marginal(Distribution):
@@ -125,13 +130,13 @@ class _Marginal(Distribution):
 
     def _support(self) -> tuple[Array, Array]:
         instance, backend = self._averages._instance, self._precision.backend
-        states, weights = self._averages._states()
+        states, weights = weighted_states(self._averages)
         found, group = np.unique(
             whole_values(instance, self._expr, states, "distribution"), return_inverse=True
         )
         with backend.context():
             masses = backend.sum_by(group, weights, len(found))
-            if not self._averages._equilibrium.space.open:
+            if not self._averages._equilibrium.generator.open:
                 return found, masses
             # At both ends, values that are rarer than the truncation's error are left out.
             least = (
@@ -147,11 +152,11 @@ class _Marginal(Distribution):
         )
         if q in (0, 1):
             instance = averages._instance
-            if self._expr.names & {instance.names[p] for p in averages._equilibrium.space.open}:
+            if self._expr.names & {instance.names[p] for p in averages._equilibrium.generator.open}:
                 raise ModelError(
                     f'"{self._label}" is unbounded, so q must lie strictly between 0 and 1.'
                 )
-            states = averages._states()[0]
+            states = weighted_states(averages)[0]
             ends = values(self._expr, columns_of(instance, states))
             return int(ends.max() if q else ends.min())
 

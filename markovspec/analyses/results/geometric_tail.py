@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from markovspec.analyses.truncation.depth import out_of_reach
-from markovspec.analyses.truncation.tail_error import check_divergence, hidden_error, periodic_error
+from markovspec.analyses.truncation.far_terms import hidden_error, periodic_error
+from markovspec.analyses.truncation.giving_up import check_divergence, out_of_reach
+from markovspec.analyses.truncation.tail_error import level_tail_error
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.tail import Tail
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.solvers.matrix_analytic.ramaswami import Recurrence
 from markovspec_backends import Array, Multiprecision
 
-from .probabilities import StateProbabilities, grid_overflow
+from .probabilities import StateProbabilities
 from .quantities import Quantity
 
 Sums = tuple[
@@ -44,16 +45,16 @@ class GeometricTail:
     error: float  # of the recurrence's matrices, in units of eps
     reach: int  # the longest jump down
     factor: Any = 1
-    _sheets: dict[int, StateProbabilities] = field(default_factory=dict)
+    _tables: dict[int, StateProbabilities] = field(default_factory=dict)
 
-    def _sheet(self, begin: int, vectors: Array) -> StateProbabilities:
+    def _table(self, begin: int, vectors: Array) -> StateProbabilities:
         columns = grid_columns(self.tail, self.first + begin, len(vectors))
         return StateProbabilities(columns, *self.spread(vectors * self.factor))
 
-    def sheet(self, count: int) -> StateProbabilities:
-        if count not in self._sheets:
-            self._sheets = {count: self._sheet(0, self.recurrence.vectors(count))}
-        return self._sheets[count]
+    def table(self, count: int) -> StateProbabilities:
+        if count not in self._tables:
+            self._tables = {count: self._table(0, self.recurrence.vectors(count))}
+        return self._tables[count]
 
     def sums(self, quantity: Quantity, cut: TruncationSettings, tol: Any, below: Any) -> Sums:
         tail, backend, instance = self.tail, self.recurrence.backend, self.tail.instance
@@ -70,16 +71,16 @@ class GeometricTail:
             count = irregular if closed else count
             total = size = backend.zero
             if count:
-                sheet = self.sheet(count)
-                found = quantity.values(instance, sheet.columns, cut, backend)
-                found = sheet.checked(found, clocked, quantity.label, backend)
-                total, size = sheet.sums(found, clocked)
+                table = self.table(count)
+                found = quantity.values(instance, table.columns, cut, backend)
+                found = table.checked(found, clocked, quantity.label, backend)
+                total, size = table.sums(found, clocked)
             units = (self.error + 4) * (count + self.recurrence.condition * (1 + (degree or 0)))
             if closed and degree is not None:
                 more = self._polynomial(quantity, cut, count, degree)
                 return total + more[0], size + more[1], units, 0
-            edge = grid_overflow(sheet, found, clocked, backend)
-            error, mass = edge.error, grid_overflow(sheet, backend.ones(()), clocked, backend)
+            edge = level_tail_error(table, found, clocked, backend)
+            error, mass = edge.error, level_tail_error(table, backend.ones(()), clocked, backend)
             if irregular > count - 2 * edge.length:
                 error += hidden_error(
                     quantity,
@@ -98,10 +99,11 @@ class GeometricTail:
             if error <= tol * (size + below):
                 return total, size, units, error
             ratios.append(edge.ratio if irregular < count and mass.ratio < 0.5 else 0)
-            check_divergence(quantity, ratios, count)
+            check_divergence(quantity.label, ratios, count)
             if len(ratios) > 3 and count > 16_000 and 0 < 0.9 * ratios[-3] < ratios[-1] < 1:
                 raise out_of_reach(quantity.label, error / (size + below))
-            count += replace(edge, error=error).extension(tol * (size + below), count, 4)
+            steps = 1.1 * replace(edge, error=error).distance(tol * (size + below)) + edge.length
+            count += int(min(max(steps, count / 6), 3 * count)) + 1
 
     def _steps(self, quantity: Quantity, cut: TruncationSettings, marks: Array) -> Sums | None:
         """The sums for a quantity that is constant between its breakpoints, however far out."""
@@ -118,15 +120,15 @@ class GeometricTail:
             return None
         columns = grid_columns(tail, self.first, 1)
         columns[tail.name] = columns[tail.name] + tail.period * starts[:, None]
-        sheet = StateProbabilities(
+        table = StateProbabilities(
             columns, *self.spread(recurrence.stretches(starts) * self.factor)
         )
         backend = recurrence.backend
         found = quantity.values(instance, columns, cut, backend)
-        found = sheet.checked(found, False, quantity.label, backend)
-        total, size = sheet.sums(found, False)
+        found = table.checked(found, False, quantity.label, backend)
+        total, size = table.sums(found, False)
         # An error in the matrices acts once for each level on the way.
-        way = sheet.sums(np.abs(found) * starts[:, None].astype(backend.dtype), False)[0]
+        way = table.sums(np.abs(found) * starts[:, None].astype(backend.dtype), False)[0]
         return total, size, (self.error + 4) * (float(way / (size or 1)) + recurrence.condition), 0
 
     def _polynomial(
@@ -134,18 +136,18 @@ class GeometricTail:
     ) -> tuple[Any, Any]:
         """The sums over all levels from `begin` on, by Newton's forward differences."""
         backend, instance = self.recurrence.backend, self.tail.instance
-        sheet, clocked = (
-            self._sheet(begin, self.recurrence.moments(begin, degree)),
+        table, clocked = (
+            self._table(begin, self.recurrence.moments(begin, degree)),
             quantity.is_clocked(instance),
         )
         # Differences cancel, so they are taken with more digits.
         wide = Multiprecision(getattr(backend, "digits", 10) + 10 * degree) if degree else backend
         with wide.context():
-            found = quantity.values(instance, sheet.columns, cut, wide)
+            found = quantity.values(instance, table.columns, cut, wide)
             found = np.broadcast_to(
-                sheet.checked(found, clocked, quantity.label, wide), sheet.time.shape
+                table.checked(found, clocked, quantity.label, wide), table.time.shape
             )
             differences = np.array(
                 [np.diff(found[: r + 1], r, axis=0)[0] for r in range(degree + 1)]
             )
-        return sheet.sums(backend.array(differences), clocked)
+        return table.sums(backend.array(differences), clocked)

@@ -1,28 +1,16 @@
-"""Probabilities of states, sums over them, and what those sums miss beyond a window.
-
-The error of a truncation is judged from the last two stretches of the window. The sum over the
-last one, continued with the ratio between the two, bounds both what lies beyond and what the edge
-has distorted. Each phase is continued by itself, so that a rare phase that piles up is seen.
-"""
+"""Probabilities of states, and sums over them."""
 
 from __future__ import annotations
 
-import functools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import gmpy2
 import numpy as np
-from gmpy2 import mpfr
 
 from markovspec.compiler.evaluation.arrays import Columns
 from markovspec.errors import ModelError, RangeError
 from markovspec_backends import Array, Backend
-
-SAFETY = 4
-PILED_UP = 1e12  # the weight of a phase whose terms do not fall at the edge
 
 
 @dataclass(frozen=True)
@@ -94,74 +82,3 @@ class StateProbabilities:
             else:
                 total += self.sums(np.asarray(sizes * steps), clocked)[0]
         return total
-
-
-@dataclass(frozen=True)
-class TailError:
-    """An estimate of the error at the edge, and the ratio of the terms of its last stretches."""
-
-    error: Any
-    ratio: Any
-    length: int  # of a stretch
-
-    def extension(self, target: Any, size: int, most: float) -> int:
-        """How far to extend a window of this size, so that the error falls to `target`."""
-        steps = math.inf
-        if 0 < self.ratio < 1 and target > 0:
-            needed = gmpy2.log(mpfr(target) / mpfr(self.error)) / gmpy2.log(mpfr(self.ratio))
-            steps = self.length * (1.1 * float(needed) + 1)
-        return int(min(max(steps, size / 6), (most - 1) * size)) + 1
-
-
-def stretch(size: int, period: int = 1) -> int:
-    return period * max(size // (16 * period), 2)
-
-
-def overflow(before: Array, last: Array, length: int, backend: Backend) -> TailError:
-    """From the sizes of the terms of each phase in the last stretch and the one before it."""
-    used = (last > (1e-305 if backend.bounded_range else 0)).nonzero()[0]
-    if not len(used):
-        return TailError(mpfr(0), mpfr(0), length)
-    ratio = mpfr(last.sum()) / mpfr(earlier) if (earlier := before.sum()) else mpfr("inf")
-    before, last = before[used], last[used]
-    gap = np.maximum(before - last, last / PILED_UP)
-    error = SAFETY * (last * (np.maximum(before, last) / gap)).sum()
-    return TailError(mpfr(error), ratio, length)
-
-
-def grid_overflow(
-    sheet: StateProbabilities, values: Array, clocked: bool, backend: Backend
-) -> TailError:
-    weight = sheet.weights(clocked)
-    length = min(stretch(len(weight)), len(weight) // 2)
-    sizes = np.abs(values[-2 * length :] if values.ndim else values)
-    before, last = (weight[-2 * length :] * sizes).reshape(2, length, -1).sum(axis=1)
-    return overflow(before, last, length, backend)
-
-
-@dataclass(frozen=True)
-class TruncationBoundary:
-    """The last two stretches of a list of states, along one variable."""
-
-    place: int
-    length: int
-    rows: tuple[Array, Array]
-    phase: Array  # of each state
-    undone: Array  # of each state: the share of its rate that the window has undone
-
-    @functools.cached_property
-    def phases(self) -> int:
-        return int(self.phase.max()) + 1
-
-    def overflow(
-        self, sheet: StateProbabilities, values: Array, clocked: bool, backend: Backend
-    ) -> TailError:
-        weight = sheet.weights(clocked)
-        sizes = np.broadcast_to(values, weight.shape)
-        before, last = (
-            backend.sum_by(self.phase[rows], np.abs(weight[rows] * sizes[rows]), self.phases)
-            for rows in self.rows
-        )
-        found, rows = overflow(before, last, self.length, backend), np.flatnonzero(self.undone)
-        missed = np.abs(weight[rows] * self.undone[rows]).sum() * np.abs(sizes[rows]).max(initial=0)
-        return TailError(found.error + SAFETY * mpfr(missed), found.ratio, self.length)

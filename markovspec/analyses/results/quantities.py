@@ -41,7 +41,7 @@ class Quantity:
         states = np.column_stack([array.ravel() for array in arrays]).astype(np.int64)
         own = slice(self.rule, self.rule + 1)
         declared = replace(instance.declared, rules=instance.declared.rules[own])
-        alone = replace(instance, declared=declared, rules=instance.rules[own])
+        alone = replace(instance, declared=declared, rules=instance.rules[own], clocks=())
         firing = Transitions(alone, states, replace(cut, caps=None), backend).firings[0]
         source = firing.rows.source
         where = columns_of(instance, firing.target if self.after else states[source])

@@ -5,37 +5,32 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec.analyses.truncation.depth import TruncationEffects
-from markovspec.analyses.truncation.tail_error import (
+from markovspec.analyses.truncation.answer import Answer
+from markovspec.analyses.truncation.far_terms import (
     far_states,
     far_values,
     hidden_error,
     periodic_error,
 )
+from markovspec.analyses.truncation.tail_error import (
+    TailError,
+    TruncationBoundary,
+    level_tail_error,
+)
 from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.levels.tail import Tail
-from markovspec.compiler.states.chain import FLOATS, unique_states
+from markovspec.compiler.states.chain import Chain, unique_states
 from markovspec.language.instance import Instance
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array, Backend, Number
 
 from .geometric_tail import GeometricTail
-from .probabilities import StateProbabilities, TailError, TruncationBoundary, grid_overflow
+from .probabilities import StateProbabilities
 from .quantities import MASS, Quantity
-
-
-@dataclass(frozen=True)
-class Estimate:
-    value: Any
-    size: Any  # the mean of the absolute value, to which errors are relative
-    units: float  # of rounding
-    edges: dict[int, TailError]  # by variable: the error that a larger window would remove
-    error: Any  # what is left of other truncations
-    largest: Any  # of the absolute values, if that matters
 
 
 @dataclass
@@ -44,44 +39,42 @@ class Solution:
     backend: Backend
     cut: TruncationSettings
     method: str
-    sheets: list[
-        StateProbabilities
-    ]  # a list of states, and perhaps a grid; with `tail`, that ends at a cut
+    tables: list[StateProbabilities]  # a list of states, and perhaps a grid of levels by phases
     residual: Callable[[], float]
     levels: int
-    traits: TruncationEffects
-    tops: dict[int, int] = field(default_factory=dict)  # of the variables that are truncated
-    rims: tuple[TruncationBoundary, ...] = ()
-    tail: Tail | None = None
+    extent: Extent
+    boundaries: tuple[TruncationBoundary, ...] = ()
+    tail: Tail | None = None  # if the last table is a grid that ends at the truncation level
     geometric: GeometricTail | None = None
     stages: int = 1
+    chain: Chain | None = None  # if all states were written out
 
     def normalized(self) -> Solution:
-        mass = sum(sheet.weights(False, ()).sum() for sheet in self.sheets)
+        mass = sum(table.weights(False, ()).sum() for table in self.tables)
         if self.geometric:
             mass += self.geometric.sums(MASS, self.cut, 0, 0)[0]
             self.geometric.factor = 1 / mass
-        self.sheets = [sheet.scaled(1 / mass) for sheet in self.sheets]
+        self.tables = [table.scaled(1 / mass) for table in self.tables]
         return self
 
     @property
     def states(self) -> int:
-        return sum(sheet.time.size for sheet in self.sheets)
+        return sum(table.time.size for table in self.tables)
 
     def listed(self, negligible: float, most: float = math.inf) -> tuple[Array, Array, Array]:
         """States with their times and clock firings: all but a negligible mass, or about `most`."""
-        sheets = list(self.sheets)
+        tables = list(self.tables)
         if self.geometric:
-            count, sheet = 64, self.geometric.sheet(64)
-            while sheet.time[count // 2 :].sum() > negligible and sheet.time.size < most:
-                sheet = self.geometric.sheet(count := 2 * count)
-            sheets.append(sheet)
+            count, table = 64, self.geometric.table(64)
+            while table.time[count // 2 :].sum() > negligible and table.time.size < most:
+                table = self.geometric.table(count := 2 * count)
+            tables.append(table)
         columns = [
-            np.concatenate([np.broadcast_to(s.columns[name], s.time.shape).ravel() for s in sheets])
+            np.concatenate([np.broadcast_to(s.columns[name], s.time.shape).ravel() for s in tables])
             for name in self.instance.names
         ]
         time, fired = (
-            np.concatenate([sheet.weights(clocked).ravel() for sheet in sheets])
+            np.concatenate([table.weights(clocked).ravel() for table in tables])
             for clocked in (False, True)
         )
         return np.column_stack(columns).astype(np.int64), time, fired * bool(self.instance.clocks)
@@ -89,24 +82,25 @@ class Solution:
     @functools.cached_property
     def _span(self) -> float:
         return sum(
-            max(float(np.ptp(c)) for c in sheet.columns.values()) * len(sheet.columns)
-            for sheet in self.sheets
+            max(float(np.ptp(c)) for c in table.columns.values()) * len(table.columns)
+            for table in self.tables
         )
 
-    def estimate(self, quantity: Quantity, tol: Any) -> Estimate:
+    def estimate(self, quantity: Quantity, tol: Number) -> Answer:
+        """The mean. A geometric tail is summed to the relative accuracy `tol`."""
         if quantity == MASS and not self.geometric:  # it is 1, whatever the rounding
-            return Estimate(self.backend.one, self.backend.one, 64, self.mass_edges, 0, 1)
+            return Answer(self.backend.one, tails=self.mass_tails, largest=1)
         instance, backend, clocked = self.instance, self.backend, quantity.is_clocked(self.instance)
         found = [
-            sheet.checked(
-                quantity.values(instance, sheet.columns, self.cut, backend),
+            table.checked(
+                quantity.values(instance, table.columns, self.cut, backend),
                 clocked,
                 quantity.label,
                 backend,
             )
-            for sheet in self.sheets
+            for table in self.tables
         ]
-        sums = [sheet.sums(own, clocked) for sheet, own in zip(self.sheets, found, strict=True)]
+        sums = [table.sums(own, clocked) for table, own in zip(self.tables, found, strict=True)]
         value, size = (sum(column) for column in zip(*sums, strict=True))
         # A rate's rounding acts once for each step between a state and the bulk of the mass.
         units, error = 64 + 4 * (self._span + self.stages), 0
@@ -119,9 +113,18 @@ class Solution:
             value, size = value + more, size + larger
             if larger:
                 units += rounding * float(larger / size) + self._normalizing
-        largest = max(np.max(np.abs(own), initial=0) for own in found) if self.traits.lumped else 0
-        return Estimate(
-            value, size, units, self._edges(quantity, found[-1], clocked), error, largest
+        largest = max(np.max(np.abs(own), initial=0) for own in found) if self.extent.lumped else 0
+        tails, masses = self._edges(quantity, found[-1], clocked), self.mass_tails.values()
+        error += size * sum(tail.error for tail in masses) * (quantity != MASS)
+        falls = quantity != MASS and all(tail.ratio < 0.9 for tail in masses)
+        return Answer(
+            value,
+            units=units,
+            size=size,
+            tails=tails,
+            other=error,
+            largest=largest,
+            mass_falls=falls,
         )
 
     @functools.cached_property
@@ -133,37 +136,40 @@ class Solution:
     @functools.cached_property
     def _center(self) -> dict[str, float]:
         return {
-            name: float(sum(sheet.sums(sheet.columns[name], False)[0] for sheet in self.sheets))
+            name: float(sum(table.sums(table.columns[name], False)[0] for table in self.tables))
             for name in self.instance.names
         }
 
     def _distance(self, found: list[Array], clocked: bool) -> float:
-        pairs = zip(self.sheets, found, strict=True)
-        return float(sum(sheet.distance(own, clocked, self._center) for sheet, own in pairs))
+        pairs = zip(self.tables, found, strict=True)
+        return float(sum(table.distance(own, clocked, self._center) for table, own in pairs))
 
     @functools.cached_property
     def _spread(self) -> float:
-        return self._distance([self.backend.ones(())] * len(self.sheets), False)
+        return self._distance([self.backend.ones(())] * len(self.tables), False)
 
     @functools.cached_property
-    def mass_edges(self) -> dict[int, TailError]:
-        return self._overflows(self.backend.ones(()), False)
+    def mass_tails(self) -> dict[int, TailError]:
+        return self._tail_errors(self.backend.ones(()), False)
 
-    def _overflows(self, found: Array, clocked: bool) -> dict[int, TailError]:
-        sheet = self.sheets[-1]
+    def _tail_errors(self, found: Array, clocked: bool) -> dict[int, TailError]:
+        table = self.tables[-1]
         if self.tail is not None:
-            return {self.tail.position: grid_overflow(sheet, found, clocked, self.backend)}
-        return {rim.place: rim.overflow(sheet, found, clocked, self.backend) for rim in self.rims}
+            return {self.tail.position: level_tail_error(table, found, clocked, self.backend)}
+        return {
+            edge.place: edge.tail_error(table, found, clocked, self.backend)
+            for edge in self.boundaries
+        }
 
     def _edges(self, quantity: Quantity, found: Array, clocked: bool) -> dict[int, TailError]:
-        edges = self._overflows(found, clocked)
+        edges = self._tail_errors(found, clocked)
         for place, edge in edges.items():
-            phases, mass = self._phases(place), self.mass_edges[place]
+            phases, mass = self._phases(place), self.mass_tails[place]
             marks = quantity.breakpoints(self.instance, place, phases)
-            top, step = self.tops[place], self.tail.period if self.tail else 1
+            top, step = self.extent.tops[place], self.tail.period if self.tail else 1
             others = phases
-            if quantity.is_joint(self.instance, self.tops):
-                rest = {other: top for other, top in self.tops.items() if other != place}
+            if quantity.is_joint(self.instance, self.extent.tops):
+                rest = {other: top for other, top in self.extent.tops.items() if other != place}
                 others = far_states(quantity, self.instance, rest, phases)
                 marks = far_values(quantity, self.instance, place, top, phases)
             hidden = hidden_error(quantity, self.instance, place, others, marks, top, step, mass)
@@ -179,22 +185,6 @@ class Solution:
     def _phases(self, place: int) -> Array:
         if self.tail is not None:
             return self.tail.phases
-        states = np.column_stack(list(self.sheets[0].columns.values())).astype(np.int64)
+        states = np.column_stack(list(self.tables[0].columns.values())).astype(np.int64)
         states[:, place] = 0
         return unique_states(states)[0]
-
-    def least_top(self, quantity: Quantity, tol: Any) -> int:
-        """The lowest top of a single truncated variable at which the mean would still be good."""
-        ((place, top),) = self.tops.items()
-        name, low = self.instance.names[place], self.instance.low[place]
-        terms = np.zeros(top - low + 1)
-        for sheet in self.sheets:
-            sizes = np.abs(
-                np.nan_to_num(quantity.values(self.instance, sheet.columns, self.cut, FLOATS))
-            )
-            weight = sheet.weights(quantity.is_clocked(self.instance)) * sizes
-            level = np.broadcast_to(sheet.columns[name] - low, weight.shape).astype(np.int64)
-            terms += np.bincount(level.ravel(), weight.ravel(), top - low + 1)
-        beyond = np.cumsum(terms[::-1])[::-1]
-        needed = np.count_nonzero(beyond > float(tol) / 32 * beyond[0])
-        return min(low + math.ceil(needed * 16 / 15) + 8, top) if beyond[0] else top

@@ -1,273 +1,316 @@
-"""Enlarges a window, and deepens its cut, until what is lost does not matter to an answer."""
+"""Deepens the truncation of an infinite chain until an answer has its accuracy.
+
+Two things are truncated. The unbounded variables end at their `tops`. Unbounded batches and the
+stages of clocks end where the settings of a `depth` say. The first error is judged from the answer
+itself, and the second by comparing two depths.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import functools
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
-import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
 from markovspec._limits import require
 from markovspec._precision import SMALLEST_FLOAT, Precision
-from markovspec.analyses.report import Report
-from markovspec.analyses.results.probabilities import PILED_UP
-from markovspec.analyses.results.quantities import Quantity
-from markovspec.compiler.evaluation.arrays import spread
-from markovspec.compiler.levels.state_space import StateSpace
-from markovspec.compiler.levels.structure import choose_level, kind_of_chain, whole_values
-from markovspec.compiler.levels.truncated_chain import TruncatedChain
-from markovspec.compiler.states.chain import FLOATS, lowered
-from markovspec.compiler.states.transitions import columns_of
-from markovspec.drift.ergodicity import Verdict, check_ergodicity, last_drift_reversal
-from markovspec.errors import AccuracyError, LimitError, MarkovSpecError
-from markovspec.language.expressions.tree import Expr
+from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.block_generator import BlockGenerator, Tops
+from markovspec.compiler.clocks.stages import LEAST_HAZARD
+from markovspec.compiler.levels.extent import Extent
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.drift.ergodicity import Verdict
+from markovspec.errors import AccuracyError, LimitError, MarkovSpecError, ModelError, RangeError
+from markovspec_backends import Backend, Number
 
-from .depth import check_laws, check_progress, check_range, cut_at, out_of_reach
-from .tail_error import far_states
+from .answer import Answer
+from .giving_up import Attempt, check_depth, check_levels, is_stuck, out_of_reach, remedy
+from .tail_error import PILED_UP, SAFETY
 
-Solved = TypeVar("Solved")
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A value, and bounds on what the window and the cut have taken from it."""
-
-    value: Any
-    outside: Any = 0
-    cut_off: Any = 0
-    units: float = 64  # of rounding
-    size: Any = None  # to which the errors are relative; by default the value
-    compare: bool = False  # must a smaller window give the same value?
-    reach: int = 0  # a size of the window that would probably do
-    power: int = 0  # of the window's size, with which the value of a lost path may grow
-
-    def relative(self, error: Any, precision: Precision) -> Any:
-        """An error as a share of the answer; of arrays, the largest share."""
-        size = self.value if self.size is None else self.size
-        if not isinstance(error, np.ndarray) and not isinstance(size, np.ndarray):
-            return precision.relative(error, size)
-        pairs = np.broadcast(error, size)
-        return max((precision.relative(*pair) for pair in pairs), default=mpfr(0))
+SHARE = 4  # each of the two errors may take 1 / SHARE of the tolerance
+MARGIN = 4  # a difference between two truncations is multiplied by this, for slow convergence
+OVERSHOOT = 1.1  # on a predicted distance, since one more solve costs far more
+DEEPEST_ALIKE = 9  # two depths may give one chain if a batch law has gaps; until here, go on
+FIRST_LEVELS = {1: 48, 2: 16}  # by the number of truncated variables; with more, 8
+LOOK_EARLY = 20_000  # levels from which looking ahead costs less than one more solve
+SMALLEST_PILOT = 1e-250  # the least tolerance for which floats can find the truncation level
 
 
-class Refinement(Generic[Solved]):
-    """`solve` works on a window once, and any number of questions are put to its result."""
+class Solved(Protocol):
+    @property
+    def extent(self) -> Extent: ...
+
+
+Result = TypeVar("Result", bound=Solved)
+Question = Callable[[Result], Answer]
+
+
+def settings_at(depth: int, precision: Precision) -> TruncationSettings:
+    """With each depth, twice as many terms are allowed, and far less mass may be neglected."""
+    if not precision.backend.eps:
+        return TruncationSettings(negligible=0, most=2048)
+    negligible = precision.tol * mpfr(10) ** -int(3 + 4 * depth**2 + 2 * bool(precision.digits))
+    if precision.backend.bounded_range:
+        negligible = max(negligible, mpfr(1e-300))
+    return TruncationSettings(negligible, max(128, 8 * (precision.digits or 0)) << depth)
+
+
+class Controller(Generic[Result]):
+    """`solve` works on one truncated chain, and any number of questions are put to its result.
+
+    `stride` is the factor by which the number of levels grows while nothing better is known.
+    `look_ahead` may name higher tops than an answer's own error calls for. With `fixed`, the tops
+    stay, and their error is only reported. `error` covers all answers given so far.
+    """
 
     def __init__(
         self,
-        space: StateSpace,
+        generator: BlockGenerator,
         precision: Precision,
-        solve: Callable[[TruncatedChain], Solved],
-        phases: bool = False,
+        solve: Callable[[Tops, TruncationSettings, Backend], Result],
+        verdict: Callable[[], Verdict],
+        *,
+        first: int | None = None,
+        stride: float = 2,
+        look_ahead: Callable[[Result], Tops] = lambda _: {},
     ) -> None:
-        self.space, self.precision, self._solve, self.phases = space, precision, solve, phases
-        check_laws(space.instance, precision)
-        lows, first = (
-            space.instance.low,
-            48 if len(space.open) == 1 and not space.instance.clocks else 12,
-        )
-        self.tops = {p: max(int(space.caps[p]), lows[p] + first) for p in space.open}
-        self.depth, self.error, self._smaller = 1, mpfr(0), self.tops
-        self._solved: dict[tuple[Any, ...], tuple[TruncatedChain, Solved]] = {}
-
-    @functools.cached_property
-    def verdict(self) -> Verdict:
-        return check_ergodicity(self.space)
-
-    @functools.cached_property
-    def turn(self) -> int:
-        """The last value of the unbounded variable at which the drift is not what it ends as."""
-        tail = self.space.tail
-        if tail is None or self.verdict.stable is None:
-            return 0
-        with self.precision.backend.context():
-            level = last_drift_reversal(tail, 8, upward=self.verdict.stable)
-        return 0 if self.verdict.critical and level > 4 * tail.horizon else level * tail.period
+        self.generator, self.precision, self.solve = generator, precision, solve
+        self.verdict, self.stride, self.look_ahead = verdict, stride, look_ahead
+        for clock in generator.instance.clocks if precision.digits else ():
+            if clock.law.accuracy:
+                raise ModelError(
+                    f'rule "{clock.name}": a {clock.law.name} law works in floats only.\n'
+                    'For more digits use a built-in one, such as "weibull(shape, scale)".'
+                )
+        self.low, first = generator.instance.low, first or FIRST_LEVELS.get(len(generator.open), 8)
+        self.tops = {p: max(int(generator.caps[p]), self.low[p] + first) for p in generator.open}
+        self.smaller, self.fixed, self.depth, self.error = self.tops, False, 1, mpfr(0)
+        self._solved: dict[tuple[int, ...], Result] = {}
+        self._pilot: Controller[Result] | None = None
 
     @property
     def size(self) -> int:
-        return max((top - self.space.instance.low[p] for p, top in self.tops.items()), default=0)
+        return max((top - self.low[place] for place, top in self.tops.items()), default=0)
 
-    def cover(self, *exprs: Expr) -> None:
-        """Make the window reach past all places where these expressions change their form."""
-        if self.space.window is None:
-            return
-        instance, tops = self.space.instance, dict(self.tops)
-        corner = lowered(instance, self.space.window.states, self.space.open)
-        for quantity in map(Quantity, exprs):
-            for place, top in tops.items():
-                low, period = instance.low[place], quantity.period(instance, place, corner) or 1000
-                mark = int(quantity.breakpoints(instance, place, corner).max(initial=low))
-                tops[place] = max(top, mark + 2 if period == 1 else mark + 3 * period)
-            if quantity.is_joint(instance, tops):
-                far = far_states(quantity, instance, tops, corner)
-                holds = spread(quantity.expr, columns_of(instance, far), len(far)) > 0
-                if holds.any():
-                    nearest = far[holds][far[holds][:, list(tops)].max(axis=1).argmin()]
-                    tops = {p: max(top, int(nearest[p]) + 2) for p, top in tops.items()}
-            self.tops = tops
-            require("levels", self.size, f'Reaching "{quantity.expr}"')
-        self._smaller = self.tops
+    def current(self) -> Result:
+        return self.precision.run(self._at, self._solved.clear)
 
-    def _at(self, tops: dict[int, int], depth: int) -> tuple[TruncatedChain, Solved]:
-        key = (depth, *tops.values())
-        if key not in self._solved:
-            window = TruncatedChain(
-                self.space, tops, cut_at(depth, self.precision), self.precision.backend, self.phases
-            )
-            self._solved = dict(list(self._solved.items())[-2:]) | {
-                key: (window, self._solve(window))
-            }
+    def ask(self, question: Question[Result], label: str, stricter: float = 1) -> Number:
+        """The value, once it has its accuracy; that of the truncation level may be `stricter`."""
+        tol = self.precision.tol / SHARE
+        return self.precision.run(
+            lambda: self._ask(question, label, tol, tol / stricter), self._solved.clear
+        )
+
+    def _at(self, tops: Tops | None = None, coarser: int = 0) -> Result:
+        depth, chosen = self.depth - coarser, self.tops if tops is None else tops
+        if (key := (depth, *chosen.values())) not in self._solved:
+            wanted = {(d, *self.tops.values()) for d in (self.depth, self.depth - 1)}
+            wanted.add((self.depth, *self.smaller.values()))
+            for old in self._solved.keys() - wanted:
+                del self._solved[old]
+            found = self.solve(chosen, settings_at(depth, self.precision), self.precision.backend)
+            if tops is None and not coarser:  # a method may have gone farther than it was asked to
+                self.tops = self.tops | found.extent.tops
+                key = (depth, *self.tops.values())
+            self._solved[key] = found
         return self._solved[key]
 
-    def current(self) -> tuple[TruncatedChain, Solved]:
-        return self.precision.run(lambda: self._at(self.tops, self.depth), self._forget)
-
-    def _forget(self) -> None:
-        self._solved = {}
-
-    def ask(self, question: Callable[[Solved], Answer], label: str) -> Any:
-        """The value, once it has its accuracy. Values and errors may be arrays."""
-        return self.precision.run(lambda: self._ask(question, label), self._forget)
-
-    def _ask(self, question: Callable[[Solved], Answer], label: str) -> Any:
-        precision, tol = self.precision, self.precision.tol / 4
-        by_window: list[Any] = []
-        by_cut: list[Any] = []
-        piloted = precision.backend.bounded_range or tol < 1e-250 or len(self.tops) != 1
+    def _ask(
+        self, question: Question[Result], label: str, tol: Number, level_tol: Number
+    ) -> Number:
+        precision, changes = self.precision, list[Number]()
+        self.consult_pilot(question, level_tol)
         while True:
-            window, solved = self._at(self.tops, self.depth)
-            answer = question(solved)
+            answer, error = self._settle_levels(question, label, level_tol)
+            extent, cut = self._at().extent, settings_at(self.depth, precision)
+            change = self._depth_error(question, answer) if error <= tol or answer.tails else None
+            if change is not None and (extent.has_long_tail(cut) or self.depth > DEEPEST_ALIKE + 1):
+                changes.append(change)
+                if change > 64 * answer.units * precision.backend.eps:
+                    change = _still_to_come(changes)
+                if change > tol:
+                    check_depth(label, changes, tol, self.depth)
+            if change is not None and change <= tol:
+                break
+            self._deepen(label, min([change or 1, *changes[-1:]]))
+        if (
+            extent.approximate
+            and self.generator.instance.clocks
+            and precision.backend.bounded_range
+        ):
+            sizes = np.abs(np.atleast_1d(answer.value if answer.size is None else answer.size))
+            if (
+                (sizes > 1e-30 / LEAST_HAZARD) | ((sizes > 0) & (sizes < 1e30 * LEAST_HAZARD))
+            ).any():
+                raise RangeError  # the least rate that floats give to a clock's firing may matter
+        error += change + answer.relative(answer.other, precision)
+        self.error = max(self.error, error + precision.check_rounding(answer.units))
+        return answer.value
 
-            def change(tops: dict[int, int], depth: int, answer: Answer = answer) -> Any:
-                other = question(self._at(tops, depth)[1]).value
-                same = np.shape(other) == np.shape(answer.value)
-                found = (
-                    answer.relative(4 * abs(answer.value - other), precision) if same else mpfr(1)
-                )
-                return found if found > 8 * answer.units * precision.backend.eps else mpfr(0)
+    def _settle_levels(
+        self, question: Question[Result], label: str, tol: Number, pilot: bool = False
+    ) -> tuple[Answer, Number]:
+        """The answer once the tops are high enough, and their error.
 
-            outside = answer.relative(answer.outside, precision)
-            cut_off = answer.relative(answer.cut_off, precision)
-            if answer.compare and outside <= tol and not window.chain.is_whole:
-                outside += change(self._smaller, self.depth) if self._smaller != self.tops else 1
-                if (
-                    answer.power
-                    and answer.outside > SMALLEST_FLOAT * precision.backend.bounded_range
-                ):
-                    earlier = question(self._at(self._smaller, self.depth)[1]).outside
-                    ratio = mpfr(answer.outside) / mpfr(earlier) if earlier else 1
-                    # A stable chain loses less and less, once the window holds all of its mass.
-                    outside += bool(ratio > 0.9 and self.verdict.stable)
-                    outside += answer.relative(answer.outside, precision) / max(
-                        1 - 2**answer.power * ratio, 1 / PILED_UP
-                    )
-            if outside <= tol and cut_off <= tol and window.nodes.counted:
-                coarser = self._at(self.tops, self.depth - 1)[0]
-                alike = coarser.graph.size == window.graph.size and self.depth < 9
-                cut_off += 1 if alike else change(self.tops, self.depth - 1)
-            if outside <= tol and cut_off <= tol:
-                if window.nodes.counted:
-                    check_range(answer.value, precision)
-                self.error = max(
-                    self.error, outside + cut_off + precision.check_rounding(answer.units)
-                )
-                return answer.value
-            if cut_off > tol and (outside <= tol or cut_off > outside):
-                if (window.nodes.long_clock or self.depth > 10) and cut_off < 1:
-                    by_cut.append(cut_off)
-                    check_progress(label, by_cut, tol, self.depth)
-                self.depth += 1
-                require("levels", 128 << self.depth, label)
-            elif not piloted:
-                piloted = True
-                with FLOATS.context(), contextlib.suppress(MarkovSpecError):
-                    self._consult_pilot(question, answer.reach, tol / 4)
-            else:
-                by_window.append(outside)
-                self._grow(window, answer.reach, by_window, label)
+        If paths are lost mainly by long batches, it returns early, so that those are seen to first.
+        """
+        attempts, targets = list[Attempt](), dict[int, float]()
+        while True:
+            solved = self._at()
+            answer, extent = question(solved), solved.extent
+            errors = {p: answer.relative(t.error, self.precision) for p, t in answer.tails.items()}
+            lost, share = answer.relative(answer.outside, self.precision), tol / max(len(errors), 1)
+            if answer.compare and lost <= tol and extent.leaving and not pilot:
+                lost += self._comparison_error(question, answer)
+            error, growing = lost + sum(errors.values()), [p for p in errors if errors[p] > share]
+            if self.fixed or tol < lost < answer.relative(answer.cut_off, self.precision):
+                return answer, error
+            if lost > tol:
+                growing = list(extent.leaving or self.tops)
+            elif not growing:
+                if not (higher := self.look_ahead(solved)):
+                    return answer, error
+                self.tops = self.tops | {p: max(top, self.tops[p]) for p, top in higher.items()}
+                continue
+            ratio = max((answer.tails[p].ratio for p in growing if p in errors), default=0)
+            work = extent.edges * (1 + self.precision.backend.cost / 20)
+            attempts.append(Attempt(self.size, work, error, ratio, answer.mass_falls))
+            self._check_trend(label, attempts, extent, answer)
+            self._raise_tops(answer, growing, share, targets)
+            if attempts[-1].size > LOOK_EARLY:
+                self.tops |= {p: max(x, self.tops[p]) for p, x in self.look_ahead(solved).items()}
+            try:
+                if not growing or self.size > 2**40:
+                    raise LimitError(f"{label} needs a truncation level that cannot be reached.")
+                require("levels", self.size, label)
+                self._at()
+            except LimitError as limit:
+                self.tops = self.smaller
+                raise LimitError(f"{limit}{remedy(error)}") from None
 
-    def _consult_pilot(self, question: Callable[[Solved], Answer], reach: int, tol: Any) -> None:
-        """Find the window in floats, in small steps, since trying is cheap there."""
-        ((place, top),), floats = self.tops.items(), Precision()
-        low, before, enough = self.space.instance.low[place], self.tops, False
-        top = max(top, low + min(reach, 8 * self.size))
-        try:
-            while not enough:
-                self.tops = {place: (top := top + (top - low) // 5)}
-                window = TruncatedChain(
-                    self.space, self.tops, cut_at(1, floats), FLOATS, self.phases
-                )
-                if len(window.graph.rate) > 200_000 or self.size > 8 * (before[place] - low) + 1000:
-                    return
-                answer = question(self._solve(window))
-                enough = answer.relative(answer.outside, floats) <= tol
-        finally:
-            found, self.tops = self.tops, before
-        self._smaller = found if answer.compare else before
-        self.tops = {place: top + (top - low) // 8 * answer.compare}
+    def _comparison_error(self, question: Question[Result], answer: Answer) -> Number:
+        """The error by the change from the last lower truncation level."""
+        if self.smaller == self.tops:
+            return mpfr(1)
+        earlier, precision = question(self._at(self.smaller)), self.precision
+        error = self._change(answer, earlier)
+        error *= error > 8 * answer.units * precision.backend.eps
+        if answer.power and answer.outside > SMALLEST_FLOAT * precision.backend.bounded_range:
+            ratio = mpfr(answer.outside) / mpfr(earlier.outside) if earlier.outside else 1
+            # A stable chain loses less and less, once all of its mass is below the top.
+            error += bool(ratio > 0.9 and self.verdict().stable)
+            gap = max(1 - 2**answer.power * ratio, 1 / PILED_UP)
+            error += answer.relative(answer.outside, precision) / gap
+        return error
 
-    def _grow(self, window: TruncatedChain, reach: int, errors: list[Any], label: str) -> None:
-        work = len(window.graph.rate) * (1 + self.precision.backend.cost / 20)
-        if len(errors) > 3 and work > 3e5 and errors[-1] < errors[-2] < errors[-3] < 1:
-            gain, earlier = (float(gmpy2.log(errors[i - 1] / errors[i])) for i in (-1, -2))
-            doublings = float(gmpy2.log(errors[-1] / self.precision.tol)) / gain
-            if gain < 1.15 * earlier and math.log2(work) + doublings > 25:
-                raise out_of_reach(label, errors[-1], gain > 0.05)
-        if len(errors) > 3 and errors[-1] > errors[-3] / 2 and reach <= self.size:
-            self._check_escape(window, work, label)
-        lows, states = self.space.instance.low, window.chain.states
-        leaving = [p for p, top in self.tops.items() if states[:, p].max() > top]
-        if not leaving:
-            leaving = list(self.tops)
-        if not leaving or self.size > 2**40:
-            raise LimitError(f"{label} needs a window that cannot be built.")
-        factor = min(max(reach / self.size, 2), 8) if len(leaving) == 1 and not self.phases else 1.5
-        self._smaller = self.tops
-        self.tops = self.tops | {
-            p: lows[p] + int(factor * (self.tops[p] - lows[p])) for p in leaving
-        }
-        require("levels", self.size, label)
+    def _change(self, answer: Answer, other: Answer) -> Number:
+        if np.shape(other.value) != np.shape(answer.value):
+            return mpfr(1)
+        return answer.relative(MARGIN * abs(answer.value - other.value), self.precision)
 
-    def _check_escape(self, window: TruncatedChain, work: float, label: str) -> None:
-        """Give up if larger windows lose as much as smaller ones, and may do so for ever."""
-        if self.verdict.stable is None and len(self.tops) > 1 and work > 1e6:
+    def _check_trend(
+        self, label: str, attempts: list[Attempt], extent: Extent, answer: Answer
+    ) -> None:
+        check_levels(label, attempts, self.precision.tol, len(self.tops))
+        doubtful = answer.tails or len(self.tops) > 1
+        if (
+            doubtful
+            and answer.reach <= self.size
+            and is_stuck(attempts)
+            and self.verdict().stable is None
+        ):
             raise AccuracyError(
-                f"{label} has not settled within {window.chain.inside} states, so the model is "
-                f"probably unstable. Its drift does not decide that: {self.verdict.reason}."
+                f"{label} has not settled within {extent.states} states, and whether the model is "
+                f"stable is undecided: {self.verdict().reason}."
             )
-        if self.phases and self.size > 300 and self.verdict.stable is False and self.space.tail:
-            pattern, level = self.space.tail.sketch, self.space.tail.reference
-            with FLOATS.context():
-                near, far = (
-                    pattern.rates(k * level)[pattern.jump > 0].max(initial=0) for k in (1, 4)
-                )
-            if far > 5 * near:
-                raise AccuracyError(
-                    f"{label} does not settle: the model probably explodes, which is to say "
-                    f"that it passes all levels in a finite time, since {self.verdict.reason}."
-                )
 
-    def report(self, method: str, residual: Any) -> Report:
-        window = self.current()[0]
-        with self.precision.backend.context():
-            level = choose_level(self.space, window.chain)
-            levels = whole_values(window.instance, level, window.chain.states, "level")
-            structure = kind_of_chain(self.space, window.chain, levels)
-        verdict = {True: "stable", False: "not stable", None: "undecided"}[self.verdict.stable]
-        return Report(
-            method,
-            structure,
-            len(np.unique(levels[: window.chain.inside])),
-            window.chain.inside,
-            float(residual),
-            float(self.error),
-            self.precision.backend.name,
-            f"{verdict}: {self.verdict.reason}",
-        )
+    def _raise_tops(
+        self, answer: Answer, places: list[int], tol: Number, targets: dict[int, float]
+    ) -> None:
+        """Go as far as the tail's decay predicts, but by the stride until two predictions agree."""
+        self.smaller, self.tops = self.tops, dict(self.tops)
+        for place in places:
+            size, steps = self.tops[place] - self.low[place], math.inf
+            most = self.stride if len(places) == 1 or answer.tails else min(self.stride, 1.5)
+            most = max(most, min(answer.reach / size, 8) * (len(places) == 1))
+            if tail := answer.tails.get(place):
+                wanted = tol * (answer.value if answer.size is None else answer.size) / SAFETY
+                steps = OVERSHOOT * tail.distance(wanted) + tail.length
+                if abs(targets.get(place, 0) - size - steps) < (size + steps) / 8:
+                    most = math.inf
+                targets[place] = size + steps
+            self.tops[place] += int(min(max(steps, size / 6), (most - 1) * size)) + bool(
+                answer.tails
+            )
+
+    def _depth_error(self, question: Question[Result], answer: Answer) -> Number | None:
+        """The error from batches and stages; None if the next coarser depth cannot tell."""
+        precision, extent = self.precision, self._at().extent
+        bound = answer.relative(answer.cut_off, precision)
+        if not extent.approximate or bound > precision.tol / SHARE:
+            return bound
+        coarser = self._at(coarser=1)
+        if coarser.extent.edges == extent.edges and self.depth < DEEPEST_ALIKE:
+            return None
+        change = self._change(answer, question(coarser))
+        if precision.tol / SHARE < change < 16 * answer.units * precision.backend.eps:
+            precision.check_rounding(32 * answer.units)  # the change is noise; widen the numbers
+        return bound + max(change, self._unseen(answer, extent, coarser.extent))
+
+    def _unseen(self, answer: Answer, extent: Extent, coarser: Extent) -> Number:
+        """What the longest batches may add to a mean, although both depths have lost it alike."""
+        lumped, size = extent.lumped, answer.value if answer.size is None else answer.size
+        if not lumped:
+            return mpfr(0)
+        negligible = settings_at(self.depth, self.precision).negligible
+        if extent.reached != coarser.reached and (lumped <= negligible or not size):
+            return mpfr(lumped) / SMALLEST_FLOAT * self.precision.tol  # only they reach some states
+        if not size:
+            return mpfr(int(lumped > 1e-9 and self.depth < 4))
+        return answer.relative(lumped * min(answer.largest or 1, 1), self.precision)
+
+    def _deepen(self, label: str, error: Number) -> None:
+        self.depth += 1
+        try:
+            require("levels", 128 << self.depth, label)
+            self._at()
+        except LimitError:
+            self.depth -= 1
+            raise out_of_reach(label, error) from None
+
+    def consult_pilot(self, question: Question[Result], tol: Number) -> None:
+        """Before a solve in wide numbers, find the truncation level cheaply in floats."""
+        if (
+            self.precision.backend.bounded_range
+            or self.fixed
+            or len(self.tops) != 1
+            or tol < SMALLEST_PILOT
+        ):
+            return
+        if self._pilot is None:
+            self._pilot = copy.copy(self)
+            vars(self._pilot).update(precision=Precision(), depth=1, _solved={})
+        pilot, ((place, top),) = self._pilot, self.tops.items()
+        with FLOATS.context(), contextlib.suppress(MarkovSpecError):
+            if not pilot.current().extent.tops:
+                return
+            pilot.stride = self.stride if question(pilot.current()).tails else min(self.stride, 1.2)
+            answer = pilot._settle_levels(question, "", tol, pilot=True)[0]
+            needed = pilot.tops[place]
+            if tail := answer.tails.get(place):  # it has overshot, by a distance that it can tell
+                spare = tail.distance(tol * (answer.size or answer.value) / SAFETY)
+                needed += int(max(min(spare, 0), (self.low[place] - needed) / 2))
+            if needed > top:
+                self.smaller = {place: needed} if answer.compare else self.tops
+                self.tops = {place: needed + (needed - self.low[place]) // 8 * answer.compare}
+
+
+def _still_to_come(changes: list[Number]) -> Number:
+    """The error of the last depth, if the changes between depths go on falling alike."""
+    ratio = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else 1
+    return changes[-1] * max(1, ratio / (1 - ratio) / 2) if ratio < 0.99 else mpfr(1)

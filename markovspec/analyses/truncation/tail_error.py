@@ -1,105 +1,92 @@
-"""What a quantity may gather beyond a window that its terms at the edge do not show."""
+"""What a sum over a truncated chain misses, judged from its last two stretches of levels.
+
+The sum over the last stretch, continued with the ratio between the two, bounds both what lies
+beyond and what the truncation has distorted. Each phase is continued by itself, so that a rare
+phase that piles up is seen.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from markovspec.analyses.results.probabilities import TailError
-from markovspec.analyses.results.quantities import Quantity
-from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.states.chain import FLOATS, lowered
-from markovspec.compiler.states.transitions import columns_of
-from markovspec.errors import AccuracyError
-from markovspec.language.instance import Instance
-from markovspec_backends import Array
+from markovspec.analyses.results.probabilities import StateProbabilities
+from markovspec_backends import Array, Backend, Number
+
+SAFETY = 4  # estimated errors are multiplied by this
+PILED_UP = 1e12  # the weight of a phase whose terms do not fall at the edge
 
 
-def check_divergence(quantity: Quantity, ratios: list[Any], size: int) -> None:
-    """Give up on a sum whose terms have kept falling no faster than 1/n while its window grew."""
-    if len(ratios) >= 4 and size > 4000 and all(ratio >= 0.933 for ratio in ratios[-4:]):
-        raise AccuracyError(
-            f"{quantity.label} does not converge: its terms hardly fall by level {size}. "
-            "It is probably infinite."
+@dataclass(frozen=True)
+class TailError:
+    """An estimate of the error at the edge, and the ratio of the terms of its last stretches."""
+
+    error: Any
+    ratio: Any
+    length: int  # of a stretch
+
+    def distance(self, target: Number) -> float:
+        """How much farther the chain must reach for the error to be `target`; it may be less."""
+        if not (0 < self.ratio < 1 and target > 0 and self.error > 0):
+            return math.inf if self.error > target else 0
+        return self.length * float(gmpy2.log(mpfr(target) / self.error) / gmpy2.log(self.ratio))
+
+
+def stretch(size: int, period: int = 1) -> int:
+    return period * max(size // (16 * period), 2)
+
+
+def tail_error(before: Array, last: Array, length: int, backend: Backend) -> TailError:
+    """From the sizes of the terms of each phase in the last stretch and the one before it."""
+    used = (last > (1e-305 if backend.bounded_range else 0)).nonzero()[0]
+    if not len(used):
+        return TailError(mpfr(0), mpfr(0), length)
+    ratio = mpfr(last.sum()) / mpfr(earlier) if (earlier := before.sum()) else mpfr("inf")
+    before, last = before[used], last[used]
+    gap = np.maximum(before - last, last / PILED_UP)
+    error = SAFETY * (last * (np.maximum(before, last) / gap)).sum()
+    return TailError(mpfr(error), ratio, length)
+
+
+def level_tail_error(
+    table: StateProbabilities, values: Array, clocked: bool, backend: Backend
+) -> TailError:
+    weight = table.weights(clocked)
+    length = min(stretch(len(weight)), len(weight) // 2)
+    sizes = np.abs(values[-2 * length :] if values.ndim else values)
+    before, last = (weight[-2 * length :] * sizes).reshape(2, length, -1).sum(axis=1)
+    return tail_error(before, last, length, backend)
+
+
+@dataclass(frozen=True)
+class TruncationBoundary:
+    """The last two stretches of a list of states, along one variable."""
+
+    place: int
+    length: int
+    rows: tuple[Array, Array]
+    phase: Array  # of each state
+    undone: Array  # of each state: the share of its rate that the window has undone
+
+    @functools.cached_property
+    def phases(self) -> int:
+        return int(self.phase.max()) + 1
+
+    def tail_error(
+        self, table: StateProbabilities, values: Array, clocked: bool, backend: Backend
+    ) -> TailError:
+        weight = table.weights(clocked)
+        sizes = np.broadcast_to(values, weight.shape)
+        before, last = (
+            backend.sum_by(self.phase[rows], np.abs(weight[rows] * sizes[rows]), self.phases)
+            for rows in self.rows
         )
-
-
-def hidden_error(
-    quantity: Quantity,
-    instance: Instance,
-    place: int,
-    phases: Array,
-    marks: Array,
-    top: int,
-    step: int,
-    mass: TailError,
-) -> Any:
-    """What a quantity may gather where it changes form, at the edge of the window or beyond it.
-
-    The stretches of `mass` are measured in levels of `step` values.
-    """
-    low, length = instance.low[place], mass.length * step
-    marks = marks[marks >= top - 2 * length]
-    marks = marks[:: 1 + len(marks) // 200] if len(marks) > 200 else marks
-    if not len(marks) or not mass.error:
-        return mpfr(0)
-    columns = {name: column[None, :] for name, column in columns_of(instance, phases).items()}
-    columns[instance.names[place]] = np.append(marks, marks.max() + 2).astype(float)[:, None]
-    sizes = np.abs(Quantity(quantity.expr).values(instance, columns, TruncationSettings(), FLOATS))
-    # Beyond the window the mass is taken to fall no faster than a power of the level.
-    power = -gmpy2.log(mass.ratio) * (top - low) / length / 2 if 0 < mass.ratio < 1 else 0
-    heights = np.maximum(columns[instance.names[place]].ravel() - low, top - low) / (top - low)
-    largest = np.nan_to_num(sizes, nan=1e30).max(axis=1).tolist()
-    return mass.error * max(
-        s * mpfr(h) ** -power for s, h in zip(largest, heights.tolist(), strict=True)
-    )
-
-
-def far_values(
-    quantity: Quantity, instance: Instance, place: int, top: int, states: Array
-) -> Array:
-    """Values of a variable from its low end to far beyond `top`, with those where forms change."""
-    low = instance.low[place]
-    grid = low + np.floor(2 ** np.arange(-0.5, math.log2(64 * (top - low + 1)), 0.5)).astype(
-        np.int64
-    )
-    marks = quantity.breakpoints(instance, place, states)
-    return np.union1d(grid, marks[marks >= low][-30:])
-
-
-def far_states(
-    quantity: Quantity, instance: Instance, tops: dict[int, int], states: Array
-) -> Array:
-    """A coarse grid over the variables of `tops`, with the others as in `states`."""
-    grid = corner = lowered(instance, states, tops)
-    for place, top in tops.items():
-        if instance.names[place] in quantity.expr.names:
-            values = far_values(quantity, instance, place, top, corner)
-            values = values[:: -1 - len(values) * len(grid) // 100_000]
-            grid = np.repeat(grid, len(values), axis=0)
-            grid[:, place] = np.resize(values, len(grid))
-    return grid
-
-
-def periodic_error(
-    quantity: Quantity, instance: Instance, place: int, last: Array, step: int, mass: TailError
-) -> Any:
-    """For a quantity such as "n % 20 == 0", which may be zero all along the edge of the window.
-
-    `last` are states at the edge, which recur whenever the variable grows by `step`.
-    """
-    period = quantity.period(instance, place, last)
-    if not mass.error or (period and step % period == 0):
-        return mpfr(0)
-    name = instance.names[place]
-    count = min(period or 1000 + int(last[:, place].max()), 1 + 2_000_000 // len(last))
-    columns = {key: column[None, :] for key, column in columns_of(instance, last).items()}
-    columns[name] = columns[name] + step * np.arange(count, dtype=float)[:, None]
-    sizes = np.nan_to_num(
-        np.abs(Quantity(quantity.expr).values(instance, columns, TruncationSettings(), FLOATS))
-    )
-    return mass.error * mpfr(float(sizes.max()))
+        found, rows = tail_error(before, last, self.length, backend), np.flatnonzero(self.undone)
+        missed = np.abs(weight[rows] * self.undone[rows]).sum() * np.abs(sizes[rows]).max(initial=0)
+        return TailError(found.error + SAFETY * mpfr(missed), found.ratio, self.length)

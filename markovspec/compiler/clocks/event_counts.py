@@ -12,9 +12,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import threading
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +26,8 @@ from markovspec.language.expressions.exact import Number
 from markovspec.language.laws import Law
 from markovspec_backends import Array
 
-_quiet = threading.Lock()  # the filters of warnings are shared by all threads
+# The quadrature of a second moment converges too slowly unless a moment of this order is finite.
+_VARIANCE_MARGIN = 2.199
 
 
 @dataclass(frozen=True)
@@ -45,24 +44,12 @@ def counts(law: Law, rate: Number, negligible: Any, most: int, bits: int) -> Cou
     depth = bits + int(-gmpy2.log2(mpfr(negligible)))
     with gmpy2.context(precision=depth + 96):
         rate = mpfr(rate)
-        if law.kind in ("gamma", "erlang", "exponential"):
-            *shape, own = law.numbers()
-            masses = _negative_binomial(
-                shape[0] if shape else 1, rate / (rate + own), own / (rate + own)
-            )
-            mean = rate * law.mean()
-            return _with_tails(masses, mean, mean * (mean + rate / own) / 2, negligible, most)
+        if formula := law.event_masses(rate):
+            return _with_tails(formula[0], rate * law.mean(), formula[1], negligible, most)
         if atoms := law.atoms():
             times, chances = (np.array(list(map(mpfr, column)), dtype=object) for column in atoms)
             return _mixture(rate * times, chances, 2, negligible, most)
         return _by_quadrature(law, rate, negligible, most, bits, depth)
-
-
-def _negative_binomial(shape: Number, p: Number, q: Number) -> Iterator[Number]:
-    mass = q**shape
-    for m in itertools.count():
-        yield mass
-        mass = mass * p * (shape + m) / (m + 1)
 
 
 def _with_tails(
@@ -105,81 +92,26 @@ def _mixture(means: Array, chances: Array, moments: int, negligible: Any, most: 
     return _with_tails(masses(), mean, square / 2, negligible, most)
 
 
-def _density(law: Law) -> Callable[[Any], tuple[Number, Number]]:
-    """A map from the real line to a time, and to a weight in proportion to its density there."""
-    a, b = map(mpfr, law.numbers())
-    if law.kind == "lognormal":
-        return lambda u: (exp(a + b * u), exp(-u * u / 2))
-
-    def point(v: Any) -> tuple[Number, Number]:
-        # Below zero u falls exponentially, which shortens the slowly fading side.
-        u, slope = v - exp(-v), 1 + exp(-v)
-        if law.kind == "weibull":
-            return b * exp(u / a), slope * exp(u - exp(u))
-        if law.kind == "pareto":
-            return b * (1 + exp(u)), slope * exp(u) * (1 + exp(u)) ** (-a - 1)
-        u = gmpy2.sinh(v)
-        return (a + b * exp(u)) / (1 + exp(u)), gmpy2.cosh(v) / (1 + gmpy2.cosh(u))
-
-    return point
-
-
-def _points(law: Law, step: float, depth: int, moments: int) -> tuple[Array, Array]:
-    """Times and weights of the trapezoidal rule, as far out as either matters."""
-    if law.kind == "scipy":
-        frozen, v = law.arguments[0], np.arange(-7, 5 + step / 2, step)
-        beyond = 1 / (1 + np.exp(np.abs(np.sinh(v))))
-        with _quiet, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            times = np.where(v < 0, frozen.ppf(beyond), frozen.isf(beyond))
-        sound = np.isfinite(times) & (times >= 0)
-        pairs = list(zip(times[sound], (beyond * (1 - beyond) * np.cosh(v))[sound], strict=True))
-    else:
-        point, tiny = _density(law), gmpy2.exp2(-depth)
-        pairs = [point(mpfr(0))]
-        for direction in (step, -step):
-            largest = pairs[0][0] ** moments * pairs[0][1]
-            for i in itertools.count(1):
-                require("levels", 100 * i, f"The quadrature of the {law.kind} law")
-                pairs.append(point(i * mpfr(direction)))
-                time, weight = pairs[-1]
-                largest = max(largest, term := time**moments * weight)
-                if weight < tiny * pairs[0][1] and term <= tiny * largest:
-                    break
-    table = np.array([[mpfr(x) for x in pair] for pair in pairs], dtype=object)
-    return table[:, 0], table[:, 1]
-
-
-def _has_variance(law: Law) -> bool:
-    """Does the integral of the second moment converge quickly enough for the quadrature?"""
-    if law.kind != "scipy":
-        return law.kind != "pareto" or law.numbers()[0] >= 2.2
-    with _quiet, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        middle, far = law.arguments[0].isf([0.5, 1e-30])
-    return bool(0 < far < 1e7 * middle)
-
-
 def _by_quadrature(
     law: Law, rate: Number, negligible: Any, most: int, bits: int, depth: int
 ) -> Counts:
     mean, previous = law.mean(), None
     finite = mean < math.inf
-    moments = finite + (finite and _has_variance(law))
-    # Halving the step squares the error. A law from scipy may have kinks, where it does not.
-    tolerance = 1e-12 if law.kind == "scipy" else gmpy2.exp2(-0.6 * bits)
+    moments = finite + (finite and law.has_moment(4 if law.accuracy else _VARIANCE_MARGIN))
+    # Halving the step squares the error.
+    tolerance = law.accuracy or gmpy2.exp2(-0.6 * bits)
     for halvings in range(2, 15):
-        times, chances = _points(law, 2.0**-halvings, depth, moments)
+        points = law.quadrature(2.0**-halvings, depth, moments)
+        times, chances = np.array([[*map(mpfr, point)] for point in points], dtype=object).T
         require(
             "work", 200 * len(times) * len(previous.tails if previous else ()), "The quadrature"
         )
         result = _mixture(rate * times, chances, moments, negligible, most)
         if previous is not None:
             pairs = zip(result.tails, previous.tails, strict=False)
-            floor = 1e-3 if law.kind == "scipy" else negligible
+            floor = 1e-3 if law.accuracy else negligible
             found = times @ chances / chances.sum()
-            close = (
-                not finite
-                or abs(found - mean) <= max(tolerance, 1e-10 * (law.kind == "scipy")) * mean
-            )
+            close = not finite or abs(found - mean) <= max(tolerance, 100 * law.accuracy) * mean
             if result.pairs is not None and previous.pairs is not None and moments == 2:
                 close = close and abs(result.pairs - previous.pairs) <= tolerance * (
                     result.pairs + 1
@@ -189,4 +121,4 @@ def _by_quadrature(
             if close and all(abs(a - b) <= tolerance * (a + floor) for a, b in pairs):
                 return result
         previous = result
-    raise AccuracyError(f"The integrals over the {law.kind} distribution have not converged.")
+    raise AccuracyError(f"The integrals over the {law.name} distribution have not converged.")

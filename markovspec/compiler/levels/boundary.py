@@ -6,22 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovspec.analyses.methods.plain_truncation import StageSums, descending, recurrent_nodes
-from markovspec.analyses.results.probabilities import StateProbabilities
-from markovspec.analyses.truncation.depth import TruncationEffects
-from markovspec.compiler.clocks.expansion import choose_stages, expand
+from markovspec.compiler.clocks.expansion import expand
+from markovspec.compiler.clocks.stages import choose_stages
 from markovspec.compiler.states.chain import Chain, Index, connect
-from markovspec.compiler.states.transitions import Transitions, columns_of
-from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.gth.stationary import imbalance, scaled_vector, unscale
-from markovspec_backends import Array, Backend
+from markovspec.compiler.states.transitions import Transitions
+from markovspec.solvers.method import Unsuitable
+from markovspec_backends import Array
 
 from .state_space import StateSpace
 from .tail import RepeatingBlocks
-
-
-class Unsuitable(Exception):
-    """This method does not fit the model. The argument says why."""
 
 
 def _low_levels(
@@ -102,69 +95,13 @@ class Boundary:
         chain = self.high.chain
         return self._find(chain.states[chain.inside :], slice(self.width, None))
 
-    def link(self, sources: Array, targets: Array, matrix: Array) -> None:
-        """Add these rates as edges; once for each row, if `sources` and `targets` have rows."""
-        rows, columns = np.nonzero(matrix)
-        ends = sources[..., rows].ravel(), targets[..., columns].ravel()
-        self.graph = self.graph.plus(*ends, np.resize(matrix[rows, columns], len(ends[0])))
-
-    def solve(self, ladder: bool = False) -> tuple[Array, Array]:
-        """The stationary vector as values and powers of SCALE, without or with the ladder."""
-        graph, backend = self.graph, self.backend
-        # Rungs that nothing leaves are never entered either.
-        idle = (
-            np.flatnonzero(np.bincount(graph.source, minlength=graph.size)[self.size :] == 0)
-            + self.size
-        )
-        if len(idle):
-            graph = graph.plus(idle, np.zeros(len(idle), int), backend.ones(len(idle)))
-        kept = recurrent_nodes(self.nodes, graph)
-        rungs = np.repeat(np.arange(self.height) + self.top + 1, self.width)
-        points = self.nodes.points()[: self.size]
-        points = np.vstack([points, np.tile(points.max(axis=0), (len(rungs), 1))])
-        self._closed, inside = graph.among(kept), self.nodes.chain.inside
-        self._reached = int(
-            np.logical_or.reduceat(kept[: self.size], self.nodes.first[:inside]).sum()
-        )
-        self._reached -= inside
-        order = descending(np.append(self.level, rungs)[kept])
-        self._solved = scaled_vector(self._closed, order, backend, points[kept])
-        values, powers = backend.zeros(graph.size), np.zeros(graph.size, dtype=np.int64)
-        values[kept], powers[kept] = self._solved
-        end = None if ladder else self.size
-        return values[:end], powers[:end]
-
-    def residual(self) -> float:
-        return imbalance(self._closed, unscale(*self._solved, self.backend), self.backend)
-
-    def sheet(self, vector: Array) -> StateProbabilities:
-        chain = self.nodes.chain
-        columns = columns_of(chain.instance, chain.states[: chain.inside])
-        return StateProbabilities(columns, *StageSums(self.nodes, self.backend)(vector))
-
-    @property
-    def traits(self) -> TruncationEffects:
-        both = self.nodes, self.high
-        return TruncationEffects(
-            any(nodes.rough for nodes in both),
-            sum(len(nodes.graph.rate) for nodes in both),
-            max(nodes.chain.lumped(self.backend) for nodes in both),
-            self._reached,
-            self.high.long_clock or self.nodes.long_clock,
-        )
-
-
-def level_imbalance(
-    high: Graph, jump: Array, rates: Array, vectors: Array, middle: int, backend: Backend
-) -> float:
-    """The share of the flow that does not balance in one level.
-
-    `vectors` are consecutive levels, with that one at `middle`. `rates` has a row for each, or one
-    for all. Edges to nodes beyond those of a level leave for good.
-    """
-    width, edges = vectors.shape[1], np.arange(len(jump))
-    rates = np.broadcast_to(rates, (len(vectors), len(jump)))
-    out = backend.sum_by(high.source, vectors[middle, high.source] * rates[middle], width)
-    flows = vectors[middle - jump, high.source] * rates[middle - jump, edges]
-    into = backend.sum_by(high.target, flows, high.size)[:width]
-    return float(np.abs(into - out).sum() / out.sum()) if out.sum() > 1e-280 else 0.0
+    def repeating_blocks(self, jump: Array, up: int, down: int) -> tuple[Array, Array]:
+        """The dense blocks of a high level, from the longest fall to the longest rise, given each
+        edge's `jump`; and the rates into the targets of jumps to a fixed level."""
+        high, width, backend = self.high.graph, self.width, self.backend
+        stays, fixed = high.target < width, high.size - width
+        cells = ((jump + down) * width + high.source) * width + high.target
+        blocks = backend.sum_by(cells[stays], high.rate[stays], (up + down + 1) * width**2)
+        cells = high.source * fixed + high.target - width
+        losses = backend.sum_by(cells[~stays], high.rate[~stays], width * fixed)
+        return blocks.reshape(-1, width, width), losses.reshape(width, -1)

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from markovspec._precision import whole_number, within_memory
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.expansion import expand_stages
-from markovspec.compiler.states.chain import FLOATS, Index, explore
+from markovspec.compiler.states.chain import FLOATS, explore
 from markovspec.errors import ModelError
 from markovspec.language.expressions.tree import Expr
 from markovspec.solvers.graphs.instants import without_instants
-from markovspec_backends import Array
+from markovspec_backends import Array, lazy_import
 
 from .state_space import StateSpace
 from .structure import choose_level, whole_values
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ class LevelMatrix:
 
 def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
     """The levels up to `top`. A longer jump stops at that level, or else does not happen."""
+    with lazy_import:
+        from scipy import sparse
+
     instance, names = space.instance, space.instance.names
     if top is None and space.open:
         raise ModelError(
@@ -48,14 +54,7 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
         kept = (np.arange(len(levels)) < chain.inside) & (top is None or levels <= top)
         if not kept.any():
             raise ModelError(f'no state has "{level}" at most {top}.\nPass more levels.')
-        inner = Index(chain.states[kept])
-        row = inner.find(np.clip(chain.states, inner.low, inner.high))
-        target = np.where(row < 0, -1, np.flatnonzero(kept)[row])[chain.graph.target]
-        graph = replace(chain.graph, target=np.where(target < 0, chain.graph.source, target))
-        chain = replace(chain, graph=graph).only(kept[graph.source])
-        chain = replace(
-            chain, states=chain.states[kept], inside=int(kept.sum()), graph=chain.graph.among(kept)
-        )
+        chain = chain.reflected(kept)[0]
         nodes = expand_stages(chain, cut, FLOATS, phases=True)
         graph = without_instants(nodes.graph, ~nodes.timed, FLOATS).among(nodes.timed)
     levels = levels[kept][nodes.state[nodes.timed]]

@@ -9,12 +9,10 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from markovspec._limits import limits, require
-from markovspec._precision import within_memory
 from markovspec.compiler.batches.families import Rows, TruncationSettings, mass_of
 from markovspec.compiler.batches.series import INFINITE, series
 from markovspec.compiler.evaluation.breakpoints import FARTHEST, Breakpoints, degree
@@ -30,11 +28,10 @@ from markovspec.compiler.states.chain import (
 from markovspec.compiler.states.memo import Memo, skeleton
 from markovspec.compiler.states.transitions import Firing, Transitions, columns_of
 from markovspec.errors import MarkovSpecError
-from markovspec.language.declaration import Declaration, Range, Rule
+from markovspec.language.declaration import Range, Rule
 from markovspec.language.expressions import tree
 from markovspec.language.expressions.tree import Expr
-from markovspec.language.instance import Instance, instantiate
-from markovspec.language.model import Model, declaration_of, read_state
+from markovspec.language.instance import Instance
 from markovspec_backends import Array
 
 from .rule_breakpoints import merged_breakpoints, rule_breakpoints
@@ -57,16 +54,16 @@ class StateSpace:
     window: Chain | None = None
     tail: Tail | None = None
     reason: str = ""
-    _recurrent: list[Array] = field(default_factory=list)  # filled on first use
+    recurrent_found: list[Array] = field(default_factory=list)  # filled on first use
 
     def capped(self, tops: dict[int, int]) -> tuple[float, ...]:
         return tuple(tops.get(place, cap) for place, cap in enumerate(self.caps))
 
     def recurrent_state(self) -> Array:
         """A state of the closed class. Raises `ModelError` if the window leads to several."""
-        if not self._recurrent:
-            self._recurrent.append(self._find_recurrent())
-        return self._recurrent[0]
+        if not self.recurrent_found:
+            self.recurrent_found.append(self._find_recurrent())
+        return self.recurrent_found[0]
 
     def _find_recurrent(self) -> Array:
         chain, caps = self.window, self.caps
@@ -102,25 +99,13 @@ def _doubled(
     return tuple(2 * cap - lows[p] if p in places else cap for p, cap in enumerate(caps))
 
 
-def compile_model(model: Model, values: Any, start: Any = None) -> StateSpace:
-    """The first steps of every numeric analysis: bind the values, and survey the states."""
-    declared = declaration_of(model)
-    if start is not None:
-        declared = replace(declared, start={**declared.start, **read_state(declared, start)})
-    return compile_declared(declared, values)
-
-
-def compile_declared(declared: Declaration, values: Any = None) -> StateSpace:
-    with FLOATS.context(), within_memory():
-        return survey(instantiate(declared, values))
-
-
 _surveys: Memo[StateSpace] = Memo(
     lambda space: 0.1 + len(space.window.rule if space.window else ()) / 1e6
 )
 
 
 def survey(instance: Instance) -> StateSpace:
+    """Find which variables are unbounded in effect, and from where the levels repeat."""
     unbounded = instance.unbounded
     caps = tuple(
         math.inf if high is not None else low + 2 * (start - low) + 8

@@ -6,6 +6,7 @@ import itertools
 
 import numpy as np
 
+from markovspec.compiler.clocks.actions import during
 from markovspec.compiler.evaluation.arrays import integers
 from markovspec.compiler.states.chain import Chain, unique_states
 from markovspec.compiler.states.transitions import columns_of
@@ -81,16 +82,12 @@ def kind_of_jumps(jumps: Array, single: bool, names: tuple[str, str, str]) -> st
     return "general" if up and down else names[1 if up else 2]
 
 
-def kind_of_chain(space: StateSpace, chain: Chain, levels: Array) -> str:
+def kind_of_chain(chain: Chain, levels: Array, infinite: bool) -> str:
     """The structure, given the level of each state of a window or of a finite chain."""
-    if space.tail is not None and space.instance.declared.level is None:
-        return kind_of_tail(space.tail.sketch)
     jumps = levels[chain.graph.target] - levels[chain.graph.source]
-    single = len(np.unique(levels)) == len(levels) and not space.instance.clocks
+    single = len(np.unique(levels)) == len(levels) and not chain.instance.clocks
     names = (
-        ("LDQBD", "general", "general")
-        if space.open
-        else ("finite QBD", "M/G/1 type", "GI/M/1 type")
+        ("LDQBD", "general", "general") if infinite else ("finite QBD", "M/G/1 type", "GI/M/1 type")
     )
     return kind_of_jumps(jumps, single, names)
 
@@ -107,11 +104,9 @@ def kind_of_tail(pattern: RepeatingBlocks) -> str:
     tail, chain = pattern.tail, pattern.chain
     instance, jumps = tail.instance, pattern.mean_jumps()
     jumps = np.where(jumps == pattern.jump, jumps, 2 * np.sign(jumps))
-    for number in instance.clocks:
-        # In the embedded chain, any number of events add up to one jump.
-        if instance.rules[number].after.order is None:
-            meanwhile = np.isin(chain.graph.source, chain.graph.source[chain.rule == number])
-            jumps = np.where(meanwhile & (chain.rule != number), 2 * jumps, jumps)
+    for clock in instance.clocks:
+        if clock.law.phase_count is None:  # in the embedded chain, any number of events add up
+            jumps = np.where(during(chain, clock), 2 * jumps, jumps)
     single = len(tail.phases) == 1 and not instance.clocks
     if not pattern.is_homogeneous:
         jumps = np.where(pattern.slope == 0, jumps, 2)

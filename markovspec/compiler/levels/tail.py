@@ -87,7 +87,7 @@ class Tail:
 
         The edges of an unbounded family depend on its cut, so with one of those nothing is kept.
         """
-        if any(rule.endless for rule in self.instance.rules):
+        if self.instance.has_batches:
             return find()
         if key not in self.layouts:
             self.layouts[key] = find()

@@ -18,13 +18,15 @@ from markovspec.language.expressions.tree import Expr
 from markovspec.solvers.graphs.graph import Graph
 from markovspec_backends import Array, Backend
 
+from .extent import Extent
 from .state_space import StateSpace
 
 
 class TruncatedChain:
     """The nodes within `tops`, those just outside, and four sinks after them.
 
-    `graph` sends each lossy edge to the sink `cut_off`. The other sinks are for the analyses.
+    `graph` sends a batch that is too long to be written out to the sink `cut_off`. The sinks
+    `done`, `failed` and `outside` are for the analyses.
     """
 
     def __init__(
@@ -43,6 +45,18 @@ class TruncatedChain:
         self.done, self.failed, self.outside, self.cut_off = range(graph.size, graph.size + 4)
         target = np.where(self.nodes.inherited(self.chain.lossy), self.cut_off, graph.target)
         self.graph = Graph(graph.size + 4, graph.source, target, graph.rate)
+
+    @functools.cached_property
+    def extent(self) -> Extent:
+        nodes, states = self.nodes, self.chain.states
+        leaving = tuple(place for place, top in self.tops.items() if states[:, place].max() > top)
+        sizes = self.chain.inside, len(nodes.graph.rate)
+        return Extent(self.tops, *sizes, nodes.approximate, nodes.long_clock, leaving=leaving)
+
+    @property
+    def size(self) -> int:
+        """The largest number of values of a truncated variable."""
+        return max((top - self.instance.low[p] for p, top in self.tops.items()), default=0)
 
     @functools.cached_property
     def start(self) -> Array:

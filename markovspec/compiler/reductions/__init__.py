@@ -1,1 +1,1 @@
-"""Reductions: a model rewritten as a simpler kind of model, whose answers map back."""
+"""Reductions: a model rewritten as one that the solvers take, with a way back for answers."""

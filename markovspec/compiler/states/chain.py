@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -46,6 +47,10 @@ class Index:
             return np.where(inside, self.rows[keys], -1)
         place = np.minimum(np.searchsorted(self.sorted, keys), len(self.rows) - 1)
         return np.where(inside & (self.sorted[place] == keys), self.rows[place], -1)
+
+    def nearest(self, states: Array) -> Array:
+        """As `find`, with each state first moved into the box around those that are known."""
+        return self.find(np.clip(states, self.low, self.high))
 
 
 def _corners(states: Array) -> tuple[Array, Array]:
@@ -102,6 +107,11 @@ class Chain:
     def is_whole(self) -> bool:
         return self.inside == len(self.states)
 
+    @functools.cached_property
+    def fires(self) -> Array:
+        """For each edge: is it the firing of a clock?"""
+        return np.array([rule.after is not None for rule in self.instance.rules], bool)[self.rule]
+
     def lumped(self, backend: Backend) -> Number:
         """The largest share of a rule's rate that a lossy edge has."""
         if not self.lossy.any():
@@ -119,26 +129,34 @@ class Chain:
         graph = self.graph.only(edges)
         return replace(self, graph=graph, rule=self.rule[edges], lossy=self.lossy[edges])
 
-    def truncated(self, recurrent: Array) -> tuple[Chain, Array]:
-        """The class of the state `recurrent` within the window, and a mask of the edges undone.
+    def reflected(self, kept: Array | None = None) -> tuple[Chain, Array]:
+        """The chain on the states inside, or on a mask of them; and a mask of the edges undone.
 
-        A jump out of the window stops at its edge. If that state is not in the class, the jump
-        becomes a loop.
+        A jump out of the box around these states stops at its side. If there is no such state,
+        the jump is undone: it becomes a loop.
         """
-        states, graph = self.states[: self.inside], self.graph
-        index = Index(states)
-        edge = index.find(np.clip(self.states[self.inside :], index.low, index.high))
-        target = np.append(np.arange(self.inside), edge)[graph.target]
-        graph = Graph(
-            self.inside, graph.source, np.where(target < 0, graph.source, target), graph.rate
+        kept = np.arange(len(self.states)) < self.inside if kept is None else kept
+        number, states = np.cumsum(kept) - 1, self.states[kept]
+        chain = self if kept[: self.inside].all() else self.only(kept[self.graph.source])
+        source = number[chain.graph.source]
+        number[~kept] = Index(states).nearest(self.states[~kept])
+        target = number[chain.graph.target]
+        graph = Graph(len(states), source, np.where(target < 0, source, target), chain.graph.rate)
+        return replace(chain, states=states, inside=len(states), graph=graph), target < 0
+
+    def truncated(self, recurrent: Array) -> tuple[Chain, Array]:
+        """As `reflected`, on the class of the state `recurrent`. Jumps out of it are undone."""
+        chain, undone = self.reflected()
+        graph = chain.graph
+        kept = graph.class_of(int(np.argmax((chain.states == recurrent).all(axis=1))))
+        if kept.all():
+            return chain, undone
+        undone, edges = undone | ~kept[graph.target], kept[graph.source]
+        graph = replace(graph, target=np.where(undone, graph.source, graph.target)).among(kept)
+        chain = replace(
+            chain.only(edges), states=chain.states[kept], inside=graph.size, graph=graph
         )
-        kept = graph.class_of(int(index.find(recurrent[None])[0]))
-        undone, edges = (target < 0) | ~kept[target], kept[graph.source]
-        graph = replace(graph, target=np.where(undone, graph.source, target)).among(kept)
-        inner = Chain(
-            self.instance, states[kept], graph.size, graph, self.rule[edges], self.lossy[edges]
-        )
-        return inner, undone[edges]
+        return chain, undone[edges]
 
 
 def assemble(instance: Instance, states: Array, firings: list[Firing], rates: list[Array]) -> Chain:

@@ -218,7 +218,7 @@ class Transitions:
 
     def _check_clocks(self) -> None:
         running = np.full(len(self.states), -1)
-        for number in self.instance.clocks:
+        for number in (clock.rule for clock in self.instance.clocks):
             self._rule, source = self.instance.rules[number], self.firings[number].rows.source
             others = running[source]
 

@@ -13,27 +13,12 @@ from typing import Any
 
 from gmpy2 import mpq, remove
 
-COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-CONDITIONS = frozenset({*COMPARISONS, "and", "or", "not", "bool"})
-MASSES = frozenset({"geometric", "poisson", "positive_poisson", "binomial"})
-# Name -> number of arguments; None stands for two or more.
-FUNCTIONS: dict[str, int | None] = {
-    "min": None,
-    "max": None,
-    "abs": 1,
-    "floor": 1,
-    "ceil": 1,
-    "sqrt": 1,
-    "exp": 1,
-    "log": 1,
-    "factorial": 1,
-    "choose": 2,
-    "geometric": 2,
-    "poisson": 2,
-    "positive_poisson": 2,
-    "binomial": 3,
-    "pi": 0,
-}
+from .operators import OPERATORS, Operator, of_kind
+
+COMPARISONS = {name: operator.sign for name, operator in of_kind("comparison").items()}
+CONDITIONS = frozenset({*of_kind("comparison", "logic"), "bool"})
+MASSES = frozenset(of_kind("mass"))
+FUNCTIONS = {name: operator.arity for name, operator in of_kind("function", "mass").items()}
 
 
 class Expr:
@@ -124,6 +109,11 @@ class Table:
 
     def __str__(self) -> str:
         return str(self.nested(list(self.entries)))
+
+
+def entries(value: Expr | Table | None) -> tuple[Expr, ...]:
+    """The entries of an array, or the one expression, or nothing."""
+    return () if value is None else value.entries if isinstance(value, Table) else (value,)
 
 
 def num(value: Any) -> Expr:
@@ -228,15 +218,10 @@ def spell_number(value: Any) -> str:
     return f"{top}/{bottom}"
 
 
-_INFIX = {"mul": "*", "div": "/", "floordiv": "//", "mod": "%", "or": "or", "and": "and"}
-_BINDING = {"if": 1, "or": 2, "and": 3, "not": 4, "add": 6, "neg": 8, "pow": 9}
-_BINDING |= dict.fromkeys(COMPARISONS, 5) | dict.fromkeys(("mul", "div", "floordiv", "mod"), 7)
-
-
 def _spell(expr: Expr, context: int) -> str:
     """Text that parses back to `expr`, in brackets if it binds less tightly than `context`."""
     op, args = expr.op, expr.args
-    binding = _BINDING.get(op, 10)
+    _, _, sign, binding = OPERATORS.get(op, Operator("leaf", 0))
     if op == "num":
         text = spell_number(expr.value)
         binding = 7 if "/" in text else 8 if expr.value < 0 else 10
@@ -251,11 +236,11 @@ def _spell(expr: Expr, context: int) -> str:
                 text += " - " + _spell(arg.args[0] if arg.args else negate(arg), 7)
             else:
                 text += " + " + _spell(arg, 7)
-    elif op in _INFIX or op in COMPARISONS:
+    elif sign:
         chains = binding == 7 and not (op == args[0].op == "mul")
         pieces = [_spell(args[0], binding + (not chains))]
         pieces += [_spell(arg, binding + 1) for arg in args[1:]]
-        text = f" {_INFIX.get(op) or COMPARISONS[op]} ".join(pieces)
+        text = f" {sign} ".join(pieces)
     elif op == "pow":
         text = f"{_spell(args[0], 10)}**{_spell(args[1], 9)}"
     elif op in ("neg", "not"):

@@ -31,6 +31,12 @@ class Graph:
             np.concatenate([self.rate, rate]),
         )
 
+    def with_block(self, sources: Array, targets: Array, rates: Array) -> Graph:
+        """With a matrix of rates as edges; once for each row of `sources` and `targets`."""
+        rows, columns = np.nonzero(rates)
+        ends = sources[..., rows].ravel(), targets[..., columns].ravel()
+        return self.plus(*ends, np.resize(rates[rows, columns], len(ends[0])))
+
     def among(self, nodes: Array) -> Graph:
         """The edges between the nodes of a mask, which are numbered anew."""
         if nodes.all():

@@ -1,4 +1,4 @@
-"""A window's distribution as time passes."""
+"""A finite chain's distribution as time passes."""
 
 from __future__ import annotations
 
@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from markovspec._precision import real_number
-from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.errors import ModelError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.instants import without_instants
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array, Backend, Number
 
 from .uniformization import Uniformized
 
@@ -29,7 +28,7 @@ class Evolution:
     """`timed` marks the nodes, without the sinks, in which time is spent."""
 
     def __init__(
-        self, graph: Graph, start: Array, timed: Array, cut: TruncationSettings, backend: Backend
+        self, graph: Graph, start: Array, timed: Array, negligible: Number, backend: Backend
     ) -> None:
         instant = np.append(~timed, np.zeros(graph.size + 1 - len(timed), dtype=bool))
         instant[:-1] &= np.bincount(graph.source, minlength=graph.size) > 0
@@ -44,7 +43,7 @@ class Evolution:
             )
         self.used, self.backend = graph.reached(np.flatnonzero(start)), backend
         self.graph = graph.among(self.used)
-        self.negligible = 1e-305 if backend.bounded_range else cut.negligible * 1e-10
+        self.negligible = 1e-305 if backend.bounded_range else negligible * 1e-10
         self.chain = Uniformized(self.graph, backend, self.negligible)
         self._known = {backend.zero: (start[self.used], 0.0)}
 

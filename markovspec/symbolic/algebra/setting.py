@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy
 from gmpy2 import mpq
 
-from markovspec.compiler.levels.state_space import StateSpace, compile_declared
+from markovspec.compiler.block_generator import BlockGenerator
+from markovspec.compiler.driver import compile_declared
+from markovspec.compiler.reductions.phase_type import expand_phases
+from markovspec.compiler.reductions.reduction import Reduction
 from markovspec.drift.ergodicity import Verdict, check_ergodicity
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Declaration, Rule, read_mapping
 from markovspec.language.expressions import tree
 from markovspec.language.expressions.exact import evaluate
-from markovspec.language.expressions.tree import Expr
-from markovspec.language.instance import (
-    bind,
-    bind_rule,
-    entries,
-    law_arguments,
-    resolve,
-    with_values,
-)
+from markovspec.language.expressions.tree import Expr, entries
+from markovspec.language.instance import Clock, bind, bind_law, bind_rule, resolve, with_values
+from markovspec.language.laws import Law
+from markovspec.language.laws.phase_type import PhaseType
 
-from .sums import SymbolicLaw
 from .translate import to_sympy
 
 _TESTS = (*tree.COMPARISONS, "min", "max", "mod", "floordiv")
@@ -67,7 +64,7 @@ class Setting:
 
     declared: Declaration
     free: frozenset[str]
-    space: StateSpace  # at those values
+    space: BlockGenerator  # at those values
     defaults: Declaration  # as `declared`, before its values were moved to a generic point
     fixed: tuple[str, ...] = ()  # parameters that had to keep their defaults
 
@@ -102,10 +99,12 @@ class Setting:
 
     @functools.cached_property
     def rules(self) -> list[Rule]:
-        return [
-            bind_rule(self.declared, rule, self.constants, law=False)
-            for rule in self.declared.rules
-        ]
+        return [bind_rule(self.declared, rule, self.constants) for rule in self.declared.rules]
+
+    @functools.cached_property
+    def formulas(self) -> dict[Hashable, sympy.Expr]:
+        """A store for the rates that have been translated."""
+        return {}
 
     def nodes(self) -> Iterator[Expr]:
         """Every part of the guards, the rates and the jumps."""
@@ -121,10 +120,39 @@ class Setting:
         parts = (part for c in self.declared.assume for part in tree.parts(self.bound(c), "and"))
         return [part for part in parts if part.names]
 
-    def law(self, rule: Rule) -> SymbolicLaw | None:
-        if not isinstance(rule.after, Expr):
-            return None
-        return SymbolicLaw(rule.after.value, law_arguments(rule.after, self.constants))
+    def law(self, rule: Rule) -> Law:
+        """The law of a rule's clock, with symbols in its arguments."""
+        return bind_law(rule.after, self.constants)
+
+    def clock(self, rule: Rule) -> Clock:
+        """The clock of a rule at the numeric point."""
+        return next(clock for clock in self.space.instance.clocks if clock.name == rule.name)
+
+    @property
+    def laws(self) -> list[Law]:
+        return [self.law(rule) for rule in self.rules if rule.after is not None]
+
+    def with_whole_orders(self) -> Setting:
+        """With numbers for what shapes a law's phases: its order, and rates that happen to be 0."""
+        setting = self.fixing(name for law in self.laws if law.order for name in law.order.names)
+        for law in setting.laws:
+            if isinstance(law, PhaseType):
+                entry, moves = law.phase_formulas()
+                for formula in map(to_sympy, [*entry[:-1], *(rate for _, _, rate in moves)]):
+                    if formula.xreplace(setting.point) == 0:
+                        setting = setting.fixing(s.name for s in formula.expand().free_symbols)
+        return setting
+
+    def in_phases(self) -> tuple[Setting, Reduction]:
+        """The setting of the model with its clocks, whose orders are numbers, as phases."""
+        reduction = expand_phases(self.space, self.constants)
+        if not self.space.instance.clocks:
+            return self, reduction
+        declared = reduction.reduced
+        defaults = replace(declared, parameters={**declared.parameters, **self.defaults.parameters})
+        return Setting(
+            declared, self.free, compile_declared(declared), defaults, self.fixed
+        ), reduction
 
     def number(self, name: str) -> sympy.Expr:
         value = self.space.instance.constants[name]
@@ -192,7 +220,7 @@ def _without_ties(setting: Setting) -> Setting:
     return setting
 
 
-def own_setting(space: StateSpace, free: frozenset[str]) -> Setting:
+def own_setting(space: BlockGenerator, free: frozenset[str]) -> Setting:
     """A setting whose point is the values of `space`."""
     return _without_ties(Setting(space.instance.declared, free, space, space.instance.declared))
 

@@ -1,4 +1,4 @@
-"""Sums over the index of a family of rules, and the means and transforms of laws, as formulas."""
+"""Sums over the index of a family of rules, as formulas."""
 
 from __future__ import annotations
 
@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 import sympy
 
 from markovspec.language.expressions import tree
-from markovspec.language.expressions.parser import parse
-from markovspec.language.expressions.tree import Expr, Table
-from markovspec.language.laws import MEANS, SIGNATURES, Law
+from markovspec.language.expressions.tree import Expr
 
-from .translate import State, Translator, to_sympy
+from .translate import State, Translator
 
 
 class Moments(NamedTuple):
@@ -61,77 +59,3 @@ def summed(term: sympy.Expr, k: sympy.Symbol, low: Any, high: Any) -> sympy.Expr
             result = result.replace(lambda e: e.is_Piecewise, lambda e: e.args[0].expr)
         found = found if result.has(sympy.Sum, sympy.Piecewise) else result
     return constant * found
-
-
-class SymbolicLaw:
-    """A law whose arguments may hold parameters."""
-
-    def __init__(self, kind: str, arguments: list[Expr | Table]) -> None:
-        self.kind = kind
-        self.arguments: list[Any] = [
-            sympy.Matrix(a.nested(list(map(to_sympy, a.entries))))
-            if isinstance(a, Table)
-            else to_sympy(a)
-            for a in arguments
-        ]
-
-    def _phase_type(self, s: sympy.Expr) -> sympy.Expr:
-        """The transform of the tail, alpha (sI - S)^-1 1."""
-        alpha, matrix = self.arguments
-        ones = sympy.ones(len(alpha), 1)
-        return sympy.factor(alpha.dot((s * sympy.eye(len(alpha)) - matrix).LUsolve(ones)))
-
-    def chances(self) -> list[sympy.Expr]:
-        """The probabilities among the arguments that hold symbols."""
-        place = {"hyperexponential": 0, "phase_type": 0, "discrete": 1}.get(self.kind)
-        return [] if place is None else [x for x in self.arguments[place] if x.free_symbols]
-
-    def stages(self, numeric: Law) -> tuple[list[Any], list[tuple[int, int, sympy.Expr]]]:
-        """As `Law.phases`, for the moves that the law has at the numeric point."""
-        order, first, last = numeric.order or 0, self.arguments[0], self.arguments[-1]
-        moves = [(i, j) for i, j, _ in numeric.phases()[1]]
-        if self.kind == "phase_type":
-            rates = [last[i, j] if j < order else -sum(last[i, :]) for i, j in moves]
-        else:
-            rates = [last[i] if self.kind == "hyperexponential" else last for i, _ in moves]
-        mixed = self.kind in ("phase_type", "hyperexponential")
-        entry = [*first, 0] if mixed else [1] + [0] * order
-        return entry, [(i, j, rate) for (i, j), rate in zip(moves, rates, strict=True)]
-
-    def mean(self) -> sympy.Expr:
-        if self.kind in MEANS:
-            return to_sympy(
-                parse(MEANS[self.kind]),
-                dict(zip(SIGNATURES[self.kind], self.arguments, strict=True)),
-            )
-        if self.kind == "phase_type":
-            return self._phase_type(sympy.S.Zero)
-        a, b = self.arguments
-        return (
-            a.dot(b) if self.kind == "discrete" else sum(w / r for w, r in zip(a, b, strict=True))
-        )
-
-    def transform(self, s: sympy.Expr) -> sympy.Expr:
-        """E[exp(-s T)]."""
-        kind, a, b, t = self.kind, self.arguments[0], self.arguments[-1], sympy.Dummy("t")
-        if kind in ("exponential", "erlang", "gamma"):
-            return (b / (b + s)) ** (1 if kind == "exponential" else a)
-        if kind == "deterministic" or (kind == "uniform" and a == b):
-            return sympy.exp(-s * a)
-        if kind == "uniform":
-            return (sympy.exp(-s * a) - sympy.exp(-s * b)) / (s * (b - a))
-        if kind == "phase_type":
-            return 1 - s * self._phase_type(s)
-        if kind in ("hyperexponential", "discrete"):
-            pairs = zip(a, b, strict=True)
-            return sum(
-                y * sympy.exp(-s * x) if kind == "discrete" else x * y / (y + s) for x, y in pairs
-            )
-        if kind == "lognormal":
-            density = sympy.exp(-((sympy.log(t) - a) ** 2) / (2 * b**2)) / (
-                t * b * sympy.sqrt(2 * sympy.pi)
-            )
-            return sympy.Integral(sympy.exp(-s * t) * density, (t, 0, sympy.oo))
-        if kind == "weibull":
-            return sympy.Integral(sympy.exp(-s * b * t ** (1 / a) - t), (t, 0, sympy.oo))
-        return a * sympy.expint(a + 1, s * b)

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import sympy
 
 from markovspec._display import Rows, Tabular
@@ -27,13 +28,7 @@ from markovspec.symbolic.algebra.rational_functions import Field, Ratio
 from markovspec.symbolic.algebra.setting import plain_setting
 from markovspec.symbolic.algebra.translate import Translator
 from markovspec.symbolic.generator.blocks import SymbolicBlocks
-from markovspec.symbolic.generator.transitions import (
-    AtPoint,
-    state_of,
-    symbolic_chain,
-    whole_orders,
-    with_phases,
-)
+from markovspec.symbolic.generator.transitions import AtPoint, state_of, symbolic_chain
 from markovspec.symbolic.stability.assumptions import assumptions
 from markovspec.symbolic.stability.derivation import derive
 from markovspec_backends import Array
@@ -49,7 +44,7 @@ def closed_form(model: Model, values: Mapping[Any, Any] | None = None) -> Closed
 
     Parameters that shape the chain keep their defaults; `.assumptions` lists them.
     """
-    return ClosedForm(SymbolicBlocks(whole_orders(plain_setting(declaration_of(model), values))))
+    return ClosedForm(SymbolicBlocks(plain_setting(declaration_of(model), values)))
 
 
 class ClosedForm(Tabular, Result):
@@ -57,7 +52,7 @@ class ClosedForm(Tabular, Result):
 
     def __init__(self, blocks: SymbolicBlocks) -> None:
         self._setting, self._instance = blocks.setting, blocks.instance
-        found = derive(self._setting)
+        found = derive(blocks.original)
         if found.condition is sympy.false:
             raise UnstableError(f"The model is not stable: {found.reason}.")
         self._explicit = bounded(lambda: StationaryWeights(blocks), EFFORT)
@@ -71,17 +66,16 @@ class ClosedForm(Tabular, Result):
         self.assumptions = [c for c in dict.fromkeys(conditions) if c is not sympy.true]
 
     def _read(self, value: Any, what: str, condition: bool = False) -> Expr:
-        self._instance.read(value, what, condition=condition)
+        self._explicit.blocks.original.space.instance.read(value, what, condition=condition)
         return self._setting.bound(self._instance.declared.question(value, condition=condition))
 
     def _terms(
         self, expr: Expr, rule: int | None, states: Array, far: sympy.Expr | None = None
     ) -> list[sympy.Expr]:
-        """For each node of `states`: `expr`, times the rate of `rule` if one is given."""
+        """For each of `states`: `expr`, times the rate of `rule` if one is given."""
         setting, place = self._setting, self._explicit.blocks.place
         level = None if far is None or place is None else (place, far)
-        nodes = with_phases(setting, symbolic_chain(setting, states, EXACT, level))
-        values = []
+        chain, values = symbolic_chain(setting, states, EXACT, level), []
         for row in states:
             state, translator = dict(state_of(setting, row)), Translator()
             if level is not None:
@@ -91,20 +85,17 @@ class ClosedForm(Tabular, Result):
                     far,
                 )
             values.append(translator.value(expr, state))
-        terms = [values[state] for state in nodes.state[: nodes.inside]]
         if rule is None:
-            return terms
-        own, rates = (
-            nodes.graph.only(nodes.inherited(nodes.chain.rule, -1) == rule),
-            [sympy.S.Zero] * len(terms),
-        )
+            return values
+        own = chain.graph.only(np.isin(chain.rule, self._explicit.blocks.reduction.rules_of(rule)))
+        rates = [sympy.S.Zero] * len(values)
         for source, rate in zip(own.source, own.rate, strict=True):
             rates[source] += rate
-        return [term * rate for term, rate in zip(terms, rates, strict=True)]
+        return [term * rate for term, rate in zip(values, rates, strict=True)]
 
     def _sum(self, expr: Expr, rule: int | None = None) -> sympy.Expr:
         explicit, tail = self._explicit, self._explicit.tail
-        chain = explicit.nodes.chain
+        chain = explicit.chain
         pairs: list[tuple[Any, Any]] = list(
             zip(
                 explicit.weights, self._terms(expr, rule, chain.states[: chain.inside]), strict=True
@@ -175,7 +166,9 @@ class ClosedForm(Tabular, Result):
 
     def throughput(self, rule: str) -> sympy.Expr:
         """How often `rule` fires in a unit of time."""
-        return self._average(tree.ONE, self._instance.rule_number(rule))
+        return self._average(
+            tree.ONE, self._explicit.blocks.original.space.instance.rule_number(rule)
+        )
 
     @reproducible
     def distribution(self, expr: Any) -> _Formulas:

@@ -17,7 +17,6 @@ import sympy
 
 from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.clocks.expansion import StageExpandedChain
 from markovspec.compiler.levels.structure import steady_level
 from markovspec.compiler.states.chain import FLOATS, closed_class, explore
 from markovspec.errors import ModelError
@@ -29,7 +28,7 @@ from markovspec.symbolic.algebra.rational_functions import (
     solve_linear,
 )
 from markovspec.symbolic.generator.blocks import SymbolicBlocks
-from markovspec.symbolic.generator.transitions import symbolic_chain, with_phases
+from markovspec.symbolic.generator.transitions import symbolic_chain
 from markovspec_backends import Array
 
 from .hypergeometric import binomial_moments
@@ -81,7 +80,7 @@ def _rank_one(matrix: Matrix) -> tuple[list[Ratio], list[Ratio]] | None:
 
 
 class StationaryWeights:
-    """`weights` of the nodes up to a level are in proportion to their probabilities."""
+    """`weights` of the states up to a level are in proportion to their probabilities."""
 
     def __init__(self, blocks: SymbolicBlocks) -> None:
         self.blocks, setting, space = blocks, blocks.setting, blocks.space
@@ -89,6 +88,7 @@ class StationaryWeights:
         self.tail, self.top, self.k = space.tail, 0, sympy.Dummy("k")
         self.rate: Matrix | None = None
         high: list[sympy.Matrix] = []
+        blocks.check_clocks()
         if space.open:
             states, high = self._boundary()
         else:
@@ -97,12 +97,10 @@ class StationaryWeights:
                 chain = explore(space.instance, replace(EXACT, caps=space.caps))
             states = chain.states[closed_class(chain)]
         require("symbolic_states", len(states), "The number of states")
-        self.nodes: StageExpandedChain = with_phases(
-            setting, symbolic_chain(setting, states, EXACT)
-        )
-        if self.nodes.chain.lossy.any():
+        self.chain = symbolic_chain(setting, states, EXACT)
+        if self.chain.lossy.any():
             raise refusal("a family of rules is too long")
-        eta, graph = sympy.Dummy("eta"), self.nodes.graph
+        eta, graph = sympy.Dummy("eta"), self.chain.graph
         self.field = field = Field(
             [eta, self.k, *graph.rate, *(x for block in high for x in block)], 1, setting.point
         )
@@ -114,16 +112,14 @@ class StationaryWeights:
             add_term(equations[j], i, rate)
         self.last = np.zeros(0, dtype=int)
         if high:
-            self.last = np.flatnonzero(
-                blocks.levels(self.nodes.chain.states)[self.nodes.state] == self.top
-            )
+            self.last = np.flatnonzero(blocks.levels(self.chain.states) == self.top)
             down, local, up = ([list(map(field, row)) for row in block.tolist()] for block in high)
             for i, returns in zip(
                 self.last.tolist(), self._returns(down, local, up, field(eta)), strict=True
             ):
                 for j, rate in zip(self.last.tolist(), returns, strict=True):
                     add_term(equations[j], i, rate)
-        self.weights = self._solve(equations[: self.nodes.inside])
+        self.weights = self._solve(equations[: self.chain.inside])
 
     def _boundary(self) -> tuple[Array, list[sympy.Matrix]]:
         blocks, tail = self.blocks, self.tail
@@ -143,7 +139,7 @@ class StationaryWeights:
         if (
             pattern.slope.any()
             or max(np.abs(pattern.jump).max(), np.abs(steps).max()) > 1
-            or any(rule.endless for rule in tail.instance.rules)
+            or tail.instance.has_batches
         ):
             raise refusal("its level moves by more than one at a time")
         require(
@@ -151,7 +147,7 @@ class StationaryWeights:
             steady * len(tail.phases),
             "The number of states below the regular levels",
         )
-        self.top = tail.first_value(steady + bool(tail.instance.clocks))
+        self.top = tail.first_value(steady)
         high = [blocks.symbolic(self.k, jump) for jump in (-1, 0, 1)]
         if any(block.has(self.k) for block in high) and high[0].rows > 1:
             raise refusal("it has several phases, and rates that vary with the level")
@@ -208,7 +204,7 @@ class StationaryWeights:
         self.root = min(found, key=lambda pair: pair[0])[1]
 
     def _solve(self, equations: list[Equation]) -> list[Ratio]:
-        graph, inside = self.nodes.graph, self.nodes.inside
+        graph, inside = self.chain.graph, self.chain.inside
         # Above the top, all returns to the top.
         loops = graph.only(graph.target < inside).among(np.arange(graph.size) < inside)
         loops = loops.plus(

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 import sympy
 
 from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.clocks.expansion import StageExpandedChain
-from markovspec.compiler.levels.structure import choose_level, kind_of_chain, whole_values
-from markovspec.compiler.states.chain import FLOATS, Index, explore
-from markovspec.errors import ModelError
+from markovspec.compiler.levels.structure import whole_values
+from markovspec.compiler.reductions.reduction import Reduction
+from markovspec.compiler.states.chain import FLOATS, Chain, Index, explore
+from markovspec.errors import LimitError, MarkovSpecError, ModelError
 from markovspec.symbolic.algebra.rational_functions import Field
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec_backends import Array
 
-from .transitions import symbolic_chain, with_phases
+from .transitions import symbolic_chain
 
 EFFORT = 4  # scales the bound on the work for blocks
 _ANY = sympy.Dummy("level")  # where only the targets matter, and 2**n would be too long
@@ -26,16 +25,29 @@ REACH = 3  # jumps of up to this many levels are always written out
 
 
 class SymbolicBlocks:
-    def __init__(self, setting: Setting) -> None:
-        self.setting, self.space, self.instance = setting, setting.space, setting.space.instance
-        self._nodes: dict[tuple[bytes, int, sympy.Expr | None], StageExpandedChain] = {}
-        with FLOATS.context():
-            self._explore(self.space.caps)
-            self.kind = kind_of_chain(self.space, self.chain, self.levels(self.chain.states))
+    """`original` is the model as declared. In `setting`, its phase-type clocks are variables."""
 
-    def _explore(self, caps: tuple[float, ...]) -> None:
-        self.caps, self.chain = caps, explore(self.instance, TruncationSettings(caps=caps))
-        self.level = choose_level(self.space, self.chain)
+    def __init__(self, original: Setting) -> None:
+        self.original = setting = original = original.with_whole_orders()
+        self.reduction = Reduction.identity(original.declared)
+        self._refusal: MarkovSpecError | None = None
+        self._chains: dict[tuple[bytes, int, sympy.Expr | None], Chain] = {}
+        space = original.space
+        with FLOATS.context():
+            chain = explore(space.instance, TruncationSettings(caps=space.caps))
+            self.level = space.level(chain)
+            self.kind, self.size = space.structure(chain), chain.inside
+            try:
+                for clock in space.instance.clocks:
+                    require("symbolic_states", clock.law.phase_count or 0, "The number of phases")
+                setting, self.reduction = original.in_phases()
+            except (ModelError, LimitError) as error:
+                self._refusal = error
+            self.setting, self.space, self.instance = setting, setting.space, setting.space.instance
+            self._explore(self.space.caps, chain if setting is original else None)
+
+    def _explore(self, caps: tuple[float, ...], known: Chain | None = None) -> None:
+        self.caps, self.chain = caps, known or explore(self.instance, TruncationSettings(caps=caps))
         self._inside = self.levels(self.chain.states[: self.chain.inside])
 
     def levels(self, states: Array) -> Array:
@@ -70,19 +82,24 @@ class SymbolicBlocks:
                 )
         return self.chain.states[: self.chain.inside][self._inside == level]
 
-    def nodes(
-        self, states: Array, reach: int, symbol: sympy.Expr | None = None
-    ) -> StageExpandedChain:
+    def transitions(self, states: Array, reach: int, symbol: sympy.Expr | None = None) -> Chain:
         """The transitions out of `states`, written out for jumps of up to `reach` levels."""
+        self.check_clocks()
         key = (states.tobytes(), max(reach, REACH), symbol)
-        if key not in self._nodes:
-            self._nodes[key] = self._written_out(states, *key[1:])
-        return self._nodes[key]
+        if key not in self._chains:
+            self._chains[key] = self._written_out(states, *key[1:])
+        return self._chains[key]
 
-    def _written_out(
-        self, states: Array, reach: int, symbol: sympy.Expr | None
-    ) -> StageExpandedChain:
+    def check_clocks(self) -> None:
+        """Raise the reason, if some clock could not be written as rates."""
+        if self._refusal is not None:
+            raise self._refusal
+
+    def _written_out(self, states: Array, reach: int, symbol: sympy.Expr | None) -> Chain:
         level = None if symbol is None or self.place is None else (self.place, symbol)
+        pairs = zip(self.setting.rules, self.instance.rules, strict=True)
+        if any(own.endless and not rule.endless for rule, own in pairs) and states.max() < 2**16:
+            reach = max(reach, 2 * int(states.max()))  # a family such as "k in 1..n" has no tail
         for doubling in range(30):
             chain = symbolic_chain(
                 self.setting, states, TruncationSettings(0, (reach + 2) << doubling), level
@@ -90,20 +107,18 @@ class SymbolicBlocks:
             levels, graph = self.levels(chain.states), chain.graph
             if (np.abs(levels[graph.target] - levels[graph.source])[chain.lossy] > reach).all():
                 break
-        return with_phases(self.setting, chain)
+        return chain
 
     def labels(self, level: int) -> list[dict[str, int]]:
         """The states of a level in the order of the blocks, with the phase of any clock."""
-        states, names = self.states(level), self.instance.names
-        orders = [self.instance.rules[n].after.order for n in self.instance.clocks]
-        if not len(states) or not orders or None in orders:
-            return [dict(zip(names, row, strict=True)) for row in states.tolist()]
-        nodes = self.nodes(states, 0)
-        extra = "phase" if "phase" not in names else "clock phase"
-        return [
-            dict(zip((*names, extra), row, strict=True))
-            for row in nodes.points()[: nodes.inside].tolist()
-        ]
+        (states, phases), names = (
+            self.reduction.split(self.states(level)),
+            self.original.declared.names,
+        )
+        if phases.shape[1]:  # only one clock runs at a time, and the others have phase 0
+            names = [*names, "phase" if "phase" not in names else "clock phase"]
+            states = np.column_stack([states, phases.sum(axis=1)])
+        return [dict(zip(names, row, strict=True)) for row in states.tolist()]
 
     def between(
         self, source: int, target: int, symbol: sympy.Expr | None = None, reach: int | None = None
@@ -111,13 +126,11 @@ class SymbolicBlocks:
         ours, theirs = self.states(source), self.states(target)
         require("symbolic_states", max(len(ours), len(theirs)) / 4, "The block")
         if not len(ours) or not len(theirs):
-            return sympy.zeros(len(self.labels(source)), len(self.labels(target)))
-        nodes = self.nodes(ours, abs(target - source) if reach is None else reach, symbol)
-        first = self.nodes(theirs, 0).first if self.instance.clocks else np.arange(len(theirs) + 1)
-        found = Index(theirs).find(nodes.chain.states)[nodes.state]
-        column, graph = np.where(found < 0, -1, first[found] + nodes.stage), nodes.graph
-        block = sympy.zeros(nodes.inside, int(first[len(theirs)]))
-        totals: list[list[Any]] = [[] for _ in range(nodes.inside)]
+            return sympy.zeros(len(ours), len(theirs))
+        chain = self.transitions(ours, abs(target - source) if reach is None else reach, symbol)
+        column, graph = Index(theirs).find(chain.states), chain.graph
+        block = sympy.zeros(len(ours), len(theirs))
+        totals: list[list[sympy.Expr]] = [[] for _ in ours]
         for i, j, rate in zip(
             graph.source.tolist(), graph.target.tolist(), graph.rate, strict=True
         ):
@@ -127,7 +140,7 @@ class SymbolicBlocks:
                     block[i, column[j]] += rate
         for i, rates in enumerate(totals) if source == target else ():
             block[i, i] = -sympy.Add(*rates)
-        return block.applyfunc(_shortest) if any(r.endless for r in self.instance.rules) else block
+        return block.applyfunc(_shortest) if self.instance.has_batches else block
 
     @functools.cached_property
     def typical(self) -> int:
@@ -171,17 +184,30 @@ class SymbolicBlocks:
             )
         return self.between(self.typical, level, symbol, reach=0)
 
+    def facts(self) -> dict[str, str | int]:
+        """The structure in a few words and numbers."""
+        facts: dict[str, str | int] = {"level": str(self.level), "structure": self.kind}
+        if self.highest is not None:
+            return facts | {"levels": f"{self.lowest}..{self.highest}", "states": self.size}
+        if tail := self.original.space.tail:
+            first = tail.first_value(max(tail.horizon, tail.settled + 1))
+            facts |= {
+                "phases": len(tail.phases),
+                "rules keep their form from": f"{tail.name} = {first}",
+            }
+        return facts
+
     def every_jump(self, level: int) -> set[int]:
         """The changes of level out of this one; of an unbounded family, only the first few."""
         if not len(states := self.states(level)):
             return {0}
-        chain = self.nodes(states, REACH, _ANY if level > 1000 else None).chain
+        chain = self.transitions(states, REACH, _ANY if level > 1000 else None)
         return {0, *(self.levels(chain.states)[chain.graph.target] - level).tolist()}
 
     def jumps(self, level: int) -> list[int]:
         """The changes of level that are shown: all if they are few, and else the short ones."""
         found, tail = self.every_jump(level), self.space.tail
-        endless = any(rule.endless for rule in self.instance.rules)
+        endless = self.instance.has_batches
         if endless or len(found) > 2 * REACH + 1 or (tail and tail.sketch.slope.any()):
             found = {jump for jump in found if abs(jump) <= REACH}
         return sorted(found)

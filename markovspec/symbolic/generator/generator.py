@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import sympy
@@ -11,18 +11,19 @@ from scipy import sparse
 
 from markovspec._display import text_table
 from markovspec._pickling import Result, reproducible
-from markovspec.compiler.levels.matrix import level_matrix
+from markovspec._precision import Precision
 from markovspec.errors import ModelError, describe
 from markovspec.language.expressions.parser import parse
 from markovspec.language.model import Model, declaration_of
 from markovspec.symbolic.algebra.budget import bounded
 from markovspec.symbolic.algebra.setting import plain_setting
 from markovspec.symbolic.algebra.translate import to_sympy
+from markovspec_backends import Array
 
 from .blocks import EFFORT, SymbolicBlocks
+from .lambdified import BlockFunction
 from .latex import as_latex, for_notebook
 from .text import as_text
-from .transitions import whole_orders
 
 
 @reproducible
@@ -31,7 +32,7 @@ def generator(model: Model, values: Mapping[Any, Any] | None = None) -> Generato
 
     In blocks, parameters stay symbols, except those in `values` and those that shape the chain.
     """
-    return Generator(SymbolicBlocks(whole_orders(plain_setting(declaration_of(model), values))))
+    return Generator(SymbolicBlocks(plain_setting(declaration_of(model), values)))
 
 
 def _read_level(level: Any) -> sympy.Expr:
@@ -79,35 +80,32 @@ class Generator(Result):
             f"the levels {source} and {target} must differ by a number, as k and k + 1 do."
         )
 
+    def lambdify(self, digits: int | None = None) -> Callable[..., Array]:
+        """A function `block(k, l, values=None)`: the rates from level k to level l, as an array of
+        floats, or of `mpmath.mpf` with `digits`.
+
+        New `values` only need new symbolic work if they shape the chain, as a capacity does.
+        """
+        return BlockFunction(self._blocks, Precision(digits))
+
     def matrix(self, levels: int | None = None) -> sparse.csr_matrix:
         """The generator in floats, level after level up to the level `levels`; rows sum to zero."""
-        return level_matrix(self._blocks.space, levels).matrix
+        return self._blocks.original.space.matrix(levels).matrix
 
     def latex(self) -> str:
         """The rules, the blocks and the balance equations. It needs amsmath and amssymb."""
         return as_latex(self._blocks)
 
-    def _facts(self) -> dict[str, Any]:
-        blocks, tail = self._blocks, self._blocks.space.tail
-        facts: dict[str, Any] = {"level": str(blocks.level), "structure": blocks.kind}
-        if blocks.highest is not None:
-            return facts | {
-                "levels": f"{blocks.lowest}..{blocks.highest}",
-                "states": blocks.chain.inside,
-            }
-        if tail is not None:
-            facts["phases"] = len(tail.phases)
-            facts["rules keep their form from"] = (
-                f"{tail.name} = {tail.first_value(max(tail.horizon, tail.settled + 1))}"
-            )
-        return facts
-
     def __repr__(self) -> str:
         return (
-            text_table((), [(k, str(v)) for k, v in self._facts().items()])
+            text_table((), [(k, str(v)) for k, v in self._blocks.facts().items()])
             + "\n\n"
             + as_text(self._blocks)
         )
 
     def _repr_latex_(self) -> str:
         return for_notebook(self._blocks)
+
+
+def blocks_of(generator: Generator) -> SymbolicBlocks:
+    return generator._blocks

@@ -190,7 +190,7 @@ def _balance_lines(declared: Declaration, pi: str) -> Iterator[str]:
 
 def as_latex(blocks: SymbolicBlocks) -> str:
     """A fragment for a paper. It needs the packages amsmath and amssymb."""
-    declared, shown = blocks.setting.declared, shown_blocks(blocks)
+    declared, shown = blocks.original.declared, shown_blocks(blocks)
     level, title = notation.latex(blocks.level), " ".join(declared.title.split())
     parts = [
         rf"\noindent{{}}{_prose(title)}" if title else "",
@@ -199,7 +199,7 @@ def as_latex(blocks: SymbolicBlocks) -> str:
         shown.note(_prose, lambda formula: f"${_math(formula)}$"),
         *map(_display, shown.blocks),
     ]
-    if not blocks.instance.clocks and declared.rules:
+    if not declared.clock_names and declared.rules:
         taken = set(map(notation.symbol, [*declared.names, *declared.parameters]))
         pi = unused(r"\pi P \mathcal{P}", taken)
         parts += [

@@ -62,10 +62,11 @@ def _chosen(blocks: SymbolicBlocks) -> Shown:
     hidden = {a + jump for a in levels for jump in blocks.every_jump(a) - set(blocks.jumps(a))}
     if hidden - fixed:
         shown.say(f"Jumps of more than {REACH} levels are not shown.")
-    if equations := blocks.setting.equations():
+    if equations := blocks.original.equations():
         shown.say(f"The blocks are written for {', '.join(['{}'] * len(equations))}.", *equations)
-    names = [name for place, name in enumerate(blocks.instance.names) if place != blocks.place]
-    if order := ["{}"] * len(names) + ["the phase of the clock"] * bool(blocks.instance.clocks):
+    instance = blocks.original.space.instance
+    names = [name for place, name in enumerate(instance.names) if place != blocks.place]
+    if order := ["{}"] * len(names) + ["the phase of the clock"] * bool(instance.clocks):
         text = f"Within a level, states are ordered by {', then '.join(order)}."
         shown.say(text, *map(sympy.Symbol, names))
     return shown

@@ -13,7 +13,6 @@ import sympy
 
 from markovspec._limits import require
 from markovspec.compiler.batches.families import PLAIN, TruncationSettings, mass_of
-from markovspec.compiler.clocks.expansion import StageExpandedChain, expand, phase_stages
 from markovspec.compiler.evaluation.breakpoints import Breakpoints
 from markovspec.compiler.states.chain import FLOATS, Chain, assemble
 from markovspec.compiler.states.transitions import Firing, Transitions
@@ -25,22 +24,9 @@ from markovspec.language.instance import bind
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec.symbolic.algebra.sums import mass_moments, summed
 from markovspec.symbolic.algebra.translate import Deciding, State, Translator
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array
 
 _INDEX = sympy.Dummy("k", integer=True)
-
-
-class Formulas(Backend):
-    """sympy expressions as a number system, for the bookkeeping of clocks."""
-
-    name = "formulas"
-    eps, zero, one = 0, sympy.S.Zero, sympy.S.One
-
-    def number(self, value: Any) -> Any:
-        return sympy.S(value)
-
-    def export(self, value: Any) -> Any:
-        return value
 
 
 class AtPoint(Deciding):
@@ -51,6 +37,12 @@ class AtPoint(Deciding):
 
     def compare(self, expr: Expr, left: sympy.Expr, right: sympy.Expr) -> Any:
         return super().compare(expr, left.xreplace(self.point), right.xreplace(self.point))
+
+
+def is_smooth(expr: Expr, name: str) -> bool:
+    """Does `name` enter only by arithmetic, so that one formula holds for all its values?"""
+    arithmetic = ("name", "add", "neg", "mul", "div", "pow", "sqrt", "exp", "log")
+    return all(node.op in arithmetic for node in expr.walk() if name in node.names)
 
 
 def symbolic_chain(
@@ -77,11 +69,20 @@ def symbolic_chain(
 def _rates(
     setting: Setting, rule: Rule, firing: Firing, level: tuple[int, sympy.Expr] | None
 ) -> Array:
-    rates = np.empty(len(firing.rate), dtype=object)
+    rates, named = (
+        np.empty(len(firing.rate), dtype=object),
+        rule.rate.names & firing.rows.columns.keys(),
+    )
+    if level is not None and is_smooth(rule.rate, setting.declared.names[level[0]]):
+        named -= {setting.declared.names[level[0]]}
     for row, kind in enumerate(firing.kind.tolist()):
         state: dict[str, Any] = {
             name: int(column[row]) for name, column in firing.rows.columns.items()
         }
+        key = rule.rate, kind, level, *(state[name] for name in sorted(named))
+        if kind == PLAIN and key in setting.formulas:
+            rates[row] = setting.formulas[key]
+            continue
         translator, point = Translator(), dict(setting.point)
         if level is not None:
             name, stand_in = setting.declared.names[level[0]], sympy.Dummy()
@@ -93,6 +94,7 @@ def _rates(
             else _lump(setting, rule, state, point)
         )
         rates[row] = rate if level is None else rate.xreplace({stand_in: level[1]})
+        setting.formulas[key] = rates[row]
     return rates
 
 
@@ -129,32 +131,6 @@ def _lump(
     return translator.value(factor, state) * sympy.factor(
         terms(first, regular) + summed(far, k, regular, sympy.oo)
     )
-
-
-def with_phases(setting: Setting, chain: Chain) -> StageExpandedChain:
-    """The chain with each phase-type clock written out."""
-    backend, stages = Formulas(), {}
-    for number in chain.instance.clocks:
-        rule, numeric = setting.rules[number], chain.instance.rules[number].after
-        law = setting.law(rule)
-        if law is None or numeric.order is None or numeric.phases()[0][-1]:
-            raise ModelError(
-                f'rule "{rule.name}": only a phase-type clock without an atom at zero has blocks '
-                "as formulas.\nThe numeric analyses take every law."
-            )
-        require("symbolic_states", numeric.order, "The number of phases")
-        stages[number] = phase_stages(*law.stages(numeric), backend)
-    return expand(chain, stages, backend)
-
-
-def whole_orders(setting: Setting) -> Setting:
-    """The setting with numbers for the orders of Erlang laws, which count phases."""
-    laws = [
-        law
-        for rule in setting.rules
-        if (law := setting.law(rule)) and law.kind in ("erlang", "gamma")
-    ]
-    return setting.fixing(symbol.name for law in laws for symbol in law.arguments[0].free_symbols)
 
 
 def state_of(setting: Setting, row: Array) -> State:

@@ -9,17 +9,17 @@ If F holds the outcomes of a firing, the times in the phases balance under T + K
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import sympy
 
-from markovspec._limits import require
 from markovspec.language.declaration import Rule
 from markovspec.symbolic.algebra.rational_functions import Ratio
-from markovspec.symbolic.algebra.translate import rational
+from markovspec.symbolic.algebra.translate import to_sympy
 
-from .asymptotic_tests import GiveUp, NeedsValues
+from .asymptotic_tests import GiveUp
 from .high_level import Edge, HighLevel, Phase
 
 MEANS_REMARK = (
@@ -30,19 +30,19 @@ MEANS_REMARK = (
 
 
 def mean_time(high: HighLevel, rule: Rule) -> sympy.Expr:
-    law = high.setting.law(rule)
-    if law is None:
-        mean = high.setting.space.instance.rules[high.setting.rules.index(rule)].after.mean()
-        if mean == float("inf"):
-            raise GiveUp(f'the time of rule "{rule.name}" has an infinite mean')
-        return rational(mean)
-    if law.kind == "pareto" and high.at_least_zero(1 - law.arguments[0], about_state=False):
+    law, numeric = high.setting.law(rule), high.setting.clock(rule).law
+    if law.tail_index is None:
+        is_infinite = numeric.mean() == math.inf
+    else:
+        is_infinite = high.at_least_zero(1 - to_sympy(law.tail_index), about_state=False)
+    if is_infinite:
         raise GiveUp(f'the time of rule "{rule.name}" has an infinite mean')
-    for chance in law.chances():
-        high.settle(chance)
-    if law.mean() == 0:
+    for chance in law.probabilities:
+        if to_sympy(chance).free_symbols:
+            high.settle(to_sympy(chance))
+    if (mean := law.mean_in(to_sympy)) == 0:
         raise GiveUp(f'the time of rule "{rule.name}" is zero')
-    return high.atom(law.mean())
+    return high.atom(mean)
 
 
 def by_means(high: HighLevel, edges: list[Edge]) -> list[Edge]:
@@ -60,13 +60,7 @@ def general_clocks(rules: Iterable[Rule]) -> list[Rule]:
 
 def has_instants(high: HighLevel) -> bool:
     """Can some clock fire at once, even in a phase that fast rules leave?"""
-    instance = high.setting.space.instance
-    for law in (instance.rules[number].after for number in instance.clocks):
-        if law.kind == "phase_type" and law.phases()[0][-1]:
-            return True
-        if any(chance and not time for time, chance in zip(*law.atoms() or (), strict=True)):
-            return True
-    return False
+    return any(clock.law.can_be_zero() for clock in high.setting.space.instance.clocks)
 
 
 def only_means_matter(
@@ -86,7 +80,7 @@ def only_means_matter(
         if any(total - first for total in totals.values()):
             return False
         for edge in edges:
-            interrupts = edge.target is None or clock.name in edge.rule.restart
+            interrupts = edge.target is None or edge.rule.resets(clock)
             if (
                 edge.source in totals
                 and edge.rule is not clock
@@ -107,13 +101,13 @@ def by_transforms(high: HighLevel, edges: list[Edge]) -> list[Edge]:
         for edge in edges:
             if edge.source in row and edge.rule is not clock:
                 matrix[row[edge.source], row[edge.source]] += edge.rate
-                if edge.target in row and clock.name not in edge.rule.restart:
+                if edge.target in row and not edge.rule.resets(clock):
                     matrix[row[edge.source], row[edge.target]] -= edge.rate
-        if law is None or matrix.has(high.level):
-            raise _whole_law(clock)
+        if matrix.has(high.level) or law.transform(sympy.Dummy(), to_sympy) is None:
+            raise WholeLawMatters(clock)
         basis, spectrum = _diagonalized(matrix, clock)
         for i, s in enumerate(spectrum):
-            chance = high.atom(law.transform(s), below_one=True) if s else None
+            chance = high.atom(law.transform(s, to_sympy), below_one=True) if s else None
             spectrum[i] = (
                 1 / mean_time(high, clock) if chance is None else s * chance / (1 - chance)
             )
@@ -127,58 +121,12 @@ def by_transforms(high: HighLevel, edges: list[Edge]) -> list[Edge]:
     return result
 
 
-def by_stages(
-    high: HighLevel, phases: list[Phase], edges: list[Edge]
-) -> tuple[list[Phase], list[Edge]]:
-    """The phases and edges with the stages of phase-type clocks written out."""
-    general, setting = general_clocks(edge.rule for edge in edges), high.setting
-    clock = {edge.source: edge.rule for edge in edges if edge.rule in general}
-    laws = {}
-    for rule in general:
-        law = setting.law(rule)
-        if law is not None and law.kind == "erlang" and law.arguments[0].free_symbols:
-            raise NeedsValues(law.arguments[0])
-        numeric = setting.space.instance.rules[setting.rules.index(rule)].after
-        if law is None or (law.kind == "gamma" and law.arguments[0].free_symbols):
-            raise _whole_law(rule)
-        if numeric.order is None or has_instants(high):
-            raise _whole_law(rule)
-        require("symbolic_states", numeric.order * len(phases), "The number of phases")
-        laws[rule.name] = law.stages(numeric)
-
-    def starts(phase: Phase | None) -> list[tuple[Phase | None, sympy.Expr]]:
-        if phase is None or phase not in clock:
-            return [(phase, sympy.S.One)]
-        entry = laws[clock[phase].name][0][:-1]
-        return [((*phase, sympy.Integer(i)), sympy.S(chance)) for i, chance in enumerate(entry)]
-
-    result = []
-    for edge in edges:
-        own = clock.get(edge.source)
-        timed = edge if edge.rule is own else by_means(high, [edge])[0]
-        for stage, (source, _) in enumerate(starts(edge.source)):
-            assert source is not None
-            rate, targets = timed.rate, starts(edge.target)
-            if own is not None and edge.rule is own:
-                moves = laws[own.name][1]
-                last = len(starts(edge.source))
-                rate *= sum(x for i, j, x in moves if (i, j) == (stage, last))
-            elif own and clock.get(edge.target or ()) is own and own.name not in edge.rule.restart:
-                targets = [(targets[stage][0], sympy.S.One)]
-            result += [Edge(source, to, rate * p, edge.jump, edge.rule) for to, p in targets]
-    for phase, rule in clock.items():
-        nodes = [node or () for node, _ in starts(phase)]
-        inner = [(i, j, x) for i, j, x in laws[rule.name][1] if j < len(nodes)]
-        result += [Edge(nodes[i], nodes[j], x, sympy.S.Zero, rule) for i, j, x in inner]
-    nodes = [node or () for phase in phases for node, _ in starts(phase)]
-    return nodes, [edge for edge in result if edge.rate != 0]
-
-
-def _whole_law(clock: Rule) -> GiveUp:
-    return GiveUp(
-        f'the whole law of the time of rule "{clock.name}" matters, not only its mean, and its '
-        "transform gives no formula here"
-    )
+class WholeLawMatters(GiveUp):
+    def __init__(self, clock: Rule) -> None:
+        super().__init__(
+            f'the whole law of the time of rule "{clock.name}" matters, not only its mean, and its '
+            "transform gives no formula here"
+        )
 
 
 def _diagonalized(matrix: sympy.Matrix, clock: Rule) -> tuple[sympy.Matrix, list[sympy.Expr]]:
@@ -198,4 +146,4 @@ def _diagonalized(matrix: sympy.Matrix, clock: Rule) -> tuple[sympy.Matrix, list
             ]
             if len(pairs) == matrix.rows:
                 return sympy.Matrix.hstack(*(v for v, _ in pairs)), [root for _, root in pairs]
-    raise _whole_law(clock)
+    raise WholeLawMatters(clock)

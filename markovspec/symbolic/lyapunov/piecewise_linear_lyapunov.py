@@ -159,7 +159,7 @@ class _PiecewiseLinear:
         targets, drops = [self._find(edge, piece) for edge in edges], False
         for clock in (clock for clock in self.clocks if high.edges(piece.phase, [clock])):
             for edge in (edge for edge in edges if edge.rule is not clock):
-                drops |= clock.name in edge.rule.restart
+                drops |= edge.rule is not clock and edge.rule.resets(clock)
                 drops |= not high.edges(edge.target or (), [clock])
         return edges, targets, drops
 

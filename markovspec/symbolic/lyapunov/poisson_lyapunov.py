@@ -23,7 +23,6 @@ from .asymptotic_tests import GiveUp, NeedsValues
 from .clock_rates import (
     MEANS_REMARK,
     by_means,
-    by_stages,
     by_transforms,
     general_clocks,
     has_instants,
@@ -67,14 +66,7 @@ def poisson_lyapunov(high: HighLevel, effort: float) -> Proof:
         proof = poisson.prove()
         if remark := poisson.holds_for_any_law(edges, proof):
             return replace(proof, remarks=[*proof.remarks, remark])
-    try:
-        edges = by_transforms(high, edges)
-    except GiveUp as failure:
-        try:
-            return _Poisson(high, *by_stages(high, phases, edges), effort).prove()
-        except GiveUp:
-            raise failure from None
-    proof = _Poisson(high, phases, edges, effort).prove()
+    proof = _Poisson(high, phases, by_transforms(high, edges), effort).prove()
     return replace(proof, remarks=[*proof.remarks, TRANSFORM_REMARK])
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy
 
-from markovspec.compiler.levels.state_space import compile_declared
+from markovspec.compiler.driver import compile_declared
 from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.errors import AccuracyError, ModelError
 from markovspec.language.declaration import Declaration

@@ -11,8 +11,9 @@ import sympy
 
 from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.drift.ergodicity import Verdict
-from markovspec.errors import LimitError
+from markovspec.errors import LimitError, ModelError
 from markovspec.language.expressions import tree
+from markovspec.language.laws.gamma import Gamma
 from markovspec.symbolic.algebra.budget import bounded, exclusive
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec.symbolic.lyapunov.asymptotic_tests import (
@@ -21,6 +22,7 @@ from markovspec.symbolic.lyapunov.asymptotic_tests import (
     NeedsValues,
     Periodic,
 )
+from markovspec.symbolic.lyapunov.clock_rates import WholeLawMatters
 from markovspec.symbolic.lyapunov.high_level import HighLevel
 from markovspec.symbolic.lyapunov.piecewise_linear_lyapunov import piecewise_linear_lyapunov
 from markovspec.symbolic.lyapunov.poisson_lyapunov import poisson_lyapunov
@@ -56,12 +58,25 @@ def derive(setting: Setting, effort: float = 1.0) -> Derivation:
             return _attempt(setting.fixing(names), places, share)
         except GiveUp as error:
             failure = str(error)
+            if isinstance(error, WholeLawMatters) and (found := _in_phases(setting, effort)):
+                return found
         except LimitError as error:
             failure = str(error).partition("\n")[0].rstrip(".")
             failure = f"{failure[0].lower()}{failure[1:]}; give values to more parameters"
     if setting.free or verdict.stable is None:
         return Derivation(None, failure)
     return Derivation(sympy.S(verdict.stable), verdict.reason)
+
+
+def _in_phases(setting: Setting, effort: float) -> Derivation | None:
+    """The derivation with the clocks written as phases, if they are of phase type."""
+    if any(type(law) is Gamma and law.order.names for law in setting.laws):
+        return None  # a condition for one shape alone is not what was asked for
+    try:
+        found = derive(setting.with_whole_orders().in_phases()[0], effort)
+    except (ModelError, LimitError):
+        return None
+    return None if found.condition is None else found
 
 
 def _plans(setting: Setting) -> Iterator[tuple[frozenset[str], Places]]:

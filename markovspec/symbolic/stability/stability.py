@@ -12,7 +12,8 @@ from gmpy2 import mpq
 from markovspec._display import spell as spell_number
 from markovspec._pickling import Result, reproducible
 from markovspec._precision import Precision
-from markovspec.compiler.levels.state_space import StateSpace, compile_declared
+from markovspec.compiler.block_generator import BlockGenerator
+from markovspec.compiler.driver import compile_declared
 from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.errors import AccuracyError, MarkovSpecError, ModelError, unknown
 from markovspec.language.declaration import Declaration, name_of, read_mapping
@@ -135,7 +136,7 @@ class Stability(Result):
 
 
 @exclusive()
-def quote(space: StateSpace) -> str:
+def quote(space: BlockGenerator) -> str:
     """For the message about an unstable model: its condition, with the numbers that break it."""
     try:
         setting = own_setting(space, free_names(space.instance.declared, None))

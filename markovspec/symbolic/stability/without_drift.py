@@ -9,10 +9,11 @@ from typing import Any
 import sympy
 from gmpy2 import mpq
 
-from markovspec.compiler.levels.state_space import compile_declared
+from markovspec.compiler.driver import compile_declared
 from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.language.expressions import tree
 from markovspec.symbolic.algebra.setting import Setting
+from markovspec.symbolic.algebra.translate import to_sympy
 from markovspec.symbolic.lyapunov.asymptotic_tests import (
     AsymptoticTests,
     GiveUp,
@@ -23,8 +24,8 @@ from markovspec.symbolic.lyapunov.asymptotic_tests import (
 
 def finite_condition(setting: Setting) -> tuple[Any, AsymptoticTests]:
     facts, space = AsymptoticTests(setting, sympy.Dummy(), wide=False), setting.space
-    laws = [law for rule in setting.rules if (law := setting.law(rule)) and law.kind == "pareto"]
-    shapes = list(dict.fromkeys(law.arguments[0] for law in laws if law.arguments[0].free_symbols))
+    indices = (to_sympy(law.tail_index) for law in setting.laws if law.tail_index)
+    shapes = list(dict.fromkeys(index for index in indices if index.free_symbols))
     stable = bool(setting.verdict.stable)
     if space.instance.unbounded or not stable:
         _keep_edges(facts)

@@ -1,0 +1,112 @@
+"""Truncation for questions about paths, where one that leaves the truncated chain is lost."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from markovspec._limits import require
+from markovspec._precision import Precision
+from markovspec.analyses.report import Report
+from markovspec.analyses.results.quantities import Quantity
+from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.block_generator import BlockGenerator, Tops
+from markovspec.compiler.evaluation.arrays import spread
+from markovspec.compiler.levels.extent import Extent
+from markovspec.compiler.levels.truncated_chain import TruncatedChain
+from markovspec.compiler.states.chain import FLOATS, lowered
+from markovspec.compiler.states.transitions import columns_of
+from markovspec.drift.ergodicity import Verdict, check_ergodicity, last_drift_reversal
+from markovspec.errors import AccuracyError
+from markovspec.language.expressions.tree import Expr
+from markovspec_backends import Backend, Number
+
+from .answer import Answer
+from .controller import Controller, Result
+from .far_terms import far_states
+from .giving_up import Attempt
+
+
+class AbsorbingTruncation(Controller[Result]):
+    """`analyse` works on one truncated chain. With `phases`, times must have their true law."""
+
+    def __init__(
+        self,
+        generator: BlockGenerator,
+        precision: Precision,
+        analyse: Callable[[TruncatedChain], Result],
+        phases: bool = False,
+    ) -> None:
+        def solve(tops: Tops, cut: TruncationSettings, backend: Backend) -> Result:
+            return analyse(generator.absorbing(tops, cut, backend, phases))
+
+        first = None if len(generator.open) == 1 and not generator.instance.clocks else 12
+        self.phases, stride = phases, 1.5 if phases else 2
+        super().__init__(
+            generator, precision, solve, lambda: self.ergodicity, first=first, stride=stride
+        )
+
+    @functools.cached_property
+    def ergodicity(self) -> Verdict:
+        return check_ergodicity(self.generator)
+
+    @functools.cached_property
+    def turn(self) -> int:
+        """The last value of the unbounded variable at which the drift is not what it ends as."""
+        tail = self.generator.tail
+        if tail is None or self.ergodicity.stable is None:
+            return 0
+        with self.precision.backend.context():
+            level = last_drift_reversal(tail, 8, upward=self.ergodicity.stable)
+        return 0 if self.ergodicity.critical and level > 4 * tail.horizon else level * tail.period
+
+    def cover(self, *exprs: Expr) -> None:
+        """Make the window reach past all places where these expressions change their form."""
+        if self.generator.window is None:
+            return
+        instance, tops = self.generator.instance, dict(self.tops)
+        corner = lowered(instance, self.generator.window.states, self.generator.open)
+        for quantity in map(Quantity, exprs):
+            for place, top in tops.items():
+                low, period = instance.low[place], quantity.period(instance, place, corner) or 1000
+                mark = int(quantity.breakpoints(instance, place, corner).max(initial=low))
+                tops[place] = max(top, mark + 2 if period == 1 else mark + 3 * period)
+            if quantity.is_joint(instance, tops):
+                far = far_states(quantity, instance, tops, corner)
+                holds = spread(quantity.expr, columns_of(instance, far), len(far)) > 0
+                if holds.any():
+                    nearest = far[holds][far[holds][:, list(tops)].max(axis=1).argmin()]
+                    tops = {p: max(top, int(nearest[p]) + 2) for p, top in tops.items()}
+            self.tops = tops
+            require("levels", self.size, f'Reaching "{quantity.expr}"')
+        self.smaller = self.tops
+
+    def _check_trend(
+        self, label: str, attempts: list[Attempt], extent: Extent, answer: Answer
+    ) -> None:
+        super()._check_trend(label, attempts, extent, answer)
+        tail, stuck = (
+            self.generator.tail,
+            len(attempts) > 3 and attempts[-1].error > attempts[-3].error / 2,
+        )
+        if stuck and tail and self.phases and self.size > 300 and self.ergodicity.stable is False:
+            with FLOATS.context():
+                up = tail.sketch.jump > 0
+                near, far = (
+                    tail.sketch.rates(k * tail.reference)[up].max(initial=0) for k in (1, 4)
+                )
+            if far > 5 * near:
+                raise AccuracyError(
+                    f"{label} does not settle. The model may explode, which is to say that it "
+                    f"passes all levels in a finite time: {self.ergodicity.reason}."
+                )
+
+    def report(self, window: TruncatedChain, method: str, residual: Number) -> Report:
+        chain, verdict = window.chain, self.ergodicity
+        with self.precision.backend.context():
+            levels, structure = self.generator.levels(chain), self.generator.structure(chain)
+        sizes = len(np.unique(levels[: chain.inside])), chain.inside
+        errors, numbers = (float(residual), float(self.error)), self.precision.backend.name
+        return Report(method, structure, *sizes, *errors, numbers, str(verdict))

@@ -1,0 +1,68 @@
+"""The compiler's product: a generator in levels, in each form that a solver takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.levels.boundary import Boundary
+from markovspec.compiler.levels.matrix import LevelMatrix, level_matrix
+from markovspec.compiler.levels.state_space import StateSpace
+from markovspec.compiler.levels.structure import (
+    choose_level,
+    kind_of_chain,
+    kind_of_tail,
+    whole_values,
+)
+from markovspec.compiler.levels.tail import RepeatingBlocks
+from markovspec.compiler.levels.truncated_chain import TruncatedChain
+from markovspec.compiler.states.chain import Chain, explore
+from markovspec.language.expressions.tree import Expr
+from markovspec_backends import Array, Backend
+
+Tops = dict[int, int]  # for each unbounded variable by its position, the last value that is kept
+
+
+@dataclass(frozen=True)
+class BlockGenerator(StateSpace):
+    """An infinite generator cannot be stored, so each method here writes out a finite part."""
+
+    def level(self, chain: Chain) -> Expr:
+        """The expression that numbers the levels."""
+        return choose_level(self, chain)
+
+    def levels(self, chain: Chain) -> Array:
+        """The level of each state of a part of the chain."""
+        return whole_values(self.instance, self.level(chain), chain.states, "level")
+
+    def structure(self, chain: Chain | None) -> str:
+        """The name of the block structure, such as "LDQBD", from the tail or else from `chain`."""
+        if self.tail is not None and (self.instance.declared.level is None or chain is None):
+            return kind_of_tail(self.tail.sketch)
+        assert chain is not None
+        return kind_of_chain(chain, self.levels(chain), bool(self.open))
+
+    def blocks(self, pattern: RepeatingBlocks, edges: Chain, irregular: int, top: int) -> Boundary:
+        """The boundary blocks up to level `top`, joined to the repeating blocks above."""
+        return Boundary(self, pattern, edges, irregular, top)
+
+    def reflecting(
+        self, tops: Tops, cut: TruncationSettings, backend: Backend
+    ) -> tuple[Chain, Array]:
+        """The recurrent states up to `tops`, where jumps beyond stop; and the edges undone."""
+        chain = explore(self.instance, replace(cut, caps=self.capped(tops)), backend)
+        if not self.open:
+            return chain, np.zeros(len(chain.rule), dtype=bool)
+        return chain.truncated(self.recurrent_state())
+
+    def absorbing(
+        self, tops: Tops, cut: TruncationSettings, backend: Backend, phases: bool
+    ) -> TruncatedChain:
+        """The states up to `tops`, where a path that jumps beyond is lost."""
+        return TruncatedChain(self, tops, cut, backend, phases)
+
+    def matrix(self, top: int | None) -> LevelMatrix:
+        """The levels up to `top`, as one sparse matrix of floats."""
+        return level_matrix(self, top)

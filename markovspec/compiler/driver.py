@@ -1,0 +1,33 @@
+"""The compiler's pipeline, from a model and its values to a block generator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from markovspec._precision import within_memory
+from markovspec.compiler.levels.state_space import survey
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.language.declaration import Declaration
+from markovspec.language.instance import instantiate
+from markovspec.language.model import Model, declaration_of, read_state
+
+from .block_generator import BlockGenerator
+
+Values = Mapping[Any, Any] | None  # parameters or variables by name, with numbers or expressions
+
+
+def compile_model(model: Model, values: Values, start: Values = None) -> BlockGenerator:
+    """The generator of a model that is run from `start`, or else from its own start."""
+    declared = declaration_of(model)
+    if start is not None:
+        declared = replace(declared, start={**declared.start, **read_state(declared, start)})
+    return compile_declared(declared, values)
+
+
+def compile_declared(declared: Declaration, values: Values = None) -> BlockGenerator:
+    with FLOATS.context(), within_memory():
+        instance = instantiate(declared, values)  # rules in the variables alone, and clocks
+        space = survey(instance)  # the reachable states, and the phases of the repeating levels
+        return BlockGenerator(**vars(space))  # which writes out blocks as methods ask for them

@@ -1,0 +1,45 @@
+"""The operators of the language. Every evaluator, printer and analysis must cover this table."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Operator(NamedTuple):
+    kind: str  # "arithmetic", "comparison", "logic", "function" or "mass"
+    arity: int | None  # None stands for two or more
+    sign: str = ""  # if it stands between its arguments
+    binding: int = 10  # a higher one binds more tightly
+
+
+OPERATORS = {
+    "if": Operator("arithmetic", 3, binding=1),
+    "or": Operator("logic", None, "or", 2),
+    "and": Operator("logic", None, "and", 3),
+    "not": Operator("logic", 1, binding=4),
+    **{
+        name: Operator("comparison", 2, sign, 5)
+        for name, sign in zip(
+            ("lt", "le", "gt", "ge", "eq", "ne"), ("<", "<=", ">", ">=", "==", "!="), strict=True
+        )
+    },
+    "add": Operator("arithmetic", None, binding=6),
+    "mul": Operator("arithmetic", None, "*", 7),
+    "div": Operator("arithmetic", 2, "/", 7),
+    "floordiv": Operator("arithmetic", 2, "//", 7),
+    "mod": Operator("arithmetic", 2, "%", 7),
+    "neg": Operator("arithmetic", 1, binding=8),
+    "pow": Operator("arithmetic", 2, binding=9),
+    **dict.fromkeys(("min", "max"), Operator("function", None)),
+    **dict.fromkeys(
+        ("abs", "floor", "ceil", "sqrt", "exp", "log", "factorial"), Operator("function", 1)
+    ),
+    "choose": Operator("function", 2),
+    **dict.fromkeys(("geometric", "poisson", "positive_poisson"), Operator("mass", 2)),
+    "binomial": Operator("mass", 3),
+    "pi": Operator("function", 0),
+}
+
+
+def of_kind(*kinds: str) -> dict[str, Operator]:
+    return {name: operator for name, operator in OPERATORS.items() if operator.kind in kinds}

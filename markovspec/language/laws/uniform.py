@@ -1,0 +1,53 @@
+"""The uniform law on an interval."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+import gmpy2
+import numpy as np
+from gmpy2 import mpq
+
+from markovspec.errors import ModelError
+from markovspec.language.expressions.exact import Number, evaluate
+from markovspec.language.expressions.tree import Expr
+from markovspec_backends import Array, lazy_import
+
+from .base import NON_NEGATIVE, Law, ToSympy, Value
+
+if TYPE_CHECKING:
+    import sympy
+
+
+class Uniform(Law):
+    name = "uniform"
+    signature: ClassVar = {"a": NON_NEGATIVE, "b": NON_NEGATIVE}
+
+    def check(self) -> None:
+        super().check()
+        if evaluate(self.formula("a > b")):
+            raise ModelError("uniform(a, b) needs a <= b.")
+
+    def mean_in(self, convert: Callable[[Expr], Value]) -> Value:
+        return convert(self.formula("(a + b) / 2"))
+
+    def transform(self, s: sympy.Expr, convert: ToSympy) -> sympy.Expr:
+        with lazy_import:
+            import sympy
+
+        a, b = self.values(convert)
+        first, last = sympy.exp(-s * a), sympy.exp(-s * b)
+        return first if a == b else (first - last) / (s * (b - a))
+
+    def atoms(self) -> tuple[list[Number], list[Number]] | None:
+        a, b = self.values(evaluate)
+        return ([a], [mpq(1)]) if a == b else None
+
+    def density(self, u: Number) -> tuple[Number, Number]:
+        (a, b), v = self.values(evaluate), gmpy2.sinh(u)
+        return (a + b * gmpy2.exp(v)) / (1 + gmpy2.exp(v)), gmpy2.cosh(u) / (1 + gmpy2.cosh(v))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        a, b = self.floats()
+        return a + (b - a) * rng.random(count)

@@ -1,0 +1,41 @@
+"""The law with P(T > t) = exp(-(t / scale)**shape)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+import gmpy2
+import numpy as np
+
+from markovspec.language.expressions.exact import Number, evaluate
+from markovspec.language.expressions.tree import Expr
+from markovspec_backends import Array, lazy_import
+
+from .base import POSITIVE, Law, ToSympy, Value, steepened
+
+if TYPE_CHECKING:
+    import sympy
+
+
+class Weibull(Law):
+    name = "weibull"
+    signature: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
+
+    def mean_in(self, convert: Callable[[Expr], Value]) -> Value:
+        return convert(self.formula("scale * factorial(1 / shape)"))
+
+    def transform(self, s: sympy.Expr, convert: ToSympy) -> sympy.Expr:
+        with lazy_import:
+            import sympy
+
+        (shape, scale), t = self.values(convert), sympy.Dummy("t")
+        return sympy.Integral(sympy.exp(-s * scale * t ** (1 / shape) - t), (t, 0, sympy.oo))
+
+    def density(self, u: Number) -> tuple[Number, Number]:
+        (shape, scale), (v, slope) = self.values(evaluate), steepened(u)
+        return scale * gmpy2.exp(v / shape), slope * gmpy2.exp(v - gmpy2.exp(v))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        shape, scale = self.floats()
+        return scale * rng.weibull(shape, count)

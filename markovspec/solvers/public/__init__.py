@@ -1,0 +1,1 @@
+"""The solvers as functions of plain matrices, which read and check what they are given."""
