@@ -1,18 +1,15 @@
 """Results as short tables: plain text in a terminal, HTML in a notebook."""
 
-from __future__ import annotations
-
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 from markovspec_backends import lazy_import
 
 Rows = Sequence[Sequence[str]]
 
 
-def spell(value: Any, digits: int | None = None) -> str:
+def spell(value: object, digits: int | None = None) -> str:
     """A number with `digits` significant digits, or with the ten that floats are good for."""
     if isinstance(value, float):
         return f"{value:.{digits or 10}g}"

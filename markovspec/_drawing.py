@@ -1,7 +1,5 @@
 """Plain arrays drawn with matplotlib, which is imported on first use."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -99,7 +97,7 @@ def draw_curves(curves: Mapping[str, tuple[Any, Any]], xlabel: str, ylabel: str,
     return ax
 
 
-def picture_format(path: Any) -> str:
+def picture_format(path: object) -> str:
     """The format that the suffix of `path` names."""
     _require_matplotlib()
     with lazy_import:
@@ -112,7 +110,7 @@ def picture_format(path: Any) -> str:
     return suffix[1:]
 
 
-def save(ax: Any, path: Any) -> None:
+def save(ax: Any, path: object) -> None:
     """Write the figure of `ax`, whole or not at all."""
     kind = picture_format(path)
     with output_file(path) as file:

@@ -1,19 +1,17 @@
 """Output files that appear whole or not at all."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from .errors import ModelError, describe
 
 
-def read_path(path: Any) -> Path:
+def read_path(path: object) -> Path:
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(name, str) or not name or "\0" in name:
         raise ModelError(f"{describe(path)} is not the name of a file.")
@@ -33,7 +31,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def output_file(path: Any) -> Iterator[BinaryIO]:
+def output_file(path: object) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` if the block ends without an error."""
     named = read_path(path)
     with writing(named):
@@ -55,6 +53,6 @@ def output_file(path: Any) -> Iterator[BinaryIO]:
             draft.unlink(missing_ok=True)
 
 
-def write_text(path: Any, text: str) -> None:
+def write_text(path: object, text: str) -> None:
     with output_file(path) as file:
         file.write(text.encode())

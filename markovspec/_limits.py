@@ -1,7 +1,5 @@
 """Size limits, checked before the time or the memory is spent."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Iterator

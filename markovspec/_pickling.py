@@ -4,8 +4,6 @@ A pickle holds the public call that made the result, and beside it the work that
 is taken up only by the very code that stored it. Any other code repeats the call.
 """
 
-from __future__ import annotations
-
 import copy
 import copyreg
 import functools

@@ -1,21 +1,18 @@
 """The accuracy that a call asks for, and the numbers that deliver it."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import numbers
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from markovspec.language.expressions.convert import to_expr
-from markovspec.language.expressions.exact import evaluate
-from markovspec_backends import Array, Backend, Exact, Float64, Multiprecision
+from markovspec.language.expressions import evaluate, to_expr
+from markovspec_backends import Array, Backend, Exact, Float64, Multiprecision, Number
 
 from ._limits import require
 from .errors import AccuracyError, LimitError, ModelError, RangeError, describe
@@ -29,13 +26,13 @@ class RoundingError(RangeError):
     """Rounding errors may pass the tolerance. Analyses catch this and repeat with more digits."""
 
 
-def whole_number(value: Any, what: str, least: int = 0) -> int:
+def whole_number(value: object, what: str, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ModelError(f"{what} must be an integer of at least {least}, not {describe(value)}.")
     return int(value)
 
 
-def real_number(value: Any, what: str) -> Any:
+def real_number(value: object, what: str) -> Number:
     """The exact value of a number, or of a string such as "1/3"."""
     try:
         expr = to_expr(value)
@@ -59,7 +56,7 @@ def within_memory() -> Iterator[None]:
 class Precision:
     """Results have the numbers of `output`. The work is done in `backend`, which may be wider."""
 
-    def __init__(self, digits: Any = None, tol: Any = None, exact: bool = False) -> None:
+    def __init__(self, digits: object = None, tol: object = None, exact: bool = False) -> None:
         self.digits = None if digits is None else whole_number(digits, "digits", 1)
         self.output: Backend = Exact() if exact else Float64()
         self.tol, finest = FLOAT_TOLERANCE, mpq(1, 10**15)
@@ -91,7 +88,7 @@ class Precision:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
-    def export(self, value: Any) -> Any:
+    def export(self, value: object) -> Number:
         result = self.output.export(value)
         if isinstance(result, float) and math.isinf(result) and gmpy2.is_finite(mpfr(value)):
             raise AccuracyError(
@@ -126,7 +123,7 @@ class Precision:
                     self.widen()
                     reset()
 
-    def relative(self, error: Any, size: Any) -> Any:
+    def relative(self, error: Number, size: Number) -> Number:
         if not error:
             return mpfr(0)
         if isinstance(error, float) and isinstance(size, float) and self.output.bounded_range:
@@ -135,7 +132,7 @@ class Precision:
         size = abs(mpfr(size)) + (SMALLEST_FLOAT if self.output.bounded_range else 0)
         return mpfr(error) / size if size else mpfr("inf" if error else 0)
 
-    def check_divisor(self, chance: Any, never: str) -> None:
+    def check_divisor(self, chance: Number, never: str) -> None:
         """Refuse to condition on an event that does not happen, or that floats cannot weigh."""
         floats, remedy = (
             self.output.bounded_range,
@@ -146,7 +143,7 @@ class Precision:
         if floats and chance < 1e-250:
             raise AccuracyError("The condition is met too rarely for floats.\nPass digits=15.")
 
-    def check_rounding(self, units: float) -> Any:
+    def check_rounding(self, units: float) -> Number:
         """The relative error of this many roundings, and of the result's own, if tolerable."""
         error = mpfr(units) * self.backend.eps
         if error > self.tol * self.rounding:

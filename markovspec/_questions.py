@@ -1,7 +1,5 @@
 """Questions to a result, written as text: "mean", "sf(100)" or "quantile 0.99"."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The errors that markovspec raises."""
 
-from __future__ import annotations
-
 import difflib
 import numbers
 import unicodedata

@@ -1,7 +1,5 @@
 """The example models that ship with the package."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from markovspec.language.files import load

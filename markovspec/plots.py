@@ -1,7 +1,5 @@
 """Pictures of models and of their results. Each function takes `ax=` and returns the axes."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -14,9 +12,16 @@ from markovspec.compiler.levels.matrix import LevelMatrix
 from markovspec.compiler.levels.structure import whole_values
 from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.language.declaration import read_mapping
-from markovspec.language.expressions.convert import is_array, items, to_value
-from markovspec.language.expressions.exact import evaluate, to_float
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import (
+    Expr,
+    Formula,
+    Values,
+    evaluate,
+    is_array,
+    items,
+    to_float,
+    to_value,
+)
 from markovspec.language.instance import with_values
 from markovspec.language.model import Model, declaration_of
 from markovspec_backends import lazy_import
@@ -31,7 +36,9 @@ _MOST_STATES = 150  # in a diagram
 _MOST_CELLS = 2000  # along one side of a heat map
 
 
-def heat_map(result: Averages, x: Any = None, y: Any = None, *, ax: Any = None) -> Any:
+def heat_map(
+    result: Averages, x: Formula | None = None, y: Formula | None = None, *, ax: Any = None
+) -> Any:
     """The joint stationary law of two integer expressions: by default, a level and a phase."""
     if not isinstance(result, Averages):
         raise ModelError("a heat map needs the result of markovspec.stationary.")
@@ -91,7 +98,7 @@ def curves(table: Any, x: str, y: Any, *, by: Any = None, ax: Any = None) -> Any
     return ax
 
 
-def _first_levels(model: Model, values: Any, levels: int | None, usual: int) -> LevelMatrix:
+def _first_levels(model: Model, values: Values, levels: int | None, usual: int) -> LevelMatrix:
     space = compile_model(model, values)
     if levels is None and space.open:
         levels = usual + sum(space.instance.start[place] for place in space.open)
@@ -99,11 +106,7 @@ def _first_levels(model: Model, values: Any, levels: int | None, usual: int) -> 
 
 
 def diagram(
-    model: Model,
-    values: Mapping[Any, Any] | None = None,
-    *,
-    levels: int | None = None,
-    ax: Any = None,
+    model: Model, values: Values = None, *, levels: int | None = None, ax: Any = None
 ) -> Any:
     """The states up to a level, and the rates between them, in the chain cut at that level."""
     found = _first_levels(model, values, levels, 3)
@@ -152,11 +155,7 @@ def diagram(
 
 
 def blocks(
-    model: Model,
-    values: Mapping[Any, Any] | None = None,
-    *,
-    levels: int | None = None,
-    ax: Any = None,
+    model: Model, values: Values = None, *, levels: int | None = None, ax: Any = None
 ) -> Any:
     """Where the generator, cut at a level, is not zero. Lines divide it into its blocks."""
     found = _first_levels(model, values, levels, 5)
@@ -192,11 +191,7 @@ _REGIONS = {"stable": "#8fc1e3", "unstable": "#f6d5c3", "undecided": "0.6", "inv
 
 
 def stable_region(
-    model: Model,
-    grid: Mapping[Any, Any],
-    values: Mapping[Any, Any] | None = None,
-    *,
-    ax: Any = None,
+    model: Model, grid: Mapping[Any, Any], values: Values = None, *, ax: Any = None
 ) -> Any:
     """The verdict on stability at each point of a grid over two parameters."""
     declared, fixed = declaration_of(model), read_mapping(values, "values")
@@ -236,7 +231,7 @@ def stable_region(
     return ax
 
 
-def _place(value: Any) -> float:
+def _place(value: object) -> float:
     expr = to_value(value)
     if not isinstance(expr, Expr) or expr.names:
         raise ModelError(f'the grid must hold plain numbers, not "{expr}".')

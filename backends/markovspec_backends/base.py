@@ -1,7 +1,5 @@
 """The interface that solvers are written against."""
 
-from __future__ import annotations
-
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -14,7 +12,7 @@ from numpy.typing import NDArray
 from . import formulas
 
 Array = NDArray[Any]
-Number = Any
+Number = Any  # a float, or a gmpy2 number; which one depends on the back end
 
 
 class Backend(ABC):

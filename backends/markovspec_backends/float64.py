@@ -1,7 +1,5 @@
 """Hardware floats, with kernels compiled once that pays."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any

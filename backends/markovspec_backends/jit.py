@@ -5,8 +5,6 @@ integer, a truth value or nothing. It runs compiled on floats, and interpreted o
 other numbers.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib.util
 import struct

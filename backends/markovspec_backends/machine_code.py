@@ -8,8 +8,6 @@ The code is a C function of one array of 64-bit words. A number takes one word, 
 address and its length), and a named tuple those of its fields.
 """
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import functools
@@ -169,7 +167,7 @@ def _compile(function: Kernel, signature: Signature) -> Any:
         function(*unpack(words))
         return 0
 
-    entry = silent if function.__annotations__["return"] == "None" else answering
+    entry = silent if function.__annotations__["return"] in (None, "None") else answering
     return numba.cfunc(numba.int64(numba.types.CPointer(numba.int64)), **_OPTIONS)(entry)
 
 

@@ -1,7 +1,5 @@
 """Any number of digits: gmpy2 does the arithmetic, and users get mpmath numbers."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import operator

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,8 +32,7 @@ from markovspec.compiler.levels.structure import choose_level, whole_values
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import AccuracyError, ModelError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Formula, Real, Values, tree
 from markovspec.language.model import Model
 from markovspec.solvers.gth.dense import finite
 from markovspec.solvers.gth.elimination import Factors
@@ -41,7 +40,7 @@ from markovspec.solvers.gth.ordering import factorize
 from markovspec.solvers.levels.finite_qbd import descending
 from markovspec.solvers.transient.evolution import Evolution, read_time
 from markovspec.solvers.transient.quantile import rising_root
-from markovspec_backends import Array
+from markovspec_backends import Array, Number
 
 from .report import Report
 
@@ -49,13 +48,13 @@ from .report import Report
 @reproducible
 def first_passage(
     model: Model,
-    values: Mapping[Any, Any] | None = None,
+    values: Values = None,
     *,
-    to: Any,
-    start: Mapping[Any, Any] | None = None,
-    avoid: Any = None,
+    to: Formula,
+    start: Values = None,
+    avoid: Formula | None = None,
     digits: int | None = None,
-    tol: Any = None,
+    tol: Real | None = None,
 ) -> FirstPassage:
     """The time T until `to` first holds, from `start` or else from the model's own start.
 
@@ -117,7 +116,7 @@ class StoppedChain:
         """The probabilities of the four sinks."""
         return self.factors.records(self.start)[self.window.done :]
 
-    def moment(self, order: int) -> Any:
+    def moment(self, order: int) -> Number:
         """The mean of T**order over the paths that reach the target."""
         window, backend = self.window, self.window.backend
         timed = np.append(window.nodes.timed, np.zeros(4, bool)) & self.used
@@ -130,7 +129,7 @@ class StoppedChain:
             self._moments.append(finite(self.factors.gains(reward), backend))
         return self.start @ self._moments[order]
 
-    def longest(self, order: int) -> Any:
+    def longest(self, order: int) -> Number:
         """The largest such moment from any node, given that the target is reached."""
         hopeful = self._moments[0] > 1e-200
         return (self._moments[order][hopeful] / self._moments[0][hopeful]).max()
@@ -223,7 +222,7 @@ class FirstPassage(Tabular, Result):
         return bool(verdict.stable or verdict.critical) and bool(found.used[found.window.done])
 
     @functools.cached_property
-    def _probability(self) -> Any:
+    def _probability(self) -> Number:
         if self._is_sure():
             return 1
         return min(
@@ -234,7 +233,7 @@ class FirstPassage(Tabular, Result):
         )
 
     @property
-    def probability(self) -> Any:
+    def probability(self) -> Number:
         """The probability that `to` is reached, before `avoid`."""
         return self._precision.export(self._probability)
 
@@ -250,14 +249,14 @@ class FirstPassage(Tabular, Result):
             return None
         return FirstPassage(self._generator, Precision(12), self._to, self._avoid)
 
-    def _given_success(self, value: Any, conditional: bool) -> Any:
+    def _given_success(self, value: Number, conditional: bool) -> Number:
         if conditional:
             never = f'"{self._to}" is never reached, so there is nothing to condition on'
             self._precision.check_divisor(self._probability, never)
         with self._precision.backend.context():
             return value / self._probability if conditional else value
 
-    def moment(self, k: int, *, conditional: bool = False) -> Any:
+    def moment(self, k: int, *, conditional: bool = False) -> Number:
         """The mean of T**k. It is infinite unless the target is reached for sure."""
         order, export = whole_number(k, "k"), self._precision.export
         require("digits", order, "The order of the moment")
@@ -283,10 +282,10 @@ class FirstPassage(Tabular, Result):
             return export(math.inf)
         return export(self._given_success(value, conditional))
 
-    def mean(self, *, conditional: bool = False) -> Any:
+    def mean(self, *, conditional: bool = False) -> Number:
         return self.moment(1, conditional=conditional)
 
-    def _state_at(self, time: Any) -> tuple[Any, Any]:
+    def _state_at(self, time: Number) -> tuple[Any, Any]:
         """P(T <= time) and P(T > time)."""
         rest: list[Any] = []
 
@@ -304,10 +303,10 @@ class FirstPassage(Tabular, Result):
 
         return self._in_phases.ask(question, f"the distribution of {self._label}"), rest[0]
 
-    def cdf(self, t: Any, *, conditional: bool = False) -> Any:
+    def cdf(self, t: Any, *, conditional: bool = False) -> Number:
         """P(T <= t), for a time or a sequence of times."""
 
-        def one(time: Any) -> Any:
+        def one(time: Number) -> Number:
             if conditional and self._wider:
                 return float(self._wider.cdf(time, conditional=True))
             value = self._given_success(self._state_at(read_time(time))[0], conditional)
@@ -315,14 +314,14 @@ class FirstPassage(Tabular, Result):
 
         return for_each(one, t)
 
-    def quantile(self, q: Any, *, conditional: bool = False) -> Any:
+    def quantile(self, q: Number, *, conditional: bool = False) -> Number:
         """The least t with P(T <= t) >= q."""
         return for_each(
             lambda one: self._precision.export(self._quantile(read_probability(one), conditional)),
             q,
         )
 
-    def _quantile(self, q: Any, conditional: bool, last_try: bool = False) -> Any:
+    def _quantile(self, q: Number, conditional: bool, last_try: bool = False) -> Number:
         if conditional and self._wider:
             return self._wider._quantile(q, True)
         precision = self._precision
@@ -338,7 +337,7 @@ class FirstPassage(Tabular, Result):
                     "sure."
                 )
 
-            def gap(time: Any) -> Any:
+            def gap(time: Number) -> Number:
                 """Rises through zero at the quantile. The smaller of the two tails is used."""
                 below, above = self._state_at(time)
                 ratio = (

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from gmpy2 import mpq
@@ -26,10 +24,10 @@ from markovspec.compiler.levels.structure import choose_level
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError, UnstableError
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Formula, Real, Values
 from markovspec.language.instance import instantiate
 from markovspec.language.model import Model, declaration_of
-from markovspec_backends import Array
+from markovspec_backends import Array, Number
 
 from .report import Report
 
@@ -37,13 +35,13 @@ from .report import Report
 @reproducible
 def max_level(
     model: Model,
-    values: Mapping[Any, Any] | None = None,
+    values: Values = None,
     *,
-    of: Any = None,
-    idle: Any = None,
-    start: Mapping[Any, Any] | None = None,
+    of: Formula | None = None,
+    idle: Formula | None = None,
+    start: Values = None,
     digits: int | None = None,
-    tol: Any = None,
+    tol: Real | None = None,
 ) -> MaxLevel:
     """The distribution of the largest value of `of`, by default the level, in a busy period.
 
@@ -116,7 +114,7 @@ class MaxLevel(Distribution):
         near, farther = (spread(self._of, columns_of(generator.instance, s), len(s)) for s in far)
         return 1 if (farther >= near + 1).all() else 0 if (farther <= near - 1).all() else None
 
-    def _mass(self, k: int, side: str) -> Any:
+    def _mass(self, k: int, side: str) -> Number:
         def question(r: BusyPeriods) -> Answer:
             end = int(r.values.searchsorted(min(max(k, -(2**61)), 2**61), side="right"))
             if side == "eq":
@@ -133,7 +131,7 @@ class MaxLevel(Distribution):
 
         return self._controller.ask(question, f"the distribution of {self._label} at {k}")
 
-    def _moments(self, central: bool) -> Any:
+    def _moments(self, central: bool) -> Number:
         records = self._controller.current()
         if records.escapes and self._growth == 1 and self._controller.ergodicity.stable is False:
             return math.inf
@@ -160,7 +158,7 @@ class MaxLevel(Distribution):
             question, f"the {'variance' if central else 'mean'} of {self._label}"
         )
 
-    def _still_ending(self, r: BusyPeriods) -> Any:
+    def _still_ending(self, r: BusyPeriods) -> Number:
         """An estimate of the probability that the period ends with a maximum beyond the window."""
         backend, lost = r.window.backend, r.outside.sum()
         sure = r.ended[: np.argmax(r.outside > 0)] if lost else r.ended
@@ -176,7 +174,7 @@ class MaxLevel(Distribution):
         before, last = (backend.array([sure[-i * length :][:length].sum()]) for i in (2, 1))
         return min(lost, tail_error(before, last, length, backend).error)
 
-    def _quantile(self, q: Any) -> int:
+    def _quantile(self, q: Number) -> int:
         slack = mpq(min(self._precision.tol, 1e-11))
 
         def question(r: BusyPeriods) -> Answer:

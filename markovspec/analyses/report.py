@@ -1,7 +1,5 @@
 """What an analysis did, and how far to trust it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,9 +19,9 @@ from markovspec.compiler.states.chain import Index
 from markovspec.drift.ergodicity import Verdict, check_ergodicity
 from markovspec.drift.faces import last_rise
 from markovspec.errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
-from markovspec.language.expressions import tree
+from markovspec.language.expressions import Real, Values, tree
 from markovspec.language.model import Model
-from markovspec_backends import lazy_import
+from markovspec_backends import Number, lazy_import
 
 from .first_passage import FirstPassage
 from .report import Report
@@ -31,10 +30,10 @@ from .report import Report
 @reproducible
 def stationary(
     model: Model,
-    values: Mapping[Any, Any] | None = None,
+    values: Values = None,
     *,
     digits: int | None = None,
-    tol: Any = None,
+    tol: Real | None = None,
     method: str | None = "auto",
     levels: int | None = None,
     exact: bool = False,
@@ -93,7 +92,7 @@ class Stationary(Averages):
         super().__init__(equilibrium)
         equilibrium.prepare(list(map(Quantity, self._instance.measures().values())))
 
-    def throughput(self, rule: str) -> Any:
+    def throughput(self, rule: str) -> Number:
         """How often `rule` fires in a unit of time."""
         return self._precision.export(
             self._equilibrium.mean(Quantity(tree.ONE, self._instance.rule_number(rule)))

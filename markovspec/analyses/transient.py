@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,12 +21,10 @@ from markovspec.compiler.driver import compile_model
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.convert import is_array, items
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Formula, Real, Values, is_array, items, tree
 from markovspec.language.model import Model
 from markovspec.solvers.transient.evolution import Evolution, read_time
-from markovspec_backends import Array, lazy_import
+from markovspec_backends import Array, Number, lazy_import
 
 from .report import Report
 
@@ -34,12 +32,12 @@ from .report import Report
 @reproducible
 def transient(
     model: Model,
-    values: Mapping[Any, Any] | None = None,
+    values: Values = None,
     *,
     times: Any,
-    start: Mapping[Any, Any] | None = None,
+    start: Values = None,
     digits: int | None = None,
-    tol: Any = None,
+    tol: Real | None = None,
 ) -> Transient:
     """The model at each of `times`, from `start` or else from its own start."""
     moments = [read_time(time) for time in (items(times) if is_array(times) else [times])]
@@ -78,7 +76,7 @@ class Transient(Tabular, Result):
     def times(self) -> Array:
         return self._export(self._times)
 
-    def _export(self, values: Any) -> Array:
+    def _export(self, values: Number) -> Array:
         return np.array([self._precision.export(value) for value in values])
 
     def _mean(self, expr: Expr) -> Array:
@@ -108,11 +106,11 @@ class Transient(Tabular, Result):
 
         return self._controller.ask(question, quantity.label)
 
-    def mean(self, expr: Any) -> Array:
+    def mean(self, expr: Formula) -> Array:
         """The mean of an expression or a measure; of a condition, its probability."""
         return self._export(self._mean(self._instance.read(expr, "mean")))
 
-    def probability(self, condition: Any) -> Array:
+    def probability(self, condition: Formula) -> Array:
         expr = self._instance.read(condition, "probability", condition=True)
         return self._export(np.minimum(self._mean(expr), 1))
 

@@ -1,7 +1,5 @@
 """The commands that solve a model: solve, max-level, passage and transient."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
@@ -32,7 +30,7 @@ def _measures(model: ms.Model, result: Any) -> dict[str, Any]:
     return result.measures or {name: result.mean(name) for name in model.variables}
 
 
-def _means(model: ms.Model, result: Any, extra: list[str]) -> dict[str, Any]:
+def _means(model: ms.Model, result: object, extra: list[str]) -> dict[str, Any]:
     more = {text: ask_stationary(result, text) for text in extra if text not in model.measures}
     return _measures(model, result) | more
 
@@ -76,7 +74,7 @@ def _closed_form(model: ms.Model, args: Namespace) -> Output:
 
 
 def _answers(
-    result: Any, label: str, usual: Sequence[str], forms: Sequence[str], args: Namespace
+    result: object, label: str, usual: Sequence[str], forms: Sequence[str], args: Namespace
 ) -> Output:
     """The usual results and the extra ones. A usual one that fails leaves a gap, with a reason."""
     found: dict[str, Any] = {}

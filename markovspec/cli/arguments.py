@@ -1,7 +1,5 @@
 """The values of options, as they are typed."""
 
-from __future__ import annotations
-
 import argparse
 import dataclasses
 import os
@@ -26,7 +24,9 @@ class UsageError(Exception):
 class Once(argparse.Action):
     """An option that takes one value. A second would silently replace the first."""
 
-    def __call__(self, parser: Any, args: Any, value: Any, flag: str | None = None) -> None:
+    def __call__(
+        self, parser: object, args: object, value: object, flag: str | None = None
+    ) -> None:
         if getattr(args, self.dest) is not None:
             raise argparse.ArgumentError(self, "it is given twice.")
         setattr(args, self.dest, value)

@@ -1,7 +1,5 @@
 """The commands about a model itself: show, stability, export and examples."""
 
-from __future__ import annotations
-
 import dataclasses
 from argparse import Namespace
 from typing import Any

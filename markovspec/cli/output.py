@@ -1,7 +1,5 @@
 """What a command hands back: text, the same as JSON, a picture, an exit status."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math
@@ -13,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from markovspec._display import spell
-from markovspec.language.expressions.convert import is_array, is_sympy
+from markovspec.language.expressions import is_array, is_sympy
 from markovspec_backends import lazy_import
 
 ERROR, USAGE, WRONG, NOT_VERIFIED, INTERRUPTED = 1, 2, 3, 4, 130
@@ -41,12 +39,12 @@ def plain(value: Any, digits: int | None = None) -> Any:
     return number(value, digits)
 
 
-def number(value: Any, digits: int | None) -> str:
+def number(value: object, digits: int | None) -> str:
     text = spell(value, digits)
     return "inf" if text == "+inf" else text
 
 
-def as_json(data: Any) -> str:
+def as_json(data: object) -> str:
     return json.dumps(plain(data), indent=2, allow_nan=False)
 
 

@@ -1,7 +1,5 @@
 """The commands and their options. An option has the name of the keyword that it sets in Python."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

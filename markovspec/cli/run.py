@@ -1,7 +1,5 @@
 """One command from start to exit status."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import dataclasses

@@ -1,7 +1,5 @@
 """The commands that solve more than once: verify, simulate and sweep."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 from argparse import Namespace

@@ -1,7 +1,5 @@
 """The compiler's product: a generator in levels, in each form that a solver takes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +17,7 @@ from markovspec.compiler.levels.structure import (
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.chain import Chain, explore
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr
 from markovspec_backends import Array, Backend
 
 Tops = dict[int, int]  # for each unbounded variable by its position, the last value that is kept

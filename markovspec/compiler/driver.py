@@ -1,21 +1,16 @@
 """The compiler's pipeline, from a model and its values to a block generator."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from markovspec._precision import within_memory
 from markovspec.compiler.levels.state_space import survey
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.language.declaration import Declaration
+from markovspec.language.expressions import Values
 from markovspec.language.instance import instantiate
 from markovspec.language.model import Model, declaration_of, read_state
 
 from .block_generator import BlockGenerator
-
-Values = Mapping[Any, Any] | None  # parameters or variables by name, with numbers or expressions
 
 
 def compile_model(model: Model, values: Values, start: Values = None) -> BlockGenerator:

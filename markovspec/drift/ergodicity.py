@@ -7,11 +7,8 @@ left. A near tie is repeated with more digits, and exactly. The verdict is "unde
 freezing the level is not justified.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import gmpy2
 import numpy as np
@@ -24,8 +21,8 @@ from markovspec.compiler.levels.state_space import ROUGH, StateSpace
 from markovspec.compiler.levels.tail import Tail
 from markovspec.compiler.states.chain import FLOATS, explore
 from markovspec.errors import AccuracyError, LimitError, ModelError
-from markovspec.language.expressions.exact import show
-from markovspec_backends import Backend, Exact, Multiprecision
+from markovspec.language.expressions import Formula, show
+from markovspec_backends import Backend, Exact, Multiprecision, Number
 
 from .mean_drift import (
     LIMIT_BITS,
@@ -109,13 +106,13 @@ class _DriftTest:
             return replace(worst, rates=(float(last.up), float(last.down)))
         return worst
 
-    def order(self, value: Any) -> float:
+    def order(self, value: Number) -> float:
         """The power of the level that `value` is of the size of."""
         if self.constant or not value:
             return 0.0 if value else -math.inf
         return float(gmpy2.log2(abs(mpfr(value)))) / self.bits
 
-    def spell(self, rate: Any) -> str:
+    def spell(self, rate: Formula) -> str:
         """A rate per unit of time, in values of the variable."""
         power, period = round(self.order(rate)) if rate else 0, self.tail.period
         if not self.constant and rate and (abs(self.order(rate) - power) > 0.2 or abs(power) > 99):

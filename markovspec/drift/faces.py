@@ -5,8 +5,6 @@ frozen ones would rise on average, probability escapes along that face (Malyshev
 probes can reveal that a model is unstable, or has mass far out. They cannot show that it is stable.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Means that are infinite because of a heavy tail, however little weight that tail has."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovspec.compiler.batches.families import LOSSY
@@ -12,7 +10,7 @@ from markovspec.compiler.levels.tail import RepeatingBlocks, Tail
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import LimitError
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr
 
 
 def _sums_moment(masses: Series, order: int) -> bool:

@@ -1,7 +1,5 @@
 """The phase process at a frozen level, and the mean rates at which it moves the level."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,12 +13,12 @@ from markovspec.compiler.clocks.stages import Stages, erlang_stages, has_own_pha
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.errors import AccuracyError
-from markovspec.language.expressions.exact import evaluate
+from markovspec.language.expressions import evaluate
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.dense import phase_vector
 from markovspec.solvers.gth.elimination import Elimination
 from markovspec.solvers.gth.stationary import cycle_times, unscale
-from markovspec_backends import Array, Backend, Multiprecision
+from markovspec_backends import Array, Backend, Multiprecision, Number
 
 WIDE = Multiprecision(25)
 LIMIT_BITS = 4096  # at the level 2**4096, a rational function is its leading term
@@ -197,7 +195,7 @@ def limiting_drift(pattern: RepeatingBlocks, staging: Staging) -> MeanDrift | No
     return MeanDrift(mpfr(up), mpfr(down), mpfr(0), mpfr(0), mpfr(0))
 
 
-def _rising_along_line(size: int, source: Array, target: Array, rate: Array, gain: Array) -> Any:
+def _rising_along_line(size: int, source: Array, target: Array, rate: Array, gain: Array) -> Number:
     """`rising` where the phases form a birth-death chain; None if they do not, or at a near tie.
 
     `rate` and `gain` (rate times jump) have a row for each level and a column for each edge.

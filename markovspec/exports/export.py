@@ -1,14 +1,11 @@
 """`export`: a model or its generator as a file for another program."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from markovspec._files import read_path, write_text
 from markovspec.compiler.driver import compile_model
 from markovspec.errors import ModelError, unknown
+from markovspec.language.expressions import Values
 from markovspec.language.model import Model
 
 from .matrices import write_mat, write_mtx, write_npz
@@ -20,8 +17,8 @@ FORMATS = (*_MATRICES, "prism", "sm")
 
 def export(
     model: Model,
-    path: Any,
-    values: Mapping[Any, Any] | None = None,
+    path: object,
+    values: Values = None,
     *,
     levels: int | None = None,
     format: str | None = None,

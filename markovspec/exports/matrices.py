@@ -1,7 +1,5 @@
 """A generator and its states in the formats of Matrix Market, numpy and MATLAB."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

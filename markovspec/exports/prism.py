@@ -1,7 +1,5 @@
 """A model at given values as a CTMC in the PRISM language, with its measures as rewards."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,9 +11,7 @@ from markovspec.compiler.driver import compile_declared
 from markovspec.compiler.levels.matrix import LevelMatrix
 from markovspec.compiler.reductions.phase_type import expand_phases, where_it_runs
 from markovspec.errors import ModelError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import evaluate
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, evaluate, tree
 from markovspec.language.instance import Instance, bind
 from markovspec.solvers.graphs.search import components
 

@@ -14,8 +14,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from markovspec.compiler.evaluation.arrays import spread
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 from markovspec_backends import Array
 
 _RESERVED = re.compile(

@@ -1,7 +1,5 @@
 """Families of rules written out as single rules, on a finite set of states."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -16,9 +14,7 @@ from markovspec.compiler.states.chain import Index
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import to_float
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, to_float, tree
 from markovspec.language.instance import Instance, bind
 from markovspec_backends import Array
 

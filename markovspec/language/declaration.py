@@ -12,11 +12,8 @@ from typing import Any
 
 from markovspec._limits import require
 from markovspec.errors import LimitError, ModelError, describe, shorten, unknown
-from markovspec.language.expressions.convert import is_sympy, to_expr
-from markovspec.language.expressions.parser import KEYWORDS, parse, plain_signs
-from markovspec.language.expressions.tree import Expr, Table
-
-from .expressions import tree
+from markovspec.language.expressions import Expr, Table, is_sympy, parse, to_expr, tree
+from markovspec.language.expressions.parser import KEYWORDS, plain_signs
 
 
 @dataclass(frozen=True)
@@ -152,7 +149,7 @@ class Declaration:
             rules=tuple(map(rule, self.rules)),
         )
 
-    def question(self, value: Any, *, condition: bool = False) -> Expr:
+    def question(self, value: object, *, condition: bool = False) -> Expr:
         """What a user asks about, checked: a measure's name, or an expression in the state."""
         if isinstance(value, str) and value in self.measures:
             value = tree.name(value)  # it need not be a name that an expression could hold
@@ -219,13 +216,13 @@ def located(place: str) -> Iterator[None]:
         raise type(error)(f"{place}: {error}") from None
 
 
-def name_of(key: Any) -> Any:
+def name_of(key: object) -> Any:
     """The name in a key, which may be a sympy symbol."""
     key = getattr(key, "name", key) if is_sympy(key) else key
     return unicodedata.normalize("NFC", key.strip()) if isinstance(key, str) else key
 
 
-def read_name(key: Any) -> str:
+def read_name(key: object) -> str:
     name = name_of(key)
     with contextlib.suppress(ModelError):
         if isinstance(name, str) and parse(name) == tree.name(name):
@@ -236,7 +233,7 @@ def read_name(key: Any) -> str:
     )
 
 
-def read_mapping(value: Any, what: str) -> dict[Any, Any]:
+def read_mapping(value: object, what: str) -> dict[Any, Any]:
     if value is None:
         return {}
     if not isinstance(value, Mapping):
@@ -247,7 +244,7 @@ def read_mapping(value: Any, what: str) -> dict[Any, Any]:
     return result
 
 
-def read_range(name: str, value: Any) -> Range:
+def read_range(name: str, value: object) -> Range:
     if isinstance(value, range) and value.step == 1:
         value = (value.start, value.stop - 1)
     if isinstance(value, tuple) and len(value) == 2:
@@ -270,7 +267,7 @@ def split_commas(text: str) -> list[str]:
     return [*pieces, text[begin:]]
 
 
-def read_each(value: Any) -> list[Range]:
+def read_each(value: object) -> list[Range]:
     if not isinstance(value, str):
         return [
             read_range(read_name(key), ends) for key, ends in read_mapping(value, "each").items()
@@ -285,7 +282,7 @@ def read_each(value: Any) -> list[Range]:
     return ranges
 
 
-def read_do(value: Any) -> list[tuple[str, Expr]]:
+def read_do(value: object) -> list[tuple[str, Expr]]:
     if not isinstance(value, str):
         return [(key, to_expr(item)) for key, item in read_mapping(value, "do").items()]
     require("expression", len(value), '"do"')

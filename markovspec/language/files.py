@@ -1,7 +1,5 @@
 """Reading model files, as editors save them and as people type them."""
 
-from __future__ import annotations
-
 import codecs
 import os
 import re
@@ -11,7 +9,7 @@ from typing import Any
 
 from markovspec._limits import limits, require
 from markovspec.errors import LimitError, ModelError, describe, shorten, unknown
-from markovspec.language.expressions.convert import to_expr
+from markovspec.language.expressions import to_expr
 from markovspec.language.expressions.parser import read_decimal
 from markovspec.language.expressions.tree import num
 

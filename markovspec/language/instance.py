@@ -1,7 +1,5 @@
 """A model at given parameter values: the same rules, with constants in place of parameters."""
 
-from __future__ import annotations
-
 import graphlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,12 +9,20 @@ import gmpy2
 
 from markovspec._limits import require
 from markovspec.errors import ModelError, shorten, unknown
-from markovspec.language.expressions.convert import to_value
-from markovspec.language.expressions.exact import evaluate, is_integer, is_rational, show
-from markovspec.language.expressions.tree import Expr, Table, entries
+from markovspec.language.expressions import (
+    Expr,
+    Table,
+    Values,
+    evaluate,
+    is_integer,
+    is_rational,
+    show,
+    to_value,
+    tree,
+)
+from markovspec.language.expressions.tree import entries
 
 from .declaration import Declaration, Rule, read_mapping
-from .expressions import tree
 from .laws import LAWS, Law
 from .laws.frozen import Frozen
 
@@ -61,7 +67,7 @@ class Instance:
         """Has some family of rules an unbounded index?"""
         return any(rule.endless for rule in self.rules)
 
-    def read(self, value: Any, what: str, *, condition: bool = False) -> Expr:
+    def read(self, value: object, what: str, *, condition: bool = False) -> Expr:
         """A user's expression in the state, or the name of a measure, with values bound."""
         with self.declared.at(what):
             return bind(self.declared.question(value, condition=condition), self.constants)
@@ -84,7 +90,7 @@ class Instance:
         return f"{self.low[position]}..{'' if self.high[position] is None else self.high[position]}"
 
 
-def with_values(declared: Declaration, values: Any) -> Declaration:
+def with_values(declared: Declaration, values: Values) -> Declaration:
     """`declared` with `values` in place of defaults."""
     parameters = dict(declared.parameters)
     for name, value in read_mapping(values, "values").items():
@@ -175,7 +181,7 @@ def resolve(declared: Declaration, keep: frozenset[str] = frozenset()) -> dict[s
     return constants
 
 
-def instantiate(declared: Declaration, values: Any = None) -> Instance:
+def instantiate(declared: Declaration, values: Values = None) -> Instance:
     """Bind values to a declaration, and check all that can be checked without its states."""
     declared = with_values(declared, values)
     constants = resolve(declared)

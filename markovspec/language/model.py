@@ -9,8 +9,9 @@ from typing import Any
 
 from markovspec._limits import require
 from markovspec.errors import ModelError, describe, nearest, unknown
-from markovspec.language.expressions.convert import to_declared, to_expr, to_value
-from markovspec.language.expressions.tree import Expr, Table, entries
+from markovspec.language.expressions import Expr, Formula, Table, Values, to_expr, to_value, tree
+from markovspec.language.expressions.convert import to_declared
+from markovspec.language.expressions.tree import entries
 from markovspec_backends import lazy_import
 
 from .declaration import (
@@ -24,7 +25,6 @@ from .declaration import (
     read_name,
     read_range,
 )
-from .expressions import tree
 from .instance import resolution_order
 from .laws.reading import read_after
 from .notation import rules_table
@@ -43,14 +43,14 @@ class Model:
 
     def __init__(
         self,
-        parameters: Mapping[Any, Any] | None = None,
-        variables: Mapping[Any, Any] | None = None,
+        parameters: Values = None,
+        variables: Values = None,
         measures: Mapping[str, Any] | None = None,
         *,
         title: str = "",
-        assume: Any = (),
-        start: Mapping[Any, Any] | None = None,
-        level: Any = None,
+        assume: object = (),
+        start: Values = None,
+        level: object = None,
         rules: Mapping[str, Mapping[str, Any]] | None = None,
         **others: Any,
     ) -> None:
@@ -87,7 +87,7 @@ class Model:
             declared, assume=assumed, level=chosen, start=first, rules=tuple(read)
         )
 
-    def _declare_names(self, parameters: Any, variables: Any) -> None:
+    def _declare_names(self, parameters: object, variables: object) -> None:
         declared = self._declared
         defaults: dict[str, Expr | Table | None] = {}
         parameters = read_mapping(parameters, "parameters")
@@ -121,12 +121,12 @@ class Model:
         self,
         name: str,
         *,
-        when: Any = None,
-        rate: Any = None,
-        after: Any = None,
-        do: Any = None,
-        each: Any = None,
-        weight: Any = None,
+        when: Formula | None = None,
+        rate: Formula | None = None,
+        after: object = None,
+        do: object = None,
+        each: object = None,
+        weight: Formula | None = None,
         restart: str | Iterable[str] = (),
         **others: Any,
     ) -> None:
@@ -197,7 +197,7 @@ class Model:
         return f"{title or html.escape(repr(self))}\n\n{self._repr_latex_()}"
 
 
-def declaration_of(model: Any) -> Declaration:
+def declaration_of(model: object) -> Declaration:
     if not isinstance(model, Model):
         raise ModelError(
             f"expected a Model, but got {describe(model)}.\nRead a file with markovspec.load."
@@ -211,7 +211,7 @@ def with_source(model: Model, source: str) -> Model:
     return model
 
 
-def read_state(declared: Declaration, state: Any) -> dict[str, Expr]:
+def read_state(declared: Declaration, state: object) -> dict[str, Expr]:
     """A start state, as expressions in the parameters."""
     result = {}
     with declared.at("start"):
@@ -228,13 +228,13 @@ def _refuse(keys: Iterable[Any], known: tuple[str, ...]) -> None:
             raise ModelError(unknown("key", key, known))
 
 
-def _label(name: Any) -> str:
+def _label(name: object) -> str:
     if not isinstance(name, str) or not name.strip():
         raise ModelError(f"{describe(name)} cannot be the name of a rule or a measure.")
     return str(name_of(name))
 
 
-def _read_rule(declared: Declaration, name: Any, keys: Mapping[str, Any]) -> Rule:
+def _read_rule(declared: Declaration, name: object, keys: Mapping[str, Any]) -> Rule:
     _refuse(keys, RULE_KEYS)
     each, when, rate, after, weight, do, restart = map(keys.get, RULE_KEYS)
     if (rate is None) == (after is None):
@@ -259,7 +259,7 @@ def _read_rule(declared: Declaration, name: Any, keys: Mapping[str, Any]) -> Rul
     )
 
 
-def _read_family(declared: Declaration, each: Any) -> tuple[Range, ...]:
+def _read_family(declared: Declaration, each: object) -> tuple[Range, ...]:
     family, scope = read_each(each), declared.names
     require("nesting", len(family), "The number of indices")
     for index in family:
@@ -279,7 +279,7 @@ def _read_family(declared: Declaration, each: Any) -> tuple[Range, ...]:
     return (*bounded, *endless)
 
 
-def _read_jump(declared: Declaration, do: Any, scope: list[str]) -> tuple[tuple[str, Expr], ...]:
+def _read_jump(declared: Declaration, do: object, scope: list[str]) -> tuple[tuple[str, Expr], ...]:
     steps: dict[str, Expr] = {}
     for variable, value in read_do(do):
         if variable not in declared.names:
@@ -293,7 +293,7 @@ def _read_jump(declared: Declaration, do: Any, scope: list[str]) -> tuple[tuple[
     return tuple(steps.items())
 
 
-def _read_clock(declared: Declaration, after: Any) -> Any:
+def _read_clock(declared: Declaration, after: object) -> Any:
     law = read_after(after)
     for argument in law.args if isinstance(law, Expr) else ():
         if not (argument.op == "name" and argument.value in declared.parameters):

@@ -1,15 +1,12 @@
 """Expressions and rules as LaTeX, for pdflatex with amsmath and amssymb, and for MathJax."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import unicodedata
 
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 
 from .declaration import Declaration, Range, Rule
-from .expressions import tree
 
 _GREEK = dict(
     zip(

@@ -1,7 +1,5 @@
 """A declaration as the text of a model file."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Mapping
@@ -10,10 +8,9 @@ from typing import Any
 from gmpy2 import mpq
 
 from markovspec.errors import ModelError
-from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.expressions import Expr, Table, tree
 
 from .declaration import Declaration, Rule
-from .expressions import tree
 
 FORMAT = 1
 
@@ -83,5 +80,5 @@ def _key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

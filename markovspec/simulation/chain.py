@@ -13,9 +13,7 @@ from typing import Any
 from markovspec._limits import require
 from markovspec.errors import AccuracyError, LimitError, ModelError, shorten
 from markovspec.language.declaration import Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import is_integer, show, to_float
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, is_integer, show, to_float, tree
 from markovspec.language.instance import Instance
 from markovspec.language.laws import SUM_TOLERANCE
 

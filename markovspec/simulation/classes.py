@@ -1,7 +1,5 @@
 """Closed classes among the states near the path. One path alone can end in only one of them."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components

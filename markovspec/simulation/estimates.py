@@ -5,8 +5,6 @@ They are then pooled into 20 or 10 long ones for a Student interval, which is wi
 skewness (Willink, Metrologia 42, 2005).
 """
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Sequence

@@ -5,8 +5,6 @@ bound on its rates. Drawing k evenly from a stretch and keeping it with probabil
 gives every member its exact rate, with no need to know their sum (thinning: Lewis and Shedler).
 """
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections.abc import Iterator, Mapping
@@ -16,8 +14,7 @@ from typing import Any
 from markovspec._limits import require
 from markovspec.errors import ModelError, shorten
 from markovspec.language.declaration import Range
-from markovspec.language.expressions.exact import Number, evaluate, is_integer, show, to_float
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Number, evaluate, is_integer, show, to_float
 
 from .intervals import NO, YES, Bounds, to_wide, truth, wide, wide_lock
 

@@ -4,17 +4,13 @@ The ends are mpmath numbers, whose exponents have no limit, so `m**k / factorial
 bounded at any k. None stands for "unknown, or perhaps undefined".
 """
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import mpmath
 
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import Number, evaluate, is_integer, is_rational
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Number, evaluate, is_integer, is_rational, tree
 
 Interval = tuple[Any, Any]
 

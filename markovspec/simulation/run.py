@@ -1,10 +1,8 @@
 """`simulate`: run one long path, judge whether it settled, and report its averages."""
 
-from __future__ import annotations
-
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +11,7 @@ import numpy as np
 from markovspec._display import Rows, Tabular
 from markovspec._limits import require
 from markovspec.errors import AccuracyError, ModelError, describe
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Formula, Values, tree
 from markovspec.language.instance import Instance, instantiate
 from markovspec.language.model import Model, declaration_of
 
@@ -54,13 +51,13 @@ class Simulation(Tabular):
 
 def simulate(
     model: Model,
-    values: Mapping[Any, Any] | None = None,
+    values: Values = None,
     *,
     seed: int = 0,
     events: int = 1_000_000,
     confidence: float = 0.95,
-    of: Any = None,
-    idle: Any = None,
+    of: Formula | None = None,
+    idle: Formula | None = None,
 ) -> Simulation:
     """Estimate the model's measures in the long run from one path of `events` jumps.
 

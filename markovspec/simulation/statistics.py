@@ -1,15 +1,12 @@
 """What is kept of a path: time integrals for each batch, and the maximum of each busy period."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from markovspec.errors import AccuracyError, ModelError
-from markovspec.language.expressions.exact import to_float
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, to_float
 
 from .chain import Chain, State, remembered
 

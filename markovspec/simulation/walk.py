@@ -1,7 +1,5 @@
 """The random path itself."""
 
-from __future__ import annotations
-
 import math
 from bisect import bisect
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """What every way of solving a problem can say beforehand, and the choice among them."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar

@@ -1,7 +1,5 @@
 """The finished rows of a sweep on disk: a line of JSON for the question, then one per row."""
 
-from __future__ import annotations
-
 import json
 import math
 import os
@@ -25,7 +23,7 @@ class Checkpoint:
     be compared. Then `confirm` must be called before the rows are used.
     """
 
-    def __init__(self, path: Any, **asked: object) -> None:
+    def __init__(self, path: object, **asked: object) -> None:
         self.path = read_path(path)
         self.rows: dict[str, Row] = {}
         self.is_confirmed = True
@@ -103,7 +101,7 @@ def _encode(value: Any) -> Any:
     )
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: object) -> Any:
     if not isinstance(value, dict):
         return list(map(_decode, value)) if isinstance(value, list) else value
     if "fraction" in value:

@@ -5,8 +5,6 @@ that could be asked before. It names nothing that is internal to markovspec, apa
 texts below, which the first release drew from its own layout.
 """
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import pickle
@@ -18,7 +16,7 @@ import numpy as np
 
 from markovspec._pickling import Result, made_by
 from markovspec.language.declaration import Range
-from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.expressions import Expr, Table
 from markovspec.language.model import Model, declaration_of
 
 _RANGE = (

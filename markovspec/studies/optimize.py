@@ -26,7 +26,7 @@ from markovspec.errors import (
     shorten,
 )
 from markovspec.language.declaration import Declaration, read_mapping
-from markovspec.language.expressions import tree
+from markovspec.language.expressions import Expr, Formula, Values, evaluate, to_float, tree
 from markovspec.language.expressions.convert import (
     is_array,
     is_sympy,
@@ -34,8 +34,6 @@ from markovspec.language.expressions.convert import (
     to_declared,
     to_rational,
 )
-from markovspec.language.expressions.exact import evaluate, to_float
-from markovspec.language.expressions.tree import Expr
 from markovspec.language.instance import bind, resolve, with_values
 from markovspec.language.model import Model, declaration_of
 
@@ -46,12 +44,12 @@ from .workers import progress_bar
 
 def optimize(
     model: Model,
-    values: Mapping[Any, Any] | None = None,
+    values: Values = None,
     *,
-    minimize: Any = None,
-    maximize: Any = None,
+    minimize: Formula | None = None,
+    maximize: Formula | None = None,
     over: Mapping[Any, Any],
-    subject_to: Any = (),
+    subject_to: object = (),
 ) -> Optimum:
     """The values of the parameters in `over` that are best among the stable and feasible ones.
 
@@ -116,7 +114,7 @@ def _spell(values: Mapping[str, Any]) -> str:
 
 
 def _read_over(
-    declared: Declaration, over: Any, fixed: Mapping[str, Any]
+    declared: Declaration, over: object, fixed: Mapping[str, Any]
 ) -> tuple[dict[str, tuple[float, float]], dict[str, list[Any]]]:
     box, choices = {}, {}
     for name, given in read_mapping(over, "over").items():
@@ -183,7 +181,12 @@ def _split(conditions: list[Any], box: Mapping[str, Any], declared: Declaration)
 
 class _Problem:
     def __init__(
-        self, model: Model, fixed: dict[str, Any], sign: int, objective: Any, conditions: list[Any]
+        self,
+        model: Model,
+        fixed: dict[str, Any],
+        sign: int,
+        objective: Any,
+        conditions: list[Any],
     ) -> None:
         self.model, self.declared, self.fixed = model, declaration_of(model), fixed
         self.sign, self.objective, self.conditions = sign, objective, conditions

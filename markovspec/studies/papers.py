@@ -1,7 +1,5 @@
 """The tables of four papers, computed again from the rules of the example models."""
 
-from __future__ import annotations
-
 import csv
 import itertools
 from collections.abc import Callable, Iterable, Iterator
@@ -135,7 +133,7 @@ def reproduce(paper: str | None = None) -> Iterator[Cell]:
             yield Cell(name, table, given, row["quantity"], row["printed"], values[number])
 
 
-def _spell(value: Any) -> str:
+def _spell(value: object) -> str:
     return " ".join(map(str, value)) if isinstance(value, list) else spell(value)
 
 

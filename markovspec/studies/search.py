@@ -4,8 +4,6 @@ The box is scanned, and the best local minima of the scan are refined. Only a po
 evaluated and found feasible can be the answer, whatever scipy's methods report.
 """
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import math

@@ -5,10 +5,8 @@ digits as h has zeros. Slopes of second order from the left, the right and the c
 to the accuracy asked for; their spread and the rounding of the solves are the error estimate.
 """
 
-from __future__ import annotations
-
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gmpy2 import mpq
@@ -17,12 +15,11 @@ from markovspec._precision import Precision
 from markovspec.analyses.stationary import stationary
 from markovspec.errors import AccuracyError, ModelError, UnstableError, unknown
 from markovspec.language.declaration import name_of, read_mapping
-from markovspec.language.expressions import tree
+from markovspec.language.expressions import Expr, Formula, Table, Values, evaluate, show, tree
 from markovspec.language.expressions.convert import to_rational
-from markovspec.language.expressions.exact import evaluate, show
-from markovspec.language.expressions.tree import Expr, Table
 from markovspec.language.instance import instantiate
 from markovspec.language.model import Model, declaration_of
+from markovspec_backends import Number
 
 from .sweep import read_measure
 
@@ -34,13 +31,8 @@ class _Slope(NamedTuple):
 
 
 def sensitivity(
-    model: Model,
-    values: Mapping[Any, Any] | None = None,
-    *,
-    of: Any,
-    wrt: Any,
-    digits: int | None = None,
-) -> Any:
+    model: Model, values: Values = None, *, of: Formula, wrt: Formula, digits: int | None = None
+) -> Number:
     """The derivative of the stationary mean of `of` by `wrt`, to 10 digits or to `digits`.
 
     Parameters that are defined through `wrt` move with it. At an end of its domain the derivative
@@ -59,7 +51,7 @@ def sensitivity(
     scale = mpq(2) ** (mpq(size).numerator.bit_length() - mpq(size).denominator.bit_length())
     wanted, slopes = 10 if digits is None else digits + 1, []
 
-    def mean(offset: Any, carried: int) -> Any:
+    def mean(offset: Number, carried: int) -> Number:
         moved = given | {name: Expr("add", center, tree.num(offset))}
         found = stationary(model, moved, digits=carried).mean(expr)
         if abs(found) == float("inf"):
@@ -90,8 +82,8 @@ def sensitivity(
     )
 
 
-def _slope(mean: Callable[[Any], Any], step: Any, rounding: Any, name: str) -> _Slope:
-    def one_sided(h: Any) -> Any:
+def _slope(mean: Callable[[Any], Any], step: Number, rounding: Number, name: str) -> _Slope:
+    def one_sided(h: Number) -> Number:
         return (4 * mean(h) - mean(2 * h) - 3 * middle) / (2 * h)
 
     middle, sides, refusal = mean(0), {}, ""

@@ -17,9 +17,19 @@ from markovspec.analyses.max_level import max_level as solve_max_level
 from markovspec.analyses.stationary import stationary
 from markovspec.errors import MarkovSpecError, ModelError, UnstableError, describe
 from markovspec.language.declaration import Declaration, read_mapping
-from markovspec.language.expressions.convert import is_array, items, to_value
-from markovspec.language.expressions.exact import evaluate, is_integer, to_float
-from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.expressions import (
+    Expr,
+    Formula,
+    Real,
+    Table,
+    Values,
+    evaluate,
+    is_array,
+    is_integer,
+    items,
+    to_float,
+    to_value,
+)
 from markovspec.language.instance import with_values
 from markovspec.language.model import Model, declaration_of
 from markovspec_backends import lazy_import
@@ -37,16 +47,16 @@ _QUANTILES = ("0.5", "0.9", "0.99")
 
 def sweep(
     model: Model,
-    grid: Any,
-    values: Mapping[Any, Any] | None = None,
+    grid: object,
+    values: Values = None,
     *,
-    of: Any = None,
-    max_level: Any = None,
+    of: Formula | None = None,
+    max_level: object = None,
     digits: int | None = None,
-    tol: Any = None,
-    checkpoint: Any = None,
+    tol: Real | None = None,
+    checkpoint: object = None,
     jobs: int = 1,
-    client: Any = None,
+    client: object = None,
 ) -> pandas.DataFrame:
     """A table with a row for each point: its parameters, its results, and a `reason` for any gap.
 
@@ -99,7 +109,7 @@ def sweep(
     return _table(points, rows, question.columns)
 
 
-def _read_grid(declared: Declaration, grid: Any, fixed: Point) -> list[Point]:
+def _read_grid(declared: Declaration, grid: object, fixed: Point) -> list[Point]:
     if isinstance(grid, list | tuple) and all(isinstance(point, Mapping) for point in grid):
         points = [read_mapping(point, "a point") for point in grid]
         if any(point.keys() != points[0].keys() for point in points):
@@ -132,7 +142,7 @@ def _read_axis(name: str, axis: Any) -> list[Any]:
     return items(axis)
 
 
-def read_measure(declared: Declaration, value: Any, what: str) -> Expr:
+def read_measure(declared: Declaration, value: object, what: str) -> Expr:
     """The name of a measure, or an expression in the state."""
     if isinstance(value, str) and value in declared.measures and value not in declared.names:
         return declared.measures[value]
@@ -186,7 +196,7 @@ class _Question:
         return dict(zip(self.columns, [top.mean, top.std, *quantiles], strict=True))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
@@ -220,7 +230,7 @@ def _read_question(
     return _Question(model, fixed, exprs, None, digits, tol)
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: object) -> Any:
     """A parameter in the table: a number if it is one, and otherwise its text."""
     expr = to_value(value)
     if isinstance(expr, Table) or expr.names:

@@ -17,8 +17,7 @@ from markovspec._precision import real_number
 from markovspec.errors import ModelError, shorten
 from markovspec.language import notation
 from markovspec.language.declaration import split_commas
-from markovspec.language.expressions.convert import to_expr
-from markovspec.language.expressions.exact import is_rational
+from markovspec.language.expressions import is_rational, to_expr
 from markovspec_backends import lazy_import
 
 if TYPE_CHECKING:
@@ -71,11 +70,11 @@ def parse_grid(items: Iterable[str]) -> dict[str, list[Any]]:
     return grid
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) or hasattr(value, "_mpf_")
 
 
-def _cell(value: Any, digits: int | None, *, full: bool = False) -> str:
+def _cell(value: object, digits: int | None, *, full: bool = False) -> str:
     with lazy_import:
         import pandas
 
@@ -101,7 +100,7 @@ def _shown(table: pandas.DataFrame) -> pandas.DataFrame:
 def to_csv(table: pandas.DataFrame, digits: int | None = None) -> str:
     """Floats keep all their digits. Text that a spreadsheet would run gets a leading apostrophe."""
 
-    def field(value: Any) -> str:
+    def field(value: object) -> str:
         text = _cell(value, digits, full=True)
         return "'" + text if not _is_number(value) and re.match(r"\s*[=+\-@]", text) else text
 
@@ -124,7 +123,7 @@ def to_latex(table: pandas.DataFrame, digits: int | None = None) -> str:
         is_symbol = re.fullmatch(r"\w+", name) and "mathit" not in notation.symbol(name)
         return f"${notation.symbol(name) if is_symbol else notation.escape(name) or '{}'}$"
 
-    def field(value: Any) -> str:
+    def field(value: object) -> str:
         text = _cell(value, digits)
         if not text:
             return "--" if not isinstance(value, str) else ""

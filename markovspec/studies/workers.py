@@ -1,7 +1,5 @@
 """One task at many points: in this process, on several cores, or on a Dask cluster."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import sys
@@ -33,7 +31,9 @@ def available_cores() -> int:
     return int(loky.cpu_count())
 
 
-def run(task: Callable[[Any], Any], points: Mapping[int, Any], jobs: int, client: Any) -> Finished:
+def run(
+    task: Callable[[Any], Any], points: Mapping[int, Any], jobs: int, client: object
+) -> Finished:
     """The number and the result of each point, as they finish. Closing this cancels the rest."""
     if client is None and (jobs == 1 or len(points) < 2):
         yield from ((number, task(point)) for number, point in points.items())
@@ -52,7 +52,7 @@ def run(task: Callable[[Any], Any], points: Mapping[int, Any], jobs: int, client
     yield from _on_cores(calls, jobs) if client is None else _on_cluster(calls, client)
 
 
-def _call(packed: bytes, number: int, point: Any) -> tuple[int, Any]:
+def _call(packed: bytes, number: int, point: object) -> tuple[int, Any]:
     with lazy_import:
         import cloudpickle
 

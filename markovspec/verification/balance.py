@@ -3,8 +3,6 @@
 No level, block or array of rates is used here, so a fault of the compiler cannot hide itself.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections import defaultdict
@@ -17,9 +15,7 @@ import numpy as np
 from markovspec.compiler.batches.series import series
 from markovspec.errors import MarkovSpecError
 from markovspec.language.declaration import Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import evaluate
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, evaluate, tree
 from markovspec.language.instance import Instance
 from markovspec_backends import Array
 

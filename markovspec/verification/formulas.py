@@ -3,16 +3,14 @@
 Phase-type clocks reach the two by different ways too: as stages, and as rewritten rules.
 """
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np
 
 from markovspec._precision import SMALLEST_FLOAT
 from markovspec.compiler.block_generator import BlockGenerator
-from markovspec.compiler.driver import Values
 from markovspec.errors import LimitError, ModelError
+from markovspec.language.expressions import Values
 from markovspec.language.model import Model
 from markovspec_backends import lazy_import
 

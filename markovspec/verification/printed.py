@@ -1,12 +1,9 @@
 """Judges a printed number against a more accurate one."""
 
-from __future__ import annotations
-
 import decimal
 import math
 import numbers
 from decimal import ROUND_DOWN, ROUND_HALF_DOWN, ROUND_HALF_UP, Decimal
-from typing import Any
 
 import numpy as np
 
@@ -14,9 +11,10 @@ from markovspec._display import spell
 from markovspec._limits import require
 from markovspec.errors import ModelError, describe
 from markovspec.language.expressions.convert import shortest_decimal
+from markovspec_backends import Number
 
 
-def read_printed(value: Any, name: str) -> Decimal:
+def read_printed(value: Number, name: str) -> Decimal:
     """The number with its printed digits. Only a string keeps zeros at the end."""
     try:
         printed = Decimal(_numeral(value))
@@ -31,7 +29,7 @@ def read_printed(value: Any, name: str) -> Decimal:
     return printed
 
 
-def _numeral(value: Any) -> str:
+def _numeral(value: Number) -> str:
     if isinstance(value, str):
         return value.strip().replace("−", "-")
     if isinstance(value, float | np.floating | Decimal):
@@ -46,7 +44,7 @@ def length(printed: Decimal) -> int:
     return len(printed.as_tuple().digits)
 
 
-def first_wrong_digit(printed: Decimal, true: Any, digits: int) -> int | None:
+def first_wrong_digit(printed: Decimal, true: Number, digits: int) -> int | None:
     """The place among the significant digits of `printed` from which it is wrong, or None.
 
     It is right if it is `true`, which has `digits` digits, rounded or cut off at its last place.

@@ -1,7 +1,5 @@
 """`verify`: how many digits of a result hold, and whether a printed value does."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,8 +13,10 @@ from markovspec._precision import SMALLEST_FLOAT, real_number, whole_number
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.errors import AccuracyError, LimitError, ModelError
 from markovspec.language.declaration import read_mapping
+from markovspec.language.expressions import Formula, Values
 from markovspec.language.instance import instantiate
 from markovspec.language.model import Model, declaration_of
+from markovspec_backends import Number
 
 from .balance import imbalance
 from .formulas import block_difference
@@ -68,15 +68,15 @@ class Verification(Tabular):
 
 def verify(
     model: Model,
-    values: Mapping[Any, Any] | None = None,
+    values: Values = None,
     *,
     digits: int = 50,
     expect: Mapping[str, Any] | None = None,
-    of: Any = None,
-    idle: Any = None,
-    to: Any = None,
-    avoid: Any = None,
-    start: Mapping[Any, Any] | None = None,
+    of: Formula | None = None,
+    idle: Formula | None = None,
+    to: Formula | None = None,
+    avoid: Formula | None = None,
+    start: Values = None,
 ) -> Verification:
     """Solve in floats, again with `digits` digits, and with a second algorithm.
 
@@ -135,7 +135,7 @@ def verify(
 
 
 def _subject(
-    model: Model, values: Any, of: Any, idle: Any, to: Any, avoid: Any, start: Any
+    model: Model, values: Values, of: Number, idle: Number, to: Number, avoid: Number, start: Values
 ) -> Subject:
     if to is not None and of is None and idle is None:
         return Passage(model, values, to=to, avoid=avoid, start=start)
@@ -149,7 +149,7 @@ def _subject(
     return InEquilibrium(model, values)
 
 
-def _agreeing(value: Any, true: Any, size: float = 0.0) -> int:
+def _agreeing(value: Number, true: Number, size: float = 0.0) -> int:
     """The digits of `value` that hold, as a share of `true`, or of `size` if that is larger."""
     if value == true:
         return _MOST

@@ -1,7 +1,5 @@
 """What can be verified: each analysis with its questions, its flows and a second algorithm."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -17,12 +15,12 @@ from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.errors import LimitError, MarkovSpecError, UnstableError
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Values
 from markovspec.language.model import Model
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.ordering import dissection, factorize
 from markovspec.solvers.gth.stationary import unscale
-from markovspec_backends import Array
+from markovspec_backends import Array, Number
 
 from .balance import Weights
 
@@ -35,7 +33,7 @@ class Subject(ABC):
     forms: tuple[str, ...]  # of the questions
     second: str  # what the second algorithm is
 
-    def __init__(self, model: Model, values: Any, **options: Any) -> None:
+    def __init__(self, model: Model, values: Values, **options: Any) -> None:
         self.model, self.values, self.options = model, values, options
         self.result = self.solve(None)
 
@@ -54,7 +52,7 @@ class Subject(ABC):
     def weights(self) -> Weights: ...
 
     @abstractmethod
-    def otherwise(self, name: str) -> Any:
+    def otherwise(self, name: str) -> Number:
         """The answer of the second algorithm, in floats; None if it has none."""
 
     def answer(self, result: Any, name: str) -> Any:
@@ -97,7 +95,7 @@ class InEquilibrium(Subject):
         time, fired = FLOATS.array(time), FLOATS.array(fired)
         return Weights(states, time, fired, 0 * time, everywhere, len(states) < 2 * _MOST_STATES)
 
-    def otherwise(self, name: str) -> Any:
+    def otherwise(self, name: str) -> Number:
         if not hasattr(self, "_other"):
             self._other, self.second = None, ""
             if self._size <= _MOST_STATES:
@@ -150,7 +148,7 @@ class Passage(Subject):
                 self._found["probability"] = None  # it follows from the drift, not from a solve
             return _weights(window, found, stopped.start, moving)
 
-    def otherwise(self, name: str) -> Any:
+    def otherwise(self, name: str) -> Number:
         return self._found.get(name) if self.answer(self.result, name) < np.inf else None
 
 
@@ -189,7 +187,7 @@ class Maximum(Subject):
         weights.judged[window.nodes.state[: window.nodes.inside][records.resting]] = False
         return weights
 
-    def otherwise(self, name: str) -> Any:
+    def otherwise(self, name: str) -> Number:
         call, arguments = read_question(name, self.forms)
         if call not in ("cdf", "sf") or not arguments[0].strip().lstrip("-").isdecimal():
             return None

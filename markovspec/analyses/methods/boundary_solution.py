@@ -1,7 +1,5 @@
 """The stationary vector of the boundary levels, once the levels above them are censored."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovspec.analyses.results.probabilities import StateProbabilities

@@ -1,7 +1,5 @@
 """The maximum of an expression in a busy period, within one truncated chain."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +12,7 @@ from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.chain import Index
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr
 from markovspec.solvers.levels.finite_qbd import level_vector
 from markovspec.solvers.levels.max_level import NO_LEVEL, MaxLevelSolver
 from markovspec_backends import Array

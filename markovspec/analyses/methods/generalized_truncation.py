@@ -1,7 +1,5 @@
 """The stationary distribution of a QBD whose high levels share a pattern, but not their rates."""
 
-from __future__ import annotations
-
 import functools
 import math
 

@@ -5,8 +5,6 @@ Ramaswami's recursion gives the higher levels. If it rises by steps of one, R do
 neither, several levels count as one. A disaster is a phase of G that is never left.
 """
 
-from __future__ import annotations
-
 import functools
 from dataclasses import replace
 

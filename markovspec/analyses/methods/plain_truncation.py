@@ -1,7 +1,5 @@
 """The stationary distribution of a finite chain, or of an infinite one within a window."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovspec._limits import limits

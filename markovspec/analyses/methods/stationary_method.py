@@ -1,7 +1,5 @@
 """What a way of finding the stationary distribution must provide."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from typing import ClassVar
 

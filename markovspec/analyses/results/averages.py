@@ -1,7 +1,5 @@
 """Means and distributions under a stationary law: in time, or at the firings of a rule."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,9 +13,8 @@ from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.transitions import Transitions, columns_of
 from markovspec.errors import ModelError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
-from markovspec_backends import Array
+from markovspec.language.expressions import Expr, Formula, tree
+from markovspec_backends import Array, Number
 
 from .distribution import Distribution
 from .equilibrium import Equilibrium
@@ -34,12 +31,12 @@ class Averages(Tabular, Result):
         self._instance, self._precision = equilibrium.instance, equilibrium.precision
         self._known: dict[Expr, Any] = {}
 
-    def _raw(self, expr: Expr) -> Any:
+    def _raw(self, expr: Expr) -> Number:
         if expr not in self._known:
             self._known[expr] = self._equilibrium.mean(Quantity(expr, self._rule, self._after))
         return self._known[expr]
 
-    def _mean(self, expr: Expr) -> Any:
+    def _mean(self, expr: Expr) -> Number:
         if self._rule is None:
             return self._raw(expr)
         total, own = self._raw(tree.ONE), self._raw(expr)
@@ -48,7 +45,7 @@ class Averages(Tabular, Result):
         with self._precision.backend.context():
             return own / total
 
-    def _variance(self, expr: Expr) -> Any:
+    def _variance(self, expr: Expr) -> Number:
         center = mpq(self._mean(expr))
         for _ in range(4):  # the error of a large mean can outweigh a small variance
             deviation = tree.minus(expr, tree.num(center))
@@ -63,19 +60,19 @@ class Averages(Tabular, Result):
             center += shift
         return 0 * square
 
-    def mean(self, expr: Any) -> Any:
+    def mean(self, expr: Formula) -> Number:
         """The mean of `expr`; of a condition, its probability."""
         return self._precision.export(self._mean(self._instance.read(expr, "mean")))
 
-    def variance(self, expr: Any) -> Any:
+    def variance(self, expr: Formula) -> Number:
         return self._precision.export(self._variance(self._instance.read(expr, "variance")))
 
-    def probability(self, condition: Any) -> Any:
+    def probability(self, condition: Formula) -> Number:
         expr = self._instance.read(condition, "probability", condition=True)
         return self._precision.export(min(self._mean(expr), 1))
 
     @reproducible
-    def distribution(self, expr: Any) -> Distribution:
+    def distribution(self, expr: Formula) -> Distribution:
         """The distribution of an integer expression."""
         return _Marginal(self, self._instance.read(expr, "distribution"), str(expr))
 
@@ -122,10 +119,10 @@ class _Marginal(Distribution):
         if not is_whole(expr):
             self._support()
 
-    def _mass(self, k: int, side: str) -> Any:
+    def _mass(self, k: int, side: str) -> Number:
         return min(self._averages._mean(Expr(side, self._expr, tree.num(k))), 1)
 
-    def _moments(self, central: bool) -> Any:
+    def _moments(self, central: bool) -> Number:
         return (self._averages._variance if central else self._averages._mean)(self._expr)
 
     def _support(self) -> tuple[Array, Array]:
@@ -145,7 +142,7 @@ class _Marginal(Distribution):
             kept = np.minimum(np.cumsum(masses), np.cumsum(masses[::-1])[::-1]) > least
         return found[kept], masses[kept]
 
-    def _quantile(self, q: Any) -> int:
+    def _quantile(self, q: Number) -> int:
         averages, slack = (
             self._averages,
             mpq(min(self._precision.tol, 1e-11)) * bool(self._precision.backend.eps),

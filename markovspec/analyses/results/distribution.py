@@ -1,7 +1,5 @@
 """Distributions on the integers."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -14,11 +12,11 @@ from markovspec._display import Rows, Tabular, spell
 from markovspec._pickling import Result
 from markovspec._precision import Precision, real_number
 from markovspec.errors import MarkovSpecError, ModelError
-from markovspec.language.expressions.convert import items
-from markovspec_backends import Array, lazy_import
+from markovspec.language.expressions import items
+from markovspec_backends import Array, Number, lazy_import
 
 
-def read_probability(q: Any) -> Any:
+def read_probability(q: Number) -> Number:
     value = real_number(q, "q")
     if not 0 <= value <= 1:
         raise ModelError(f"a quantile needs q between 0 and 1, but q is {q}.")
@@ -41,11 +39,11 @@ class Distribution(Tabular, Result):
     _label: str
 
     @abstractmethod
-    def _mass(self, k: int, side: str) -> Any:
+    def _mass(self, k: int, side: str) -> Number:
         """The probability that the value compares to k by `side`: "eq", "le" or "gt"."""
 
     @abstractmethod
-    def _moments(self, central: bool) -> Any:
+    def _moments(self, central: bool) -> Number:
         """The mean, or the variance."""
 
     @abstractmethod
@@ -53,10 +51,10 @@ class Distribution(Tabular, Result):
         """The values that matter, in order, and their probabilities."""
 
     @abstractmethod
-    def _quantile(self, q: Any) -> int: ...
+    def _quantile(self, q: Number) -> int: ...
 
-    def _at(self, k: Any, side: str) -> Any:
-        def one(point: Any) -> Any:
+    def _at(self, k: Number, side: str) -> Number:
+        def one(point: Number) -> Number:
             value = point if type(point) is int else real_number(point, "k")
             whole = math.floor(value)
             return self._precision.export(
@@ -68,29 +66,29 @@ class Distribution(Tabular, Result):
                 one(point)  # the work for the largest then serves all
         return for_each(one, k)
 
-    def pmf(self, k: Any) -> Any:
+    def pmf(self, k: Number) -> Number:
         """P(X = k)."""
         return self._at(k, "eq")
 
-    def cdf(self, k: Any) -> Any:
+    def cdf(self, k: Number) -> Number:
         """P(X <= k)."""
         return self._at(k, "le")
 
-    def sf(self, k: Any) -> Any:
+    def sf(self, k: Number) -> Number:
         """P(X > k), summed from its own terms, so that a tiny value keeps its digits."""
         return self._at(k, "gt")
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Number) -> Number:
         """The least k with P(X <= k) >= q."""
         return for_each(lambda one: self._quantile(read_probability(one)), q)
 
-    def mean(self) -> Any:
+    def mean(self) -> Number:
         return self._precision.export(self._moments(False))
 
-    def variance(self) -> Any:
+    def variance(self) -> Number:
         return self._precision.export(self._moments(True))
 
-    def std(self) -> Any:
+    def std(self) -> Number:
         if not self._precision.backend.eps:
             return self.variance() ** self._precision.export(gmpy2.mpq(1, 2))
         variance = self._moments(True)

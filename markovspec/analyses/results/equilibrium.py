@@ -1,7 +1,5 @@
 """Stationary means to a given accuracy, by the method that suits the model."""
 
-from __future__ import annotations
-
 import contextlib
 
 from markovspec._limits import limits

@@ -1,7 +1,5 @@
 """The levels above a boundary, where each follows from those below by a fixed recurrence."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +13,7 @@ from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.tail import Tail
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.solvers.matrix_analytic.ramaswami import Recurrence
-from markovspec_backends import Array, Multiprecision
+from markovspec_backends import Array, Multiprecision, Number
 
 from .probabilities import StateProbabilities
 from .quantities import Quantity
@@ -56,7 +54,7 @@ class GeometricTail:
             self._tables = {count: self._table(0, self.recurrence.vectors(count))}
         return self._tables[count]
 
-    def sums(self, quantity: Quantity, cut: TruncationSettings, tol: Any, below: Any) -> Sums:
+    def sums(self, quantity: Quantity, cut: TruncationSettings, tol: Number, below: Number) -> Sums:
         tail, backend, instance = self.tail, self.recurrence.backend, self.tail.instance
         marks = quantity.breakpoints(instance, tail.position, tail.phases)
         highest = (marks.max(initial=tail.first_value(0)) - tail.first_value(0)) // tail.period

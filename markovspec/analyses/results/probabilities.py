@@ -10,7 +10,7 @@ import numpy as np
 
 from markovspec.compiler.evaluation.arrays import Columns
 from markovspec.errors import ModelError, RangeError
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array, Backend, Number
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class StateProbabilities:
     fired: Array | None = None  # the rate at which a clock fires in each state
     _marginals: dict[tuple[Any, ...], Array] = field(default_factory=dict)
 
-    def scaled(self, factor: Any) -> StateProbabilities:
+    def scaled(self, factor: Number) -> StateProbabilities:
         fired = None if self.fired is None else self.fired * factor
         marginals = {key: np.asarray(total * factor) for key, total in self._marginals.items()}
         return StateProbabilities(self.columns, self.time * factor, fired, marginals)

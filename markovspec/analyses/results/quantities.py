@@ -1,7 +1,5 @@
 """What can be averaged over states: an expression, or the rate of a rule times an expression."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -13,8 +11,7 @@ from markovspec.compiler.evaluation.arrays import Columns, numbers, values
 from markovspec.compiler.evaluation.breakpoints import Breakpoints, degree
 from markovspec.compiler.states.transitions import Transitions, columns_of
 from markovspec.errors import ModelError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
 from markovspec_backends import Array, Backend
 

@@ -1,7 +1,5 @@
 """Truncation for questions about paths, where one that leaves the truncated chain is lost."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 
@@ -20,7 +18,7 @@ from markovspec.compiler.states.chain import FLOATS, lowered
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.drift.ergodicity import Verdict, check_ergodicity, last_drift_reversal
 from markovspec.errors import AccuracyError
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr
 from markovspec_backends import Backend, Number
 
 from .answer import Answer

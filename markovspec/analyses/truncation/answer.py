@@ -1,7 +1,5 @@
 """A value from a truncated chain, with what is known about its errors."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 

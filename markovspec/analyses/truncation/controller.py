@@ -5,8 +5,6 @@ stages of clocks end where the settings of a `depth` say. The first error is jud
 itself, and the second by comparing two depths.
 """
 
-from __future__ import annotations
-
 import contextlib
 import copy
 import math

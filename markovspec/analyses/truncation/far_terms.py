@@ -1,9 +1,6 @@
 """What a quantity may gather beyond a window that its terms at the edge do not show."""
 
-from __future__ import annotations
-
 import math
-from typing import Any
 
 import gmpy2
 import numpy as np
@@ -14,7 +11,7 @@ from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.states.chain import FLOATS, lowered
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.language.instance import Instance
-from markovspec_backends import Array
+from markovspec_backends import Array, Number
 
 from .tail_error import TailError
 
@@ -28,7 +25,7 @@ def hidden_error(
     top: int,
     step: int,
     mass: TailError,
-) -> Any:
+) -> Number:
     """What a quantity may gather where it changes form, at the edge of the window or beyond it.
 
     The stretches of `mass` are measured in levels of `step` values.
@@ -78,7 +75,7 @@ def far_states(
 
 def periodic_error(
     quantity: Quantity, instance: Instance, place: int, last: Array, step: int, mass: TailError
-) -> Any:
+) -> Number:
     """For a quantity such as "n % 20 == 0", which may be zero all along the edge of the window.
 
     `last` are states at the edge, which recur whenever the variable grows by `step`.

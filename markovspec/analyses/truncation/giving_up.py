@@ -1,7 +1,5 @@
 """When a sequence of truncations shows that going on is hopeless, and what to say then."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

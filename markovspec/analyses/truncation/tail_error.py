@@ -5,8 +5,6 @@ beyond and what the truncation has distorted. Each phase is continued by itself,
 phase that piles up is seen.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import dataclass

@@ -17,9 +17,7 @@ from markovspec._limits import require
 from markovspec.compiler.evaluation.arrays import distinct, integers, spread
 from markovspec.compiler.evaluation.breakpoints import FARTHEST, Breakpoints, degree
 from markovspec.language.declaration import Range, Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import to_float
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, to_float, tree
 from markovspec.language.instance import Instance
 from markovspec.solvers.graphs.graph import runs
 from markovspec_backends import Array, Backend

@@ -21,9 +21,8 @@ from gmpy2 import mpfr, mpq
 from markovspec._limits import require
 from markovspec.compiler.evaluation.breakpoints import Breakpoints
 from markovspec.errors import AccuracyError, LimitError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import NAN, Number, evaluate
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Number, evaluate, tree
+from markovspec.language.expressions.exact import NAN
 from markovspec_backends import Array
 
 INFINITE = mpfr("inf")
@@ -73,7 +72,7 @@ class Series:
             near += math.comb(power, r) * (start - k) ** (power - r) * self._far(start, r)
         return near
 
-    def enough(self, lows: Array, negligible: Any, most: int) -> Array:
+    def enough(self, lows: Array, negligible: Number, most: int) -> Array:
         """For each of `lows`, the index from which a negligible share of its masses is left."""
         offsets, count = lows.astype(np.int64) - self.first, 32
         reach = int(offsets.max())
@@ -157,10 +156,10 @@ def _smooth(expr: Expr) -> Expr:
     return tree.mass_formula(expr) if expr.op in tree.MASSES else expr
 
 
-def _integral(f: Callable[[Any], Number], start: int, eps: Any) -> Number | None:
+def _integral(f: Callable[[Any], Number], start: int, eps: Number) -> Number | None:
     """The integral from `start` on, by the double-exponential rule (Takahasi and Mori)."""
 
-    def side(first: Any, step: Any) -> Number:
+    def side(first: Number, step: Number) -> Number:
         total, u = mpfr(0), first
         while abs(u) < 14:
             grown = start * gmpy2.exp(gmpy2.sinh(u))

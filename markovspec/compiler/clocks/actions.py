@@ -1,7 +1,5 @@
 """Which clock runs in each state of a chain, and what each edge does to it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovspec.compiler.batches.families import TruncationSettings

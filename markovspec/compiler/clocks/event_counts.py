@@ -7,14 +7,11 @@ exponentially with the number of points. Tails P(N > m) and their sums are diffe
 therefore worked out with as many more bits as they can lose.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import gmpy2
 import numpy as np
@@ -22,7 +19,7 @@ from gmpy2 import exp, mpfr
 
 from markovspec._limits import require
 from markovspec.errors import AccuracyError
-from markovspec.language.expressions.exact import Number
+from markovspec.language.expressions import Number
 from markovspec.language.laws import Law
 from markovspec_backends import Array
 
@@ -39,7 +36,7 @@ class Counts:
 
 
 @functools.lru_cache(maxsize=32)
-def counts(law: Law, rate: Number, negligible: Any, most: int, bits: int) -> Counts:
+def counts(law: Law, rate: Number, negligible: Number, most: int, bits: int) -> Counts:
     """The law of N to `bits` bits, up to a negligible tail or for `most` terms."""
     depth = bits + int(-gmpy2.log2(mpfr(negligible)))
     with gmpy2.context(precision=depth + 96):
@@ -53,7 +50,7 @@ def counts(law: Law, rate: Number, negligible: Any, most: int, bits: int) -> Cou
 
 
 def _with_tails(
-    masses: Iterator[Number], mean: Number, pairs: Number, negligible: Any, most: int
+    masses: Iterator[Number], mean: Number, pairs: Number, negligible: Number, most: int
 ) -> Counts:
     """`pairs` is the mean of N (N - 1) / 2."""
     kept: list[Number] = []
@@ -73,7 +70,7 @@ def _with_tails(
     return Counts(kept[:-1], tails, rest, pairs if long else None)
 
 
-def _mixture(means: Array, chances: Array, moments: int, negligible: Any, most: int) -> Counts:
+def _mixture(means: Array, chances: Array, moments: int, negligible: Number, most: int) -> Counts:
     order = np.argsort(means)
     means, chances = means[order], chances[order] / chances.sum()
     tiny = gmpy2.exp2(-gmpy2.get_context().precision)
@@ -93,7 +90,7 @@ def _mixture(means: Array, chances: Array, moments: int, negligible: Any, most: 
 
 
 def _by_quadrature(
-    law: Law, rate: Number, negligible: Any, most: int, bits: int, depth: int
+    law: Law, rate: Number, negligible: Number, most: int, bits: int, depth: int
 ) -> Counts:
     mean, previous = law.mean(), None
     finite = mean < math.inf

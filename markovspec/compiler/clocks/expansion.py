@@ -4,8 +4,6 @@ This is the method of supplementary variables, with a discrete variable. Censori
 leaves the chain embedded at the clocks' starts.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Mapping

@@ -10,8 +10,6 @@ The last stage stands for all later ones, and keeps the mean of N. For a long ta
 keep its variance too. That is all that the mean level depends on in many queues.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -5,18 +5,14 @@ that is nearly a tie) the entry is marked, and worked out again exactly. So cond
 are always right, and other values are right to rounding. NaN stands for an undefined value.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import evaluate, is_integer, to_float
-from markovspec.language.expressions.tree import Expr, Table
-from markovspec_backends import Array, Backend, lazy_import
+from markovspec.language.expressions import Expr, Table, evaluate, is_integer, to_float, tree
+from markovspec_backends import Array, Backend, Number, lazy_import
 
 Columns = Mapping[str, Array]  # name -> integers held as floats; the arrays broadcast together
 _TINY, _HUGE, _EXACT, _TIE = 1e-290, 1e290, 2.0**53, 1e-9
@@ -127,11 +123,11 @@ class _Run:
         self.doubt: Any = False
         self.vanishing: dict[Expr, Array] = {}
 
-    def suspect(self, mask: Any) -> None:
+    def suspect(self, mask: Array) -> None:
         if np.count_nonzero(mask):
             self.doubt = self.doubt | mask
 
-    def ranged(self, value: Any, whole: bool, *sources: Any) -> Any:
+    def ranged(self, value: Array, whole: bool, *sources: Any) -> Array:
         """Doubt a value that is out of range, or that vanished though its sources did not."""
         size = np.abs(value)
         self.suspect(size >= (_EXACT if whole else _HUGE))
@@ -156,10 +152,10 @@ class _Run:
             return _COMPARE[op](a, b) + 0 * a * b
         return getattr(self, f"_{op}")(expr, *args)
 
-    def exactly(self, expr: Expr, value: Any) -> Any:
+    def exactly(self, expr: Expr, value: Number) -> Array:
         return self.ranged(value, is_whole(expr), value)
 
-    def special(self, expr: Expr) -> Any:
+    def special(self, expr: Expr) -> Array:
         sizes = [np.size(self.columns[name]) for name in expr.names]
         if expr.op == "binomial" and max(sizes) > 5000:
             k, n, p = (values(arg, self.columns) for arg in expr.args)
@@ -174,21 +170,21 @@ class _Run:
                 return possible * 5e-324 + binom.pmf(k, n, p)
         return _one_by_one(expr, self.columns, to_float, float)
 
-    def _add(self, expr: Expr, *terms: Any) -> Any:
+    def _add(self, expr: Expr, *terms: Any) -> Array:
         total = functools.reduce(np.add, terms)
         if not is_whole(expr):
             self.suspect(16 * np.abs(total) < functools.reduce(np.maximum, map(np.abs, terms)))
         return self.ranged(total, is_whole(expr), total)
 
-    def _mul(self, expr: Expr, product: Any, *factors: Any) -> Any:
+    def _mul(self, expr: Expr, product: Array, *factors: Any) -> Array:
         for factor in factors:
             product = self.ranged(product * factor, is_whole(expr), product, factor)
         return product
 
-    def _div(self, expr: Expr, top: Any, bottom: Any) -> Any:
+    def _div(self, expr: Expr, top: Array, bottom: Array) -> Array:
         return self.ranged(top / np.where(bottom == 0, np.nan, bottom), False, top)
 
-    def _pow(self, expr: Expr, base: Any, power: Any) -> Any:
+    def _pow(self, expr: Expr, base: Array, power: Array) -> Array:
         if not is_whole(expr.args[0]):
             self.suspect(np.abs(power) > 64)
         if not is_whole(expr.args[1]):
@@ -196,52 +192,52 @@ class _Run:
         result = np.where((base == 0) & (power < 0), np.nan, np.power(base, power))
         return self.ranged(result + 0 * base * power, is_whole(expr), base)
 
-    def _floor(self, expr: Expr, value: Any) -> Any:
+    def _floor(self, expr: Expr, value: Array) -> Array:
         if not is_whole(expr.args[0]) or len(expr.args) > 1:
             self.suspect(np.abs(value - np.rint(value)) < _TIE * np.abs(value))
         return np.floor(value)
 
-    def _ceil(self, expr: Expr, value: Any) -> Any:
+    def _ceil(self, expr: Expr, value: Array) -> Array:
         return -self._floor(expr, -value)
 
-    def _floordiv(self, expr: Expr, top: Any, bottom: Any) -> Any:
+    def _floordiv(self, expr: Expr, top: Array, bottom: Array) -> Array:
         bottom = np.where(bottom == 0, np.nan, bottom)
         return top // bottom if all(map(is_whole, expr.args)) else self._floor(expr, top / bottom)
 
-    def _mod(self, expr: Expr, top: Any, bottom: Any) -> Any:
+    def _mod(self, expr: Expr, top: Array, bottom: Array) -> Array:
         return self._add(expr, top, -bottom * self._floordiv(expr, top, bottom))
 
-    def _exp(self, expr: Expr, value: Any) -> Any:
+    def _exp(self, expr: Expr, value: Array) -> Array:
         self.suspect(np.abs(value) > 64)
         return np.exp(value)
 
-    def _log(self, expr: Expr, value: Any) -> Any:
+    def _log(self, expr: Expr, value: Array) -> Array:
         if not is_whole(expr.args[0]):
             self.suspect(np.abs(value - 1) < 0.1)
         return np.log(np.where(value > 0, value, np.nan))
 
-    def _sqrt(self, expr: Expr, value: Any) -> Any:
+    def _sqrt(self, expr: Expr, value: Array) -> Array:
         return np.sqrt(value)
 
-    def _neg(self, expr: Expr, value: Any) -> Any:
+    def _neg(self, expr: Expr, value: Array) -> Array:
         return -value
 
-    def _abs(self, expr: Expr, value: Any) -> Any:
+    def _abs(self, expr: Expr, value: Array) -> Array:
         return np.abs(value)
 
-    def _min(self, expr: Expr, *args: Any) -> Any:
+    def _min(self, expr: Expr, *args: Any) -> Array:
         return functools.reduce(np.minimum, args)
 
-    def _max(self, expr: Expr, *args: Any) -> Any:
+    def _max(self, expr: Expr, *args: Any) -> Array:
         return functools.reduce(np.maximum, args)
 
-    def _not(self, expr: Expr, value: Any) -> Any:
+    def _not(self, expr: Expr, value: Array) -> Array:
         return 1 - np.abs(np.sign(value))
 
-    def _if(self, expr: Expr, test: Any, yes: Any, no: Any) -> Any:
+    def _if(self, expr: Expr, test: Array, yes: Array, no: Array) -> Array:
         return np.where(test != 0, yes, no) + 0 * test
 
-    def _and(self, expr: Expr, *args: Any) -> Any:
+    def _and(self, expr: Expr, *args: Any) -> Array:
         result = np.abs(np.sign(args[0]))
         for arg in args[1:]:
             result = np.where(result == float(expr.op == "and"), np.abs(np.sign(arg)), result)

@@ -14,8 +14,7 @@ from fractions import Fraction
 import numpy as np
 
 from markovspec.errors import LimitError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 from markovspec_backends import Array
 
 from .arrays import Columns, distinct, spread, values

@@ -1,7 +1,5 @@
 """The low levels of a chain with a regular tail, which a solver for the tail then closes."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

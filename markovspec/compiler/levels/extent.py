@@ -1,7 +1,5 @@
 """How much of an infinite chain a finite one holds."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from markovspec.compiler.batches.families import TruncationSettings

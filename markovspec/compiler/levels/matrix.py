@@ -12,7 +12,7 @@ from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.expansion import expand_stages
 from markovspec.compiler.states.chain import FLOATS, explore
 from markovspec.errors import ModelError
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr
 from markovspec.solvers.graphs.instants import without_instants
 from markovspec_backends import Array, lazy_import
 

@@ -1,7 +1,5 @@
 """The values of a variable at which the rules of a model change their form."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -4,8 +4,6 @@ A window of low levels is explored and enlarged until the phases of its upper le
 to no new phase, and keep their edges at every breakpoint of the rules up to infinity.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass, field, replace
@@ -29,8 +27,7 @@ from markovspec.compiler.states.memo import Memo, skeleton
 from markovspec.compiler.states.transitions import Firing, Transitions, columns_of
 from markovspec.errors import MarkovSpecError
 from markovspec.language.declaration import Range, Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
 from markovspec_backends import Array
 

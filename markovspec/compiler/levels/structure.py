@@ -1,7 +1,5 @@
 """The choice of a level, and the name of the block structure that it gives."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np
@@ -11,8 +9,7 @@ from markovspec.compiler.evaluation.arrays import integers
 from markovspec.compiler.states.chain import Chain, unique_states
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
 from markovspec_backends import Array
 

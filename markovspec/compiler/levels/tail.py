@@ -15,9 +15,7 @@ from markovspec.compiler.evaluation.arrays import distinct, numbers
 from markovspec.compiler.evaluation.breakpoints import degree
 from markovspec.compiler.states.chain import FLOATS, Chain, assemble
 from markovspec.compiler.states.transitions import Firing, Transitions
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import evaluate
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, evaluate, tree
 from markovspec.language.instance import Instance
 from markovspec_backends import Array, Backend
 
@@ -82,7 +80,7 @@ class Tail:
             layouts={},
         )
 
-    def layout(self, key: Any, find: Callable[[], Layout]) -> Layout:
+    def layout(self, key: object, find: Callable[[], Layout]) -> Layout:
         """Something that depends on the edges but not on their rates, and is found only once.
 
         The edges of an unbounded family depend on its cut, so with one of those nothing is kept.

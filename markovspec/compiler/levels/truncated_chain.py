@@ -1,7 +1,5 @@
 """A window of states in which a path that leaves is lost."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import replace
 
@@ -14,7 +12,7 @@ from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.states.chain import FLOATS, Index, explore
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr
 from markovspec.solvers.graphs.graph import Graph
 from markovspec_backends import Array, Backend
 

@@ -5,8 +5,6 @@ exit rate of the phase, and further rules move between phases. Every jump that s
 sets the phase, and is split by the entry probabilities if there are several.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -18,9 +16,7 @@ from markovspec.compiler.states.chain import FLOATS, explore
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Declaration, Range, Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import evaluate
-from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.expressions import Expr, Table, evaluate, tree
 from markovspec.language.instance import Clock, Constants, Instance, bind, bind_law
 from markovspec.language.laws import Phases
 

@@ -4,8 +4,6 @@ Parameter values with the same skeleton have the same states, edges and faults, 
 finding those is done once for all of them.
 """
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -13,8 +11,7 @@ from typing import Any, Generic, TypeVar
 
 from markovspec._limits import limits
 from markovspec.language.declaration import Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.expressions import Expr, Table, tree
 from markovspec.language.instance import Instance
 
 Found = TypeVar("Found")

@@ -19,8 +19,7 @@ from markovspec.compiler.batches.families import (
 from markovspec.compiler.evaluation.arrays import numbers
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import evaluate, show
+from markovspec.language.expressions import evaluate, show, tree
 from markovspec.language.instance import LARGEST_INTEGER, Instance
 from markovspec.language.laws import SUM_TOLERANCE
 from markovspec_backends import Array, Backend

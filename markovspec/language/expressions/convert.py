@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import numbers
 import unicodedata
+from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 from gmpy2 import mpq
@@ -43,13 +44,18 @@ _FROM_SYMPY = {
     **{name: name for name in ("floor", "exp", "log", "factorial")},
 }
 
+# What users may pass. Each is checked when it is read.
+Real = str | SupportsFloat  # a number of any library, or text such as "1/3"
+Formula = Real | Expr  # also text or a sympy expression with names in it
+Values = Mapping[Any, object] | None  # numbers, formulas or arrays, by name or by sympy symbol
+
 
 def is_sympy(value: object) -> bool:
     """Told from the value's own class, since another thread may be importing sympy just now."""
     return any(kind.__module__ == "sympy.core.basic" for kind in type(value).__mro__)
 
 
-def to_expr(value: Any) -> Expr:
+def to_expr(value: object) -> Expr:
     """The tree of a string, a number or a sympy expression."""
     if isinstance(value, Expr):
         return value
@@ -64,7 +70,7 @@ def to_expr(value: Any) -> Expr:
     return tree.num(to_rational(value))
 
 
-def to_declared(value: Any) -> Expr:
+def to_declared(value: object) -> Expr:
     """As `to_expr`, but without sympy's true and false, which `(n > 0) & (j == c)` becomes."""
     expr = to_expr(value)
     if expr.op == "bool" and is_sympy(value):
@@ -72,14 +78,14 @@ def to_declared(value: Any) -> Expr:
     return expr
 
 
-def _decided_early(value: Any) -> ModelError:
+def _decided_early(value: object) -> ModelError:
     return ModelError(
         f"got the value {value}, which is what Python's == and != make of sympy symbols.\n"
         'Write sympy.Eq(j, c), sympy.Ne(j, c) or the string "j == c".'
     )
 
 
-def to_rational(value: Any) -> mpq:
+def to_rational(value: object) -> mpq:
     """The exact value of a number. A float stands for the decimal that it prints as."""
     if isinstance(value, numbers.Rational):
         exact = mpq(int(value.numerator), int(value.denominator))
@@ -120,13 +126,13 @@ def items(array: Any) -> list[Any]:
     return array.tolist()
 
 
-def is_array(value: Any) -> bool:
+def is_array(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim > 0
     return isinstance(value, list | tuple | range) or len(getattr(value, "shape", ())) > 0
 
 
-def to_value(value: Any) -> Expr | Table:
+def to_value(value: object) -> Expr | Table:
     """The value of a parameter: one expression, or a rectangular array of them."""
     if isinstance(value, Expr) and value.op == "list":
         value = list(value.args)
@@ -158,7 +164,7 @@ def _from_sympy(value: Any, depth: int) -> Expr:
 
     require("nesting", depth, "The depth of an expression")
 
-    def inner(arg: Any) -> Expr:
+    def inner(arg: object) -> Expr:
         return _from_sympy(arg, depth + 1)
 
     kind = type(value).__name__

@@ -5,8 +5,6 @@ ample precision. Conditions are 0 or 1. An undefined value, such as 1/0, is NaN:
 only where it is used.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import operator

@@ -1,7 +1,5 @@
 """The operators of the language. Every evaluator, printer and analysis must cover this table."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 

@@ -4,8 +4,6 @@ Names and numbers are swapped for placeholders first. So `lambda` is an ordinary
 read exactly, and Python's parser sees nothing but operators and brackets.
 """
 
-from __future__ import annotations
-
 import ast
 import re
 import unicodedata

@@ -79,7 +79,7 @@ class Expr:
         return self.with_args([arg.substitute(replacements) for arg in self.args])
 
 
-def _rebuild(op: str, args: tuple[Expr, ...], value: Any) -> Expr:
+def _rebuild(op: str, args: tuple[Expr, ...], value: object) -> Expr:
     return Expr(op, *args, value=value)
 
 
@@ -116,7 +116,7 @@ def entries(value: Expr | Table | None) -> tuple[Expr, ...]:
     return () if value is None else value.entries if isinstance(value, Table) else (value,)
 
 
-def num(value: Any) -> Expr:
+def num(value: object) -> Expr:
     return Expr("num", value=mpq(value))
 
 

@@ -15,10 +15,17 @@ from gmpy2 import mpfr, mpq
 
 from markovspec._limits import require
 from markovspec.errors import ModelError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import Number, evaluate, is_integer, show, to_float
-from markovspec.language.expressions.parser import parse
-from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.expressions import (
+    Expr,
+    Number,
+    Table,
+    evaluate,
+    is_integer,
+    parse,
+    show,
+    to_float,
+    tree,
+)
 from markovspec_backends import Array
 
 if TYPE_CHECKING:

@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import Number, evaluate, to_float
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Number, evaluate, to_float, tree
 from markovspec_backends import Array, lazy_import
 
 from .base import NON_NEGATIVE, Law, ToSympy, Value

@@ -13,9 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import Number
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Number, tree
 from markovspec_backends import Array
 
 from .base import Law, ToSympy, Value

@@ -10,10 +10,7 @@ import numpy as np
 
 from markovspec._limits import require
 from markovspec.errors import ModelError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.convert import is_sympy
-from markovspec.language.expressions.exact import Number, evaluate, to_float
-from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.expressions import Expr, Number, Table, evaluate, is_sympy, to_float, tree
 from markovspec_backends import Array, lazy_import
 
 from .base import NON_NEGATIVE, POSITIVE, REAL, SUM_TOLERANCE, Law, Phases, ToSympy, Value

@@ -1,18 +1,21 @@
 """The ways in which a user may write a law."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from gmpy2 import mpq
 
 from markovspec.errors import ModelError, describe
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.convert import is_array, is_sympy, items, to_expr
-from markovspec.language.expressions.exact import evaluate
-from markovspec.language.expressions.parser import parse
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import (
+    Expr,
+    evaluate,
+    is_array,
+    is_sympy,
+    items,
+    parse,
+    to_expr,
+    tree,
+)
 
 from .base import LAWS, SUM_TOLERANCE
 
@@ -52,7 +55,7 @@ def _sympy_argument(value: Any) -> Expr:
     return Expr("list", *map(_sympy_argument, value)) if is_list else to_expr(value)
 
 
-def _times_and_chances(value: Any) -> tuple[list[Any], list[Any]]:
+def _times_and_chances(value: object) -> tuple[list[Any], list[Any]]:
     if isinstance(value, Mapping):
         return list(value), list(value.values())
     rows = items(value)

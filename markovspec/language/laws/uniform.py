@@ -10,8 +10,7 @@ import numpy as np
 from gmpy2 import mpq
 
 from markovspec.errors import ModelError
-from markovspec.language.expressions.exact import Number, evaluate
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Number, evaluate
 from markovspec_backends import Array, lazy_import
 
 from .base import NON_NEGATIVE, Law, ToSympy, Value

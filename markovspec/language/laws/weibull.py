@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 import gmpy2
 import numpy as np
 
-from markovspec.language.expressions.exact import Number, evaluate
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Number, evaluate
 from markovspec_backends import Array, lazy_import
 
 from .base import POSITIVE, Law, ToSympy, Value, steepened

@@ -1,7 +1,5 @@
 """Removes the nodes in which no time is spent, such as the atom at zero of a clock."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovspec.errors import ModelError

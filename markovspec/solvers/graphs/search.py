@@ -1,9 +1,5 @@
 """Sorting and searching the edges of a graph, in time that is linear in their number."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
 from markovspec_backends import Array, Float64, kernel
@@ -12,14 +8,14 @@ _run = Float64().run
 
 
 @kernel
-def _sort(rows: Any, free: Any, order: Any) -> None:
+def _sort(rows: Array, free: Array, order: Array) -> None:
     for entry in range(len(rows)):
         order[free[rows[entry]]] = entry
         free[rows[entry]] += 1
 
 
 @kernel
-def _search(first: Any, column: Any, starts: Any, seen: Any, order: Any) -> int:
+def _search(first: Array, column: Array, starts: Array, seen: Array, order: Array) -> int:
     count = done = 0
     for node in starts:
         if not seen[node]:
@@ -37,7 +33,14 @@ def _search(first: Any, column: Any, starts: Any, seen: Any, order: Any) -> int:
 
 @kernel
 def _tarjan(
-    first: Any, column: Any, entry: Any, rank: Any, low: Any, path: Any, pending: Any, label: Any
+    first: Array,
+    column: Array,
+    entry: Array,
+    rank: Array,
+    low: Array,
+    path: Array,
+    pending: Array,
+    label: Array,
 ) -> int:
     """`entry` is each node's next edge. A node is pending while it has a rank, but no label."""
     visited = labels = waiting = 0

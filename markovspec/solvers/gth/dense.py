@@ -1,17 +1,13 @@
 """Inverses of dense M-matrices by block recursion, so that most work is in matrix products."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
 from markovspec.errors import AccuracyError, RangeError
-from markovspec_backends import Array, Backend, add_multiple, kernel
+from markovspec_backends import Array, Backend, Number, add_multiple, kernel
 
 
 @kernel
-def _sweep(size: int, geometric: bool, zero: Any, table: Any, exits: Any) -> bool:
+def _sweep(size: int, geometric: bool, zero: Number, table: Array, exits: Array) -> bool:
     """Gauss-Jordan elimination in place. All terms are positive; False for a pivot that is not."""
     for k in range(size):
         own = k * size

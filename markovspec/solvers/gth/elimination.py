@@ -9,8 +9,6 @@ of Artalejo, Rajagopalan and Sivasamy, one row at a time and only where the entr
 The cost is one operation for each pair of an entry of L and an entry in its row of U.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,7 +19,7 @@ from markovspec._limits import require
 from markovspec.errors import RangeError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
-from markovspec_backends import Array, Backend, add_multiple, kernel
+from markovspec_backends import Array, Backend, Number, add_multiple, kernel
 
 SMALLEST_PIVOT = 1e-280
 SCALE_BITS = 200  # floats are rescaled by powers of 2**200, which is exact
@@ -54,7 +52,7 @@ class Underflow(RangeError):
 
 
 @kernel
-def _push(heap: Any, length: int, item: int) -> None:
+def _push(heap: Array, length: int, item: int) -> None:
     place = length
     while place > 0 and heap[(place - 1) >> 1] > item:
         heap[place] = heap[(place - 1) >> 1]
@@ -63,7 +61,7 @@ def _push(heap: Any, length: int, item: int) -> None:
 
 
 @kernel
-def _pop(heap: Any, length: int) -> int:
+def _pop(heap: Array, length: int) -> int:
     least, item, place, child = heap[0], heap[length - 1], 0, 1
     while child < length - 1:
         if child + 2 < length and heap[child + 1] < heap[child]:
@@ -83,24 +81,24 @@ def _eliminate(
     keep_lower: bool,
     floor: float,
     most_dust: float,
-    zero: Any,
-    first: Any,
-    column: Any,
-    rate: Any,
-    first_run: Any,
-    run_column: Any,
-    run_start: Any,
-    upper: Any,
-    first_lower: Any,
-    lower_column: Any,
-    lower: Any,
-    pivot: Any,
-    row: Any,
-    waiting: Any,
-    heap: Any,
-    least: Any,
-    dust: Any,
-    progress: Any,
+    zero: Number,
+    first: Array,
+    column: Array,
+    rate: Array,
+    first_run: Array,
+    run_column: Array,
+    run_start: Array,
+    upper: Array,
+    first_lower: Array,
+    lower_column: Array,
+    lower: Array,
+    pivot: Array,
+    row: Array,
+    waiting: Array,
+    heap: Array,
+    least: Array,
+    dust: Array,
+    progress: Array,
 ) -> bool:
     """Work until the budget or the room is used up; False if a row fails for want of range.
 
@@ -183,7 +181,7 @@ def _eliminate(
 
 
 @kernel
-def _forward(t: Triangles, flow: Any) -> None:
+def _forward(t: Triangles, flow: Array) -> None:
     for k in range(len(t.pivot)):
         value = flow[k]
         if value:
@@ -194,7 +192,7 @@ def _forward(t: Triangles, flow: Any) -> None:
 
 
 @kernel
-def _backward(t: Triangles, scaled: bool, time: Any, power: Any) -> None:
+def _backward(t: Triangles, scaled: bool, time: Array, power: Array) -> None:
     """Entry k stands for time[k] * SCALE**power[k], so that floats do not run out of range."""
     for i in range(len(t.pivot) - 1, -1, -1):
         value, own = time[i], power[i]
@@ -218,7 +216,7 @@ def _backward(t: Triangles, scaled: bool, time: Any, power: Any) -> None:
 
 
 @kernel
-def _rightward(t: Triangles, gain: Any) -> None:
+def _rightward(t: Triangles, gain: Array) -> None:
     for i in range(len(t.pivot)):
         value = gain[i]
         for entry in range(t.first_lower[i], t.first_lower[i + 1]):

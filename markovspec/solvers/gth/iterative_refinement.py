@@ -6,8 +6,6 @@ subtraction. Their difference corrects the iterate, and their sum |r| A^-1 bound
 entry. A round costs one wide operation an edge, and gains a dozen digits if the chain mixes well.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The order of elimination: level by level, or by nested dissection where that is cheaper."""
 
-from __future__ import annotations
-
 import random
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Stationary vectors of finite chains, as the mean times between two visits to a root."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovspec.errors import RangeError

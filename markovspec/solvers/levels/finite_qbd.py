@@ -8,8 +8,6 @@ and x_0 C_0 = 0. These are the C_n recursions of Artalejo, Rajagopalan and Sivas
 carried out by sparse elimination, so levels may differ in size, and jumps may skip levels.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovspec.solvers.graphs.graph import Graph

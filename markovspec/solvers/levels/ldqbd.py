@@ -5,8 +5,6 @@ geometric tail. The levels between the boundary and the top share one pattern of
 censored by the recursion of `level_recursion`. That leaves a finite chain on the boundary.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ It is worked out once, from the pattern alone: an order of the phases that keeps
 (Markowitz), a slot for each rate and each fill-in, and the list of updates between slots.
 """
 
-from __future__ import annotations
-
 import functools
 import heapq
 from typing import NamedTuple

@@ -12,8 +12,6 @@ stay in it.
 In the kernels, max(offset, 0) tells the compiler that an index is not negative, which saves a test.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
@@ -60,7 +58,7 @@ def _rates(
 
 @kernel
 def _factor(
-    p: LevelPlan, r: Rates, level: int, top: bool, g: Any, at: int, slot: Any, stay: Any
+    p: LevelPlan, r: Rates, level: int, top: bool, g: Array, at: int, slot: Array, stay: Array
 ) -> bool:
     """Eliminate one level, given the G above it at g[at:]. `stay` gets the inverse pivots."""
     factor, function, table, row = r.factor, r.function, r.table, max(level * r.width, 0)
@@ -100,7 +98,7 @@ def _factor(
 
 
 @kernel
-def _spend(p: LevelPlan, slot: Any, stay: Any, first: int, time: Any, at: int) -> None:
+def _spend(p: LevelPlan, slot: Array, stay: Array, first: int, time: Array, at: int) -> None:
     """Turn the flow into the phases from `first` on, at time[at:], into the times spent."""
     first_upper, column, first_lower = p.first_upper, p.column, p.first_lower
     lower_row, lower_slot, at = p.lower_row, p.lower_slot, max(at, 0)
@@ -118,7 +116,15 @@ def _spend(p: LevelPlan, slot: Any, stay: Any, first: int, time: Any, at: int) -
 
 @kernel
 def _descend_rows(
-    p: LevelPlan, r: Rates, high: int, low: int, top: bool, g: Any, slot: Any, stay: Any, kept: Any
+    p: LevelPlan,
+    r: Rates,
+    high: int,
+    low: int,
+    top: bool,
+    g: Array,
+    slot: Array,
+    stay: Array,
+    kept: Array,
 ) -> bool:
     """From level `high` down to `low`: keep rows of N, and leave the lowest G in `g`."""
     size, rises, falls = len(stay), len(p.rises), len(p.falls)
@@ -148,10 +154,10 @@ def _descend_columns(
     high: int,
     low: int,
     top: bool,
-    slot: Any,
-    stay: Any,
-    gain: Any,
-    kept: Any,
+    slot: Array,
+    stay: Array,
+    gain: Array,
+    kept: Array,
 ) -> bool:
     """From level `high` down to `low`: keep each G. The one above `high` must be there."""
     size, rises, falls = len(stay), len(p.rises), len(p.falls)
@@ -185,13 +191,13 @@ def _ascend(
     low: int,
     high: int,
     top: int,
-    kept: Any,
-    flow: Any,
-    entered: Any,
-    slot: Any,
-    stay: Any,
-    time: Any,
-    power: Any,
+    kept: Array,
+    flow: Array,
+    entered: Array,
+    slot: Array,
+    stay: Array,
+    time: Array,
+    power: Array,
 ) -> None:
     """From the flow into level `low`, the times in the levels up to `high`, each with a scale."""
     size, rises = len(stay), len(p.rises)

@@ -6,8 +6,6 @@ Both factors come from the one elimination, since the factors for the levels up 
 leading part of those for k + 1 (Artalejo and Chakravarthy). Nothing is subtracted.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -12,8 +12,6 @@ In a recurrent chain the rows of `down` become multiples of one row g long befor
 Whatever goes up then returns with the phase distribution g, which ends the reduction early.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

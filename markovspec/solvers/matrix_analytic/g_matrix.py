@@ -8,8 +8,6 @@ That equation is iterated without subtraction, from a stochastic matrix if G is 
 costs O(K m^3). Where it converges slowly, Newton's method takes over.
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 

@@ -5,8 +5,6 @@ iterate X with residual F solves H - sum_{j >= 1} B_j H X^j = F. In the Schur ba
 found column by column (Pérez, Telek and Van Houdt), in O(K m^3 + m^4) operations.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from markovspec.errors import AccuracyError

@@ -8,11 +8,8 @@ Sums of a polynomial over all levels follow from the binomial moments M_r = sum 
 where B_r is the same moment of what the levels below pass upward. All terms are positive.
 """
 
-from __future__ import annotations
-
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +19,7 @@ from markovspec_backends import Array, Backend, add_multiple, kernel
 
 
 @kernel
-def _recur(size: int, depth: int, begin: int, end: int, steps: Any, vectors: Any) -> None:
+def _recur(size: int, depth: int, begin: int, end: int, steps: Array, vectors: Array) -> None:
     for level in range(begin, end):
         for k in range(depth):
             for i in range(size):

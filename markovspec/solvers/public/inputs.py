@@ -1,7 +1,5 @@
 """Reads a user's blocks of a generator as rates, and checks that they are that."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +7,10 @@ import numpy as np
 
 from markovspec._precision import real_number
 from markovspec.errors import ModelError, RangeError, describe
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array, Backend, Number
 
 
-def read_numbers(values: Any, what: str, backend: Backend) -> tuple[Array, Any]:
+def read_numbers(values: object, what: str, backend: Backend) -> tuple[Array, Any]:
     """The numbers, and the relative error with which the caller may have rounded them."""
     values = values.toarray() if hasattr(values, "toarray") else values
     values = values.to_numpy() if hasattr(values, "to_numpy") else values
@@ -37,11 +35,11 @@ def read_numbers(values: Any, what: str, backend: Backend) -> tuple[Array, Any]:
     return backend.array(exact).reshape(array.shape), max(rounding, 2 * backend.eps)
 
 
-def _listed(values: Any) -> Any:
+def _listed(values: object) -> Number:
     return values.tolist() if hasattr(values, "tolist") else values
 
 
-def read_blocks(blocks: Any, backend: Backend, least: int = 2) -> tuple[list[Array], Any]:
+def read_blocks(blocks: object, backend: Backend, least: int = 2) -> tuple[list[Array], Any]:
     """Matrices, of which a number is the smallest and None an empty one; and their rounding."""
     if not isinstance(blocks, Sequence | np.ndarray) or isinstance(blocks, str):
         raise ModelError(f"expected a list of blocks, but got {describe(blocks)}.")
@@ -61,7 +59,7 @@ def read_blocks(blocks: Any, backend: Backend, least: int = 2) -> tuple[list[Arr
     return [np.atleast_2d(matrix) for matrix, _ in read], max(error for _, error in read)
 
 
-def losses(diagonal: Array, others: Array, rounding: Any, what: str) -> Array:
+def losses(diagonal: Array, others: Array, rounding: Number, what: str) -> Array:
     """By how much each row sums to less than zero, given the sum of its other entries."""
     missing = -diagonal - others
     missing[np.abs(missing) <= 32 * rounding * others] *= 0
@@ -74,7 +72,7 @@ def losses(diagonal: Array, others: Array, rounding: Any, what: str) -> Array:
     return missing
 
 
-def as_rates(blocks: list[Array], rounding: Any, what: str) -> tuple[list[Array], Array]:
+def as_rates(blocks: list[Array], rounding: Number, what: str) -> tuple[list[Array], Array]:
     """One row of blocks without the diagonal of the second, which is the local one; and losses."""
     size = len(blocks[1])
     if blocks[1].shape != (size, size) or any(len(b) != size for b in blocks if b.size):
@@ -94,7 +92,7 @@ def as_rates(blocks: list[Array], rounding: Any, what: str) -> tuple[list[Array]
     return rates, losses(diagonal, wide.sum(axis=1), rounding, what)
 
 
-def read_repeating(blocks: Any, backend: Backend) -> tuple[Array, Array]:
+def read_repeating(blocks: object, backend: Backend) -> tuple[Array, Array]:
     """Square blocks of one size as an array of rates, and the rates of loss."""
     matrices, rounding = read_blocks(blocks, backend)
     if len({matrix.shape for matrix in matrices}) > 1 or not matrices[0].size:

@@ -4,8 +4,6 @@ A matrix may be an array, nested lists, or a scipy, mpmath or sympy matrix. Resu
 floats, or of `mpmath.mpf` with `digits`. Diagonals only serve to check that rows sum to zero.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,7 +95,7 @@ def closed_class_vector(graph: Graph, backend: Backend, levels: Array | None = N
     return vector
 
 
-def stationary_vector(generator: Any, digits: int | None = None) -> Array:
+def stationary_vector(generator: object, digits: int | None = None) -> Array:
     """The stationary distribution of a finite generator, dense or sparse, by sparse elimination."""
     precision = Precision(digits)
 

@@ -1,7 +1,5 @@
 """The maximum level in a busy period, from a function that gives the blocks."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace

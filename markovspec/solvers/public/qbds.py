@@ -1,7 +1,5 @@
 """Stationary vectors of QBDs, from the blocks of their levels as plain matrices."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import inspect
@@ -13,6 +11,7 @@ import numpy as np
 from markovspec._limits import require
 from markovspec._precision import Precision, whole_number
 from markovspec.errors import AccuracyError, ModelError, RangeError, UnstableError
+from markovspec.language.expressions import Real
 from markovspec.solvers.graphs.graph import Graph, runs
 from markovspec.solvers.levels.ldqbd import Censored, LevelDependentQBD
 from markovspec.solvers.matrix_analytic.g_matrix import drift_sign, ramaswami
@@ -24,7 +23,7 @@ from .inputs import as_rates, read_blocks
 from .matrices import checked_passage, closed_class_vector, require_conservative
 
 
-def _read_level(blocks: Any, number: int, backend: Backend) -> list[Array]:
+def _read_level(blocks: object, number: int, backend: Backend) -> list[Array]:
     matrices, rounding = read_blocks(blocks, backend, 3)
     if len(matrices) > 3:
         raise ModelError(f"level {number} needs three blocks: down, local and up.")
@@ -33,7 +32,7 @@ def _read_level(blocks: Any, number: int, backend: Backend) -> list[Array]:
     return rates
 
 
-def _read_levels(levels: Any, backend: Backend) -> list[list[Array]]:
+def _read_levels(levels: object, backend: Backend) -> list[list[Array]]:
     if not isinstance(levels, Sequence) or not len(levels):
         raise ModelError("expected a list with the blocks (down, local, up) of each level.")
     return [_read_level(blocks, number, backend) for number, blocks in enumerate(levels)]
@@ -153,7 +152,11 @@ def _three_blocks(block: Callable[[int, int], Any], n: int) -> tuple[Any, Any, A
 
 
 def ldqbd(
-    blocks: Callable[..., Any], digits: int | None = None, *, tol: Any = None, levels: int = 32
+    blocks: Callable[..., Any],
+    digits: int | None = None,
+    *,
+    tol: Real | None = None,
+    levels: int = 32,
 ) -> list[Array]:
     """The vectors of a QBD whose level n has `blocks(n)` = (down, local, up), while they matter.
 

@@ -1,9 +1,5 @@
 """A finite chain's distribution as time passes."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
 from markovspec._precision import real_number
@@ -15,7 +11,7 @@ from markovspec_backends import Array, Backend, Number
 from .uniformization import Uniformized
 
 
-def read_time(value: Any) -> Any:
+def read_time(value: Number) -> Number:
     time = real_number(value, "a time")
     if time < 0:
         raise ModelError(f"a time cannot be negative, but is {value}.")
@@ -48,11 +44,11 @@ class Evolution:
         self._known = {backend.zero: (start[self.used], 0.0)}
 
     @property
-    def neglected(self) -> Any:
+    def neglected(self) -> Number:
         """A bound on the probability of the paths that have too many steps to be followed."""
         return self.negligible * (len(self._known) - 1)
 
-    def at(self, time: Any) -> tuple[Array, float]:
+    def at(self, time: Number) -> tuple[Array, float]:
         """The distribution over all nodes, and its rounding error in units of eps."""
         exact, time = time, self.backend.number(time)
         if time not in self._known:

@@ -1,13 +1,10 @@
 """The zero of a rising function, in any number system."""
 
-from __future__ import annotations
-
-from typing import Any
-
 from markovspec.errors import AccuracyError
+from markovspec_backends import Number
 
 
-def rising_root(gap: Any, guess: Any, tol: Any) -> Any:
+def rising_root(gap: Number, guess: Number, tol: Number) -> Number:
     """The zero of a rising function of a positive number, by the Illinois method."""
     low = high = guess
     below = above = gap(guess)

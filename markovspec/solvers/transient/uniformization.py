@@ -6,10 +6,7 @@ passes over the edges. For a small chain and a long time it is cheaper to square
 short time; its rows are scaled to sum to 1 after each product, so that errors only add up.
 """
 
-from __future__ import annotations
-
 import math
-from typing import Any
 
 import gmpy2
 import numpy as np
@@ -22,7 +19,14 @@ from markovspec_backends import Array, Backend, Number, kernel
 
 @kernel
 def _walk(
-    first: Any, source: Any, chance: Any, weights: Any, zero: Any, now: Any, spare: Any, total: Any
+    first: Array,
+    source: Array,
+    chance: Array,
+    weights: Array,
+    zero: Number,
+    now: Array,
+    spare: Array,
+    total: Array,
 ) -> None:
     """Add `now` with each weight in turn to `total`, and take a step after each."""
     for weight in weights:
@@ -37,7 +41,7 @@ def _walk(
             now[j] = spare[j]
 
 
-def poisson_weights(mean: Number, negligible: Any, backend: Backend) -> Array:
+def poisson_weights(mean: Number, negligible: Number, backend: Backend) -> Array:
     """The Poisson probabilities from 0 on, as far as they are not negligible."""
     depth = -backend.log2(negligible) * math.log(2) + 5
     center, deviation = int(mean), math.sqrt(2 * float(mean) * depth)
@@ -52,7 +56,7 @@ def poisson_weights(mean: Number, negligible: Any, backend: Backend) -> Array:
 class Uniformized:
     """A chain that can be advanced in time. `passes` bounds its rounding error, in units of eps."""
 
-    def __init__(self, graph: Graph, backend: Backend, negligible: Any) -> None:
+    def __init__(self, graph: Graph, backend: Backend, negligible: Number) -> None:
         self.backend, self.negligible, self.size = backend, negligible, graph.size
         graph = graph.only(graph.source != graph.target)
         leaving = backend.sum_by(graph.source, graph.rate, graph.size)
@@ -84,7 +88,7 @@ class Uniformized:
             self.passes += 8 * doublings
         return self._sum(vector, count, self.negligible) if count else vector
 
-    def _sum(self, vector: Array, count: Number, negligible: Any) -> Array:
+    def _sum(self, vector: Array, count: Number, negligible: Number) -> Array:
         backend, work = self.backend, len(self.steps.rate) + 3 * self.size
         require("work", 4 * float(min(count, 1e200)) * work * backend.cost, "Uniformization")
         require("memory", 3 * float(count) * backend.itemsize, "Uniformization")

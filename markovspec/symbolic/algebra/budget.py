@@ -1,7 +1,5 @@
 """A bound on the work of sympy, whose general routines have none of their own."""
 
-from __future__ import annotations
-
 import contextlib
 import inspect
 import sys

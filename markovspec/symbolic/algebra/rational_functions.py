@@ -56,7 +56,7 @@ class Field:
         require("symbolic_terms", 5 * degree / self._effort, "A formula of so high a degree")
         require("symbolic_terms", max(sizes[-1], self._spent / 4000) / self._effort, "The formula")
 
-    def __call__(self, expr: Any) -> Ratio:
+    def __call__(self, expr: sympy.Expr) -> Ratio:
         if isinstance(expr, Ratio):
             return expr
         expr = sympy.S(expr)

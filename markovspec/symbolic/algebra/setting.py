@@ -17,9 +17,8 @@ from markovspec.compiler.reductions.reduction import Reduction
 from markovspec.drift.ergodicity import Verdict, check_ergodicity
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Declaration, Rule, read_mapping
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import evaluate
-from markovspec.language.expressions.tree import Expr, entries
+from markovspec.language.expressions import Expr, Values, evaluate, tree
+from markovspec.language.expressions.tree import entries
 from markovspec.language.instance import Clock, bind, bind_law, bind_rule, resolve, with_values
 from markovspec.language.laws import Law
 from markovspec.language.laws.phase_type import PhaseType
@@ -173,7 +172,7 @@ class Setting:
         return [sympy.Eq(sympy.Symbol(name), self.number(name)) for name in self.fixed]
 
 
-def free_names(declared: Declaration, values: Any) -> frozenset[str]:
+def free_names(declared: Declaration, values: Values) -> frozenset[str]:
     """The parameters that are not in `values`, not arrays and not defined by others."""
     given = read_mapping(values, "values")
     return frozenset(
@@ -183,7 +182,7 @@ def free_names(declared: Declaration, values: Any) -> frozenset[str]:
     )
 
 
-def generic_setting(declared: Declaration, values: Any) -> Setting:
+def generic_setting(declared: Declaration, values: Values) -> Setting:
     """A setting whose point is near the defaults, but free of zeros and of chance equalities."""
     free, counting = free_names(declared, values), counting_names(declared)
     declared, failures = with_values(declared, values), []
@@ -225,7 +224,7 @@ def own_setting(space: BlockGenerator, free: frozenset[str]) -> Setting:
     return _without_ties(Setting(space.instance.declared, free, space, space.instance.declared))
 
 
-def plain_setting(declared: Declaration, values: Any) -> Setting:
+def plain_setting(declared: Declaration, values: Values) -> Setting:
     """A setting at the defaults, whose chain has the same edges for all values of its symbols."""
     try:
         setting = own_setting(compile_declared(declared, values), free_names(declared, values))

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
 
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 
 from .translate import State, Translator
 
@@ -44,7 +43,7 @@ def term_ratio(term: sympy.Expr, k: sympy.Symbol) -> sympy.Expr:
 
 
 @functools.lru_cache(maxsize=256)
-def summed(term: sympy.Expr, k: sympy.Symbol, low: Any, high: Any) -> sympy.Expr:
+def summed(term: sympy.Expr, k: sympy.Symbol, low: sympy.Expr, high: sympy.Expr) -> sympy.Expr:
     """The sum, where it converges; as a `Sum` if no formula is found."""
     constant, term = term.as_independent(k, as_Add=False)
     if not constant or not term:

@@ -8,8 +8,7 @@ from typing import Any
 import sympy
 
 from markovspec._limits import require
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 
 State = Mapping[str, Any]  # name -> sympy value; any other name becomes a symbol
 _RELATIONS = {
@@ -90,7 +89,7 @@ class Translator:
             return self.value(yes if holds else no, state)
         return sympy.Piecewise((self.value(yes, state), holds), (self.value(no, state), True))
 
-    def condition(self, expr: Expr, state: State) -> Any:
+    def condition(self, expr: Expr, state: State) -> sympy.Basic:
         if expr.op == "bool":
             return sympy.true if expr.value else sympy.false
         if expr.op in _RELATIONS:
@@ -104,7 +103,7 @@ class Translator:
                 break
         return _CONNECTIVES[expr.op](*parts)
 
-    def compare(self, expr: Expr, left: sympy.Expr, right: sympy.Expr) -> Any:
+    def compare(self, expr: Expr, left: sympy.Expr, right: sympy.Expr) -> sympy.Basic:
         return _RELATIONS[expr.op](left, right)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,7 @@ from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError, UnstableError
 from markovspec.language import notation
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.convert import to_expr
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, Formula, Values, to_expr, tree
 from markovspec.language.instance import bind
 from markovspec.language.model import Model, declaration_of
 from markovspec.symbolic.algebra.budget import bounded
@@ -39,7 +37,7 @@ EFFORT = 3  # a formula is the whole answer here, so it may take longer than a c
 
 
 @reproducible
-def closed_form(model: Model, values: Mapping[Any, Any] | None = None) -> ClosedForm:
+def closed_form(model: Model, values: Values = None) -> ClosedForm:
     """The stationary distribution as formulas in the parameters that are not in `values`.
 
     Parameters that shape the chain keep their defaults; `.assumptions` lists them.
@@ -154,14 +152,14 @@ class ClosedForm(Tabular, Result):
 
         return bounded(task, EFFORT)
 
-    def mean(self, expr: Any) -> sympy.Expr:
+    def mean(self, expr: Formula) -> sympy.Expr:
         """The mean of an expression or a measure; of a condition, its probability."""
         return self._average(self._read(expr, "mean"))
 
-    def variance(self, expr: Any) -> sympy.Expr:
+    def variance(self, expr: Formula) -> sympy.Expr:
         return self._average(self._read(expr, "variance"), centred=True)
 
-    def probability(self, condition: Any) -> sympy.Expr:
+    def probability(self, condition: Formula) -> sympy.Expr:
         return self._average(self._read(condition, "probability", condition=True))
 
     def throughput(self, rule: str) -> sympy.Expr:
@@ -171,7 +169,7 @@ class ClosedForm(Tabular, Result):
         )
 
     @reproducible
-    def distribution(self, expr: Any) -> _Formulas:
+    def distribution(self, expr: Formula) -> _Formulas:
         """The distribution of an integer expression, with `pmf`, `cdf`, `sf`, `mean` and `std`."""
         return _Formulas(self, expr)
 
@@ -200,7 +198,7 @@ class ClosedForm(Tabular, Result):
 
 
 class _Formulas(Result):
-    def __init__(self, owner: ClosedForm, expr: Any) -> None:
+    def __init__(self, owner: ClosedForm, expr: sympy.Expr) -> None:
         self._owner, self._given, self._expr = owner, expr, owner._read(expr, "distribution")
 
     def _mass(self, side: str, k: Any) -> sympy.Expr:
@@ -208,13 +206,13 @@ class _Formulas(Result):
             raise ModelError(f"k must be a number, not {k}.")
         return self._owner._average(Expr(side, self._expr, point))
 
-    def pmf(self, k: Any) -> sympy.Expr:
+    def pmf(self, k: Formula) -> sympy.Expr:
         return self._mass("eq", k)
 
-    def cdf(self, k: Any) -> sympy.Expr:
+    def cdf(self, k: Formula) -> sympy.Expr:
         return self._mass("le", k)
 
-    def sf(self, k: Any) -> sympy.Expr:
+    def sf(self, k: Formula) -> sympy.Expr:
         return self._mass("gt", k)
 
     def mean(self) -> sympy.Expr:

@@ -237,7 +237,7 @@ class StationaryWeights:
     ) -> tuple[list[list[Any]], list[list[Any]]]:
         k, levels = self.k, []
 
-        def ratio(level: Any) -> sympy.Expr:
+        def ratio(level: sympy.Expr) -> sympy.Expr:
             return self.steps[0].subs(k, level) / self.steps[1].subs(k, level + 1)
 
         for level in range(self.top, self.top + begin + 1):

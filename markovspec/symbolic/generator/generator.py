@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import sympy
@@ -13,7 +13,7 @@ from markovspec._display import text_table
 from markovspec._pickling import Result, reproducible
 from markovspec._precision import Precision
 from markovspec.errors import ModelError, describe
-from markovspec.language.expressions.parser import parse
+from markovspec.language.expressions import Formula, Values, parse
 from markovspec.language.model import Model, declaration_of
 from markovspec.symbolic.algebra.budget import bounded
 from markovspec.symbolic.algebra.setting import plain_setting
@@ -27,7 +27,7 @@ from .text import as_text
 
 
 @reproducible
-def generator(model: Model, values: Mapping[Any, Any] | None = None) -> Generator:
+def generator(model: Model, values: Values = None) -> Generator:
     """The levels and blocks of a model.
 
     In blocks, parameters stay symbols, except those in `values` and those that shape the chain.
@@ -35,7 +35,7 @@ def generator(model: Model, values: Mapping[Any, Any] | None = None) -> Generato
     return Generator(SymbolicBlocks(plain_setting(declaration_of(model), values)))
 
 
-def _read_level(level: Any) -> sympy.Expr:
+def _read_level(level: sympy.Expr) -> sympy.Expr:
     found = to_sympy(parse(level)) if isinstance(level, str) else level
     if isinstance(found, numbers.Integral):
         return sympy.Integer(found)
@@ -60,14 +60,14 @@ class Generator(Result):
         """The block structure, such as "LDQBD" or "M/G/1 type"."""
         return self._blocks.kind
 
-    def states(self, k: Any) -> list[dict[str, Any]]:
+    def states(self, k: Formula) -> list[dict[str, Any]]:
         """The reachable states of level k, in the order of the rows of its blocks."""
         level, blocks = _read_level(k), self._blocks
         if level.is_Integer:
             return blocks.labels(int(level))
         return [state | {str(blocks.level): level} for state in blocks.labels(blocks.typical)]
 
-    def block(self, k: Any, l: Any) -> sympy.Matrix:  # noqa: E741
+    def block(self, k: Formula, l: Formula) -> sympy.Matrix:  # noqa: E741
         """The rates from level k to level l. With a symbol, as in (k, k + 1), at regular levels."""
         source, target, blocks = _read_level(k), _read_level(l), self._blocks
         if source.is_Integer and target.is_Integer:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -14,8 +14,7 @@ from markovspec._precision import Precision
 from markovspec.compiler.states.chain import Chain, Index
 from markovspec.errors import ModelError, describe
 from markovspec.language.declaration import Declaration
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import evaluate
+from markovspec.language.expressions import Values, evaluate, tree
 from markovspec.language.instance import Constants, bind, instantiate, with_values
 from markovspec.symbolic.algebra.budget import exclusive
 from markovspec.symbolic.algebra.setting import plain_setting
@@ -105,7 +104,7 @@ class BlockFunction:
             rates[number] = self._precision.backend.number(results[function][place])
         return rates[row.formula]
 
-    def __call__(self, k: int, l: int, values: Mapping[Any, Any] | None = None) -> Array:  # noqa: E741
+    def __call__(self, k: int, l: int, values: Values = None) -> Array:  # noqa: E741
         if not all(isinstance(level, numbers.Integral) for level in (k, l)):
             raise ModelError(f"levels are integers, but these are {describe(k)} and {describe(l)}.")
         declared, backend, k = with_values(self._declared, values), self._precision.backend, int(k)

@@ -10,9 +10,7 @@ import sympy
 
 from markovspec.language import notation
 from markovspec.language.declaration import Declaration, Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.exact import evaluate
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, evaluate, tree
 from markovspec.symbolic.algebra.printing import latex, unused
 
 from .blocks import SymbolicBlocks

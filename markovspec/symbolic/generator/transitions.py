@@ -18,8 +18,7 @@ from markovspec.compiler.states.chain import FLOATS, Chain, assemble
 from markovspec.compiler.states.transitions import Firing, Transitions
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Rule
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import bind
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec.symbolic.algebra.sums import mass_moments, summed
@@ -35,7 +34,7 @@ class AtPoint(Deciding):
     def __init__(self, point: dict[sympy.Symbol, Any]) -> None:
         self.point = point
 
-    def compare(self, expr: Expr, left: sympy.Expr, right: sympy.Expr) -> Any:
+    def compare(self, expr: Expr, left: sympy.Expr, right: sympy.Expr) -> sympy.Basic:
         return super().compare(expr, left.xreplace(self.point), right.xreplace(self.point))
 
 

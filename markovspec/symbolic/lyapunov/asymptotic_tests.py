@@ -6,12 +6,9 @@ known of them; failing that it is decided at the numeric point, and becomes an a
 
 from __future__ import annotations
 
-from typing import Any
-
 import sympy
 
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
 from markovspec.symbolic.algebra.printing import spell
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec.symbolic.algebra.signs import Signs, feasible, linear
@@ -99,7 +96,7 @@ class AsymptoticTests(Deciding):
                     return sign
         return None if expr.free_symbols & self.cases else self.signs.sign(expr)
 
-    def compare(self, expr: Expr, left: sympy.Expr, right: sympy.Expr) -> Any:
+    def compare(self, expr: Expr, left: sympy.Expr, right: sympy.Expr) -> sympy.Basic:
         gap, about_state = left - right, bool(expr.names - self.setting.free)
         if expr.op in ("eq", "ne"):
             return sympy.S((self.is_zero(gap, about_state)) == (expr.op == "eq"))

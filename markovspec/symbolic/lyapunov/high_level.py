@@ -200,7 +200,7 @@ class HighLevel(AsymptoticTests):
         return Edge(phase, target, self._settled(rate), jump, rule)
 
     def _remainder(
-        self, phase: Phase, rule: Rule, state: dict[str, Any], low: Any, high: Any
+        self, phase: Phase, rule: Rule, state: dict[str, Any], low: sympy.Expr, high: sympy.Expr
     ) -> list[Edge]:
         """One edge for the indices from `low` to `high`, if they all lead to one phase."""
         name, region = rule.each[-1].name, self.region
@@ -244,7 +244,9 @@ class HighLevel(AsymptoticTests):
             rate = self._settled(rate)
         return [Edge(phase, edge.target, rate, jump, rule)] if rate else []
 
-    def _sum(self, term: sympy.Expr, k: sympy.Symbol, low: Any, high: Any) -> sympy.Expr:
+    def _sum(
+        self, term: sympy.Expr, k: sympy.Symbol, low: sympy.Expr, high: sympy.Expr
+    ) -> sympy.Expr:
         total = summed(term, k, low, high)
         for series in total.atoms(sympy.Sum):
             sign = self.signs.sign(series.function)

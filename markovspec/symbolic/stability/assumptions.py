@@ -13,6 +13,7 @@ from typing import Any
 import sympy
 
 from markovspec.errors import MarkovSpecError
+from markovspec.language.expressions import Values
 from markovspec.symbolic.algebra.budget import bounded, exclusive
 from markovspec.symbolic.algebra.rational_functions import Field
 from markovspec.symbolic.algebra.setting import generic_setting
@@ -79,7 +80,9 @@ def _holds_at(found: Derivation, gaps: list[sympy.Expr]) -> bool:
         return False
 
 
-def _agree(condition: Any, values: Any, rest: list[sympy.Expr], there: Derivation) -> bool:
+def _agree(
+    condition: sympy.Basic, values: Values, rest: list[sympy.Expr], there: Derivation
+) -> bool:
     if there.condition is None or (there.facts and there.facts.setting.fixed):
         return False
     if there.facts is None:
@@ -91,7 +94,7 @@ def _agree(condition: Any, values: Any, rest: list[sympy.Expr], there: Derivatio
         return False
     if not condition.is_Relational or isinstance(there.condition, sympy.And):
         return bool(condition == there.condition)
-    if condition == there.condition and not condition.free_symbols & values.keys():
+    if condition == there.condition and not condition.free_symbols & set(values or ()):
         return True
     gap = (condition.gts - condition.lts).xreplace(values)
     if gap.has(sympy.zoo, sympy.nan):

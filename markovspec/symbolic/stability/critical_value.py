@@ -125,7 +125,9 @@ def _brackets(side: Side, start: sympy.Rational) -> Iterator[tuple[Any, Any]]:
                 yield near, far
 
 
-def _secant(gap: sympy.Expr, x: sympy.Symbol, near: Any, far: Any, digits: int) -> sympy.Rational:
+def _secant(
+    gap: sympy.Expr, x: sympy.Symbol, near: sympy.Expr, far: sympy.Expr, digits: int
+) -> sympy.Rational:
     """A guess at a root, in few steps: the formula may hold an integral."""
     low, high = sorted((near, far))
     before, now = (gap.xreplace({x: end}).evalf(digits) for end in (near, far))
@@ -138,7 +140,7 @@ def _secant(gap: sympy.Expr, x: sympy.Symbol, near: Any, far: Any, digits: int) 
     return far
 
 
-def _bisect(side: Side, near: Any, far: Any, digits: int) -> sympy.Rational:
+def _bisect(side: Side, near: sympy.Expr, far: sympy.Expr, digits: int) -> sympy.Rational:
     first = side(near)
     while abs(far - near) * 10**digits > near:
         middle = (near + far) / 2

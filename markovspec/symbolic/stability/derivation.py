@@ -182,7 +182,7 @@ def _prove(setting: Setting, period: int, places: Places, effort: float) -> tupl
 
 
 @exclusive()
-def truth(condition: Any, point: dict[Any, Any], digits: int = 20) -> bool:
+def truth(condition: sympy.Basic, point: dict[Any, Any], digits: int = 20) -> bool:
     """Does the condition hold at these numbers?"""
     if isinstance(condition, sympy.And):
         return all(truth(part, point, digits) for part in condition.args)
@@ -193,7 +193,7 @@ def truth(condition: Any, point: dict[Any, Any], digits: int = 20) -> bool:
     return bool(gap.is_comparable and condition.func(gap, 0))
 
 
-def _filled(relation: Any, high: HighLevel) -> Any:
+def _filled(relation: sympy.Basic, high: HighLevel) -> sympy.Basic:
     if not relation.is_Relational:
         return relation
     relation = sympy.Lt(*(side.xreplace(high.atoms) for side in relation.args), evaluate=False)

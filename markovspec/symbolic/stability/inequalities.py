@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import sympy
 
@@ -13,7 +12,7 @@ from markovspec.symbolic.algebra.signs import Signs
 MOST_TERMS = 40  # a longer polynomial is only factored
 
 
-def is_negative(value: Ratio, signs: Signs, loads: Iterable[sympy.Expr]) -> Any:
+def is_negative(value: Ratio, signs: Signs, loads: Iterable[sympy.Expr]) -> sympy.Basic:
     """`value < 0`, without the factors whose sign is known. `loads` raise the level."""
     field, sign, unknown = value.field, 1, []
     for polynomial, side in ((value.top, 1), (value.bottom, -1)):
@@ -33,7 +32,9 @@ def is_negative(value: Ratio, signs: Signs, loads: Iterable[sympy.Expr]) -> Any:
     return _balanced(sign * unknown[0][0], field, signs, set(loads))
 
 
-def _balanced(polynomial: sympy.Expr, field: Field, signs: Signs, loads: set[sympy.Expr]) -> Any:
+def _balanced(
+    polynomial: sympy.Expr, field: Field, signs: Signs, loads: set[sympy.Expr]
+) -> sympy.Basic:
     """`polynomial < 0` as one positive side below another."""
     terms = sympy.Add.make_args(polynomial)
     plain = sympy.Add(*(term for term in terms if not term.could_extract_minus_sign()))
@@ -79,7 +80,7 @@ def shortest(polynomial: sympy.Expr, field: Field, signs: Signs, depth: int = 2)
     return sympy.Mul(*parts)
 
 
-def inequality(gap: sympy.Expr, strict: bool) -> Any:
+def inequality(gap: sympy.Expr, strict: bool) -> sympy.Basic:
     """That `gap` is positive, or not negative, with a positive side on the left and the right."""
     terms = sympy.Add.make_args(sympy.expand(gap))
     large = sympy.Add(*(term for term in terms if not term.could_extract_minus_sign()))

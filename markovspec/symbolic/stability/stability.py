@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import sympy
@@ -17,7 +16,7 @@ from markovspec.compiler.driver import compile_declared
 from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.errors import AccuracyError, MarkovSpecError, ModelError, unknown
 from markovspec.language.declaration import Declaration, name_of, read_mapping
-from markovspec.language.expressions.tree import Table
+from markovspec.language.expressions import Formula, Table, Values
 from markovspec.language.instance import with_values
 from markovspec.language.model import Model, declaration_of
 from markovspec.symbolic.algebra.budget import exclusive
@@ -31,7 +30,7 @@ from .explanation import explain, headline
 
 
 @reproducible
-def stability(model: Model, values: Mapping[Any, Any] | None = None) -> Stability:
+def stability(model: Model, values: Values = None) -> Stability:
     """The stability condition. Parameters stay symbols, except arrays and those in `values`."""
     return Stability(declaration_of(model), read_mapping(values, "values"))
 
@@ -73,7 +72,7 @@ class Stability(Result):
         return f"The defaults are a special case ({given}). {headline(there)}"
 
     @property
-    def condition(self) -> Any:
+    def condition(self) -> sympy.Basic:
         """A sympy inequality, `true` or `false`; None if the method does not apply."""
         return self._found.condition
 
@@ -98,7 +97,7 @@ class Stability(Result):
             return rf"\text{{{words[self.condition]}}}"
         return latex(self.condition)
 
-    def holds(self, values: Mapping[Any, Any] | None = None) -> bool:
+    def holds(self, values: Values = None) -> bool:
         """Is the model stable at these values, and at its defaults for the rest?
 
         This is the very decision that `stationary` takes. Where that is undecided, it raises.
@@ -110,9 +109,7 @@ class Stability(Result):
             raise AccuracyError(f"Stability is undecided: {verdict.reason}.")
         return verdict.stable
 
-    def critical(
-        self, name: Any, values: Mapping[Any, Any] | None = None, *, digits: int | None = None
-    ) -> Any:
+    def critical(self, name: Formula, values: Values = None, *, digits: int | None = None) -> Any:
         """The value of one parameter at the boundary; of several, the one nearest its own."""
         precision, name = Precision(digits), name_of(name)
         declared = with_values(self._declared, self._values | read_mapping(values, "values"))
