@@ -17,7 +17,7 @@ def compete(contest: Contest) -> Row:
     """Time both sides in turn, after a warm-up, and check each pair of results."""
     import numpy as np
 
-    for turn in range(3):
+    for turn in range(3 if contest.rounds > 3 else 1):
         contest.ours(100 + turn)
     times: tuple[list[float], list[float]] = [], []
     for turn in range(contest.rounds):
@@ -41,18 +41,19 @@ def spell(value: float, unit: str) -> str:
 def main() -> None:
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")  # before numpy is imported
-    from .contests import CONTESTS
+    from . import contests, hard_contests
     from .processes import memory, starts
 
+    known = contests.CONTESTS | hard_contests.HARD_CONTESTS
     whole = {"memory": memory, "starts": starts}
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=", ".join([*CONTESTS, *whole]))
-    names = parser.parse_args().names or [*CONTESTS, *whole]
-    if strange := set(names) - {*CONTESTS, *whole}:
+    parser.add_argument("names", nargs="*", help=", ".join([*known, *whole]))
+    names = parser.parse_args().names or [*known, *whole]
+    if strange := set(names) - {*known, *whole}:
         parser.error(f"no such contest: {', '.join(sorted(strange))}")
     print("| work | against | ours | theirs | theirs / ours |\n| --- | --- | --: | --: | --: |")
     for name in names:
-        rows = whole[name]() if name in whole else [compete(CONTESTS[name])]
+        rows = whole[name]() if name in whole else [compete(known[name])]
         for work, against, ours, theirs, unit in rows:
             figures = f"{spell(ours, unit)} | {spell(theirs, unit)} | {theirs / ours:.3g}"
             print(f"| {work} | {against} | {figures} |", flush=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,27 @@ def storm_mmck_retrial(**values: Any) -> list[float]:
     found = developer.compute_steady_state_distribution_with_sparse_engine(settings, chain)
     vector = np.array(found.get_value_vector())
     return [vector @ chain.reward_models[name].state_rewards for name in ("orbit", "busy", "full")]
+
+
+def storm_closed_ring(jobs: int) -> list[float]:
+    """Storm's own iteration, with a precision that gives ten digits."""
+    import stormpy
+    from stormpy import developer
+
+    lines = [f"{name} : [0..{jobs}];" for name in "abcde"] + ["<> e > 0 -> 1 : (e' = e - 1);"]
+    lines += [
+        f"<> {x} > 0 -> 1 : ({x}' = {x} - 1) & ({y}' = {y} + 1);"
+        for x, y in itertools.pairwise("abcde")
+    ]
+    lines += [f"<> a + b + c + d + e < {jobs} -> 1 : (a' = a + 1);", "endmodule"]
+    text = "\n".join(["ctmc module ring", *lines, 'rewards "first" true : a; endrewards'])
+    settings = stormpy.Environment()
+    settings.solver().long_run_average().precision = stormpy.Rational(1e-12)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "ring.prism")).write_text(text)
+        chain = stormpy.build_model(stormpy.parse_prism_program(str(path)))
+    found = developer.compute_steady_state_distribution_with_sparse_engine(settings, chain)
+    return [np.array(found.get_value_vector()) @ chain.reward_models["first"].state_rewards]
 
 
 def line_g(blocks: list[Any]) -> Any:

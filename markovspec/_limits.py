@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .errors import LimitError
+from .errors import beyond_limit
 
 
 def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
@@ -70,8 +70,9 @@ def require(name: str, needed: float, what: str) -> None:
         )
         if name == "memory":
             amount, limit = (f"{float(min(x, 1e300)) / 1e9:.3g} GB" for x in (needed, allowed))
-        raise LimitError(
+        raise beyond_limit(
             f"{what} needs {amount}, above the limit {name} = {limit}.\n"
             f"If that is intended, raise markovspec.limits.{name} "
-            f"(or pass --limit {name}={enough})."
+            f"(or pass --limit {name}={enough}).",
+            allowed / float(min(needed, 1e300)),
         )

@@ -15,6 +15,7 @@ from markovspec.language.expressions import evaluate, to_expr
 from markovspec_backends import Array, Backend, Exact, Float64, Multiprecision, Number
 
 from ._limits import require
+from ._progress import solving
 from .errors import AccuracyError, LimitError, ModelError, RangeError, describe
 
 Result = TypeVar("Result")
@@ -114,7 +115,7 @@ class Precision:
 
     def run(self, task: Callable[[], Result], reset: Callable[[], None] = lambda: None) -> Result:
         """Do `task` in `backend`. If the numbers do not suffice: widen them, `reset` and repeat."""
-        with self._lock:
+        with self._lock, solving():
             while True:
                 try:
                     with self.backend.context(), within_memory():

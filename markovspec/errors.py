@@ -25,6 +25,18 @@ class AccuracyError(MarkovSpecError):
 class LimitError(MarkovSpecError):
     """A size limit in `markovspec.limits` was passed."""
 
+    _share = 0.0  # of the need that the limit allows, if that is known
+
+
+def beyond_limit(message: str, share: float) -> LimitError:
+    error = LimitError(message)
+    error._share = share
+    return error
+
+
+def share_allowed(error: LimitError) -> float:
+    return error._share
+
 
 class RangeError(AccuracyError):
     """A number left the range of floats. Analyses catch this and repeat with wider numbers."""

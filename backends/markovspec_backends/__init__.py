@@ -7,7 +7,7 @@ from .base import Array, Backend, Number
 from .exact import Exact
 from .float64 import Float64
 from .imports import lazy_import
-from .machine_code import add_multiple, kernel
+from .machine_code import add_four, add_multiple, kernel
 from .multiprecision import Multiprecision
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "Float64",
     "Multiprecision",
     "Number",
+    "add_four",
     "add_multiple",
     "kernel",
     "lazy_import",

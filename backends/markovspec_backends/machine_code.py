@@ -50,6 +50,16 @@ def add_multiple(into: Any, at: int, source: Any, start: int, width: int, factor
         into[at + j] += factor * source[start + j]
 
 
+@kernel
+def add_four(
+    rows: Any, at: int, start: int, stride: int, width: int, a: Any, b: Any, c: Any, d: Any
+) -> None:
+    """For kernels: add multiples of four stretches of `rows`, which are `stride` apart, to one."""
+    for j in range(width):
+        first = a * rows[start + j] + b * rows[start + stride + j]
+        rows[at + j] += first + c * rows[start + 2 * stride + j] + d * rows[start + 3 * stride + j]
+
+
 def cache_folder() -> Path:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return Path(chosen) / "markovspec"
@@ -152,9 +162,25 @@ def _compile(function: Kernel, signature: Signature) -> Any:
         for j in range(np.uint64(width)):
             into[left + j] += factor * source[right + j]
 
+    def four(
+        rows: Any, at: int, start: int, stride: int, width: int, a: Any, b: Any, c: Any, d: Any
+    ) -> None:
+        own, p, step = np.uint64(at), np.uint64(start), np.uint64(stride)
+        q, r, s = p + step, p + step + step, p + step + step + step
+        for j in range(np.uint64(width)):
+            rows[own + j] = (
+                rows[own + j]
+                + a * rows[p + j]
+                + b * rows[q + j]
+                + c * rows[r + j]
+                + d * rows[s + j]
+            )
+
     for part in set(_called(function)) - _registered:
         if part is add_multiple:
             overload(part, _OPTIONS, strict=False)(lambda *_: vectorized)
+        elif part is add_four:
+            overload(part, _OPTIONS | {"fastmath": {"contract"}}, strict=False)(lambda *_: four)
         else:
             register_jitable(forceinline=True, **_OPTIONS)(part)
         _registered.add(part)

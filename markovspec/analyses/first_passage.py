@@ -1,8 +1,9 @@
 """`first_passage`: whether and when a set of states is reached.
 
-With the chain stopped at the target, h = P(reaching it) solves -Q h = (rates into it), and the
-moments follow from -Q m_k = k m_(k-1), with m_0 = h. One elimination serves them all. By levels it
-is the C_n recursions (4.6) and (4.7) of Artalejo, Rajagopalan and Sivasamy.
+With the chain stopped at the target, the mean times x_0 in the states solve -x_0 Q = (the start),
+and x_k solves -x_k Q = k x_(k-1). The flow from x_k into the target is the mean of T^k over the
+paths that get there. One elimination serves them all. By levels it is the C_n recursions (4.6) and
+(4.7) of Artalejo, Rajagopalan and Sivasamy.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from markovspec._display import Rows, Tabular, spell
 from markovspec._limits import require
 from markovspec._pickling import Result, reproducible
 from markovspec._precision import Precision, whole_number
+from markovspec.analyses.results.course import Course
 from markovspec.analyses.results.distribution import for_each, read_probability
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.analyses.truncation.answer import Answer
@@ -35,10 +37,8 @@ from markovspec.errors import AccuracyError, ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, tree
 from markovspec.language.model import Model
 from markovspec.solvers.gth.dense import finite
-from markovspec.solvers.gth.elimination import Factors
-from markovspec.solvers.gth.ordering import factorize
-from markovspec.solvers.levels.finite_qbd import descending
-from markovspec.solvers.transient.evolution import Evolution, read_time
+from markovspec.solvers.levels.finite_qbd import Occupation
+from markovspec.solvers.transient.evolution import read_time
 from markovspec.solvers.transient.quantile import rising_root
 from markovspec_backends import Array, Number
 
@@ -100,49 +100,55 @@ class StoppedChain:
         )
         self.units, self.extent = 64 + 4 * window.span, window.extent
         self._moments: list[Array] = []
+        self.course: Course | None = None
 
     @functools.cached_property
-    def factors(self) -> Factors:
+    def occupation(self) -> Occupation:
         window, nodes = self.window, self.window.nodes
         moving = np.flatnonzero(self.used[: nodes.inside])
-        level = choose_level(window.space, window.chain)
-        levels = whole_values(
-            window.instance, level, window.chain.states[nodes.state[moving]], "level"
+        level, levels = (
+            choose_level(window.space, window.chain),
+            np.zeros(self.graph.size, np.int64),
         )
-        return factorize(self.graph, moving[descending(levels)], window.backend, window.points())
+        states = window.chain.states[nodes.state[moving]]
+        levels[moving] = whole_values(window.instance, level, states, "level")
+        return Occupation(
+            self.graph.only(self.used[self.graph.source]),
+            moving,
+            levels,
+            window.backend,
+            window.points(),
+        )
 
     @functools.cached_property
     def ends(self) -> Array:
         """The probabilities of the four sinks."""
-        return self.factors.records(self.start)[self.window.done :]
+        return self.occupation.absorbed(self.start)[self.window.done :]
+
+    @property
+    def _timed(self) -> Array:
+        return np.append(self.window.nodes.timed, np.zeros(4, bool)) & self.used
 
     def moment(self, order: int) -> Number:
         """The mean of T**order over the paths that reach the target."""
-        window, backend = self.window, self.window.backend
-        timed = np.append(window.nodes.timed, np.zeros(4, bool)) & self.used
         while len(self._moments) <= order:
-            reward = backend.zeros(self.graph.size)
-            if self._moments:
-                reward[timed] = len(self._moments) * self._moments[-1][timed]
-            else:
-                reward[window.done] = backend.one
-            self._moments.append(finite(self.factors.gains(reward), backend))
-        return self.start @ self._moments[order]
+            flow = (
+                len(self._moments) * self._moments[-1] * self._timed
+                if self._moments
+                else self.start
+            )
+            self._moments.append(self.occupation.times(flow))
+        return self._moments[order][self.window.done]
 
     def longest(self, order: int) -> Number:
         """The largest such moment from any node, given that the target is reached."""
-        hopeful = self._moments[0] > 1e-200
-        return (self._moments[order][hopeful] / self._moments[0][hopeful]).max()
-
-    @functools.cached_property
-    def evolution(self) -> Evolution:
-        return Evolution(
-            self.graph,
-            self.start,
-            self.window.nodes.timed,
-            self.window.cut.negligible,
-            self.window.backend,
-        )
+        backend, factors = self.window.backend, self.occupation.factors
+        reward = backend.zeros(self.graph.size)
+        reward[self.window.done] = backend.one
+        chance = moment = factors.gains(reward)
+        for k in range(1, order + 1):
+            moment = finite(factors.gains(k * moment * self._timed), backend)
+        return (moment[chance > 1e-200] / chance[chance > 1e-200]).max()
 
 
 def _lumps_are_alike(window: TruncatedChain, *conditions: Expr) -> bool:
@@ -163,7 +169,7 @@ class FirstPassage(Tabular, Result):
     ) -> None:
         self._generator, self._precision, self._to, self._avoid = generator, precision, to, avoid
         self._instance, self._label = generator.instance, f'the passage to "{to}"'
-        self._controller = self._truncation(phases=False)
+        self._controller, self._latest = self._truncation(phases=False), list[Course]()
         self._controller.current()
 
     def _truncation(self, phases: bool) -> AbsorbingTruncation[StoppedChain]:
@@ -172,6 +178,7 @@ class FirstPassage(Tabular, Result):
             self._precision,
             lambda w: StoppedChain(w, self._to, self._avoid),
             phases,
+            lambda _: True,
         )
         controller.cover(self._to, self._avoid)
         return controller
@@ -179,9 +186,8 @@ class FirstPassage(Tabular, Result):
     @functools.cached_property
     def _in_phases(self) -> AbsorbingTruncation[StoppedChain]:
         """Chains whose stages have the right times, and not only the right means."""
-        return (
-            self._truncation(phases=True) if self._generator.instance.clocks else self._controller
-        )
+        same = not self._instance.clocks and not self._instance.has_batches
+        return self._controller if same else self._truncation(phases=True)
 
     @functools.cached_property
     def _is_remote(self) -> bool:
@@ -273,7 +279,9 @@ class FirstPassage(Tabular, Result):
         ):
             return export(math.inf)
         controller = (
-            self._controller if order == 1 and (sure or not conditional) else self._in_phases
+            self._controller
+            if not self._instance.clocks or (order == 1 and (sure or not conditional))
+            else self._in_phases
         )
         value = controller.ask(
             lambda found: self._answer(found, controller, order), f"a moment of {self._label}"
@@ -285,23 +293,28 @@ class FirstPassage(Tabular, Result):
     def mean(self, *, conditional: bool = False) -> Number:
         return self.moment(1, conditional=conditional)
 
-    def _state_at(self, time: Number) -> tuple[Any, Any]:
-        """P(T <= time) and P(T > time)."""
+    def _state_at(self, time: Number, both_tails: bool = False) -> tuple[Any, Any]:
+        """P(T <= time) and P(T > time). The second is only accurate with `both_tails`."""
         rest: list[Any] = []
 
         def question(found: StoppedChain) -> Answer:
-            window, (vector, units) = found.window, found.evolution.at(time)
+            window, (vector, units, errors) = found.window, self._latest[0].at(time)
             rest[:] = [vector[: window.done].sum() + vector[window.failed :].sum()]
             if not time or not (found.used[window.done] or found.escapes):
                 return Answer(vector[window.done])
-            return Answer(
-                vector[window.done],
-                vector[window.outside],
-                vector[window.cut_off] + found.evolution.neglected,
-                units,
-            )
+            outside, cut_off = (vector + errors)[window.outside :]
+            error = errors[window.done]
+            if both_tails and rest[0] < 0.5:
+                error = max(error, (errors.sum() - error) / (rest[0] or 1e-300))
+            return Answer(vector[window.done], outside, cut_off, units, other=error)
 
-        return self._in_phases.ask(question, f"the distribution of {self._label}"), rest[0]
+        def checked(found: StoppedChain) -> Answer:
+            earlier = next(iter(self._latest), None)
+            found.course = found.course or Course(found.window, found.graph, found.start, earlier)
+            self._latest[:] = [found.course]
+            return found.course.accurately(lambda: question(found), self._precision)
+
+        return self._in_phases.ask(checked, f"the distribution of {self._label}"), rest[0]
 
     def cdf(self, t: Any, *, conditional: bool = False) -> Number:
         """P(T <= t), for a time or a sequence of times."""
@@ -339,7 +352,7 @@ class FirstPassage(Tabular, Result):
 
             def gap(time: Number) -> Number:
                 """Rises through zero at the quantile. The smaller of the two tails is used."""
-                below, above = self._state_at(time)
+                below, above = self._state_at(time, both_tails=True)
                 ratio = (
                     gmpy2.mpfr(below) / level if level <= 0.5 else (1 - level) / gmpy2.mpfr(above)
                 )
@@ -369,7 +382,9 @@ class FirstPassage(Tabular, Result):
             lambda found: Answer(abs(found.ends.sum() - 1)), self._label
         )
         report = self._controller.report(
-            self._controller.current().window, "elimination by levels", residual
+            self._controller.current().window,
+            self._controller.current().occupation.method,
+            residual,
         )
         other = vars(self).get("_in_phases", self._controller)
         return replace(report, error=max(report.error, float(other.error)))
@@ -389,3 +404,7 @@ class FirstPassage(Tabular, Result):
 def stopped_chain(passage: FirstPassage) -> StoppedChain:
     """The truncated chain behind the answers given so far."""
     return passage._controller.current()
+
+
+def passage_generator(passage: FirstPassage) -> BlockGenerator:
+    return passage._generator

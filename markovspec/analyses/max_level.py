@@ -78,10 +78,31 @@ class MaxLevel(Distribution):
             in_equilibrium,
         )
         self._instance, self._given, self._steady = generator.instance, of, False
-        self._controller = AbsorbingTruncation(generator, precision, self._solve)
+        self._controller = AbsorbingTruncation(
+            generator, precision, self._solve, in_steps=self._allows_steps
+        )
         self._controller.cover(idle, *filter(None, [of]))
         self._controller.current()
         self._label = f"max {self._of}"
+
+    def _allows_steps(self, stepped: BlockGenerator) -> bool:
+        """Can no state in the middle of a batch hold the maximum, or begin a busy period?"""
+        chain = stepped.window
+        assert chain is not None
+        columns, graph = columns_of(stepped.instance, chain.states), chain.graph
+        of = self._given or stepped.level(chain)
+        value, idle = (spread(x, columns, len(chain.states)) for x in (of, self._idle))
+        change, batch = value[graph.target] - value[graph.source], chain.states[:, -1]
+        for code in range(1, batch.max() + 1):
+            steps, entering = batch[graph.source] == code, batch[graph.target] == code
+            rises = (change[steps] >= 0).all() and not idle[graph.target[steps]].any()
+            first = entering & (batch[graph.source] == 0)
+            if not (
+                rises
+                or ((change[steps | entering] <= 0).all() and not idle[graph.source[first]].any())
+            ):
+                return False
+        return True
 
     def _solve(self, window: TruncatedChain) -> BusyPeriods:
         self._of = self._given or choose_level(self._generator, window.chain)
@@ -251,3 +272,7 @@ class MaxLevel(Distribution):
 def busy_periods(result: MaxLevel) -> BusyPeriods:
     """The truncated chain behind the answers given so far."""
     return result._controller.current()
+
+
+def maximum_generator(result: MaxLevel) -> BlockGenerator:
+    return result._generator

@@ -15,7 +15,7 @@ from markovspec.analyses.results.equilibrium import METHODS, Equilibrium
 from markovspec.analyses.results.quantities import Quantity, is_state
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.driver import compile_model
-from markovspec.compiler.states.chain import Index
+from markovspec.compiler.states.index import Index
 from markovspec.drift.ergodicity import Verdict, check_ergodicity
 from markovspec.drift.faces import last_rise
 from markovspec.errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
@@ -48,8 +48,13 @@ def stationary(
     if method not in ("auto", *METHODS):
         raise ModelError(unknown("method", method, ("auto", *METHODS)))
     levels = None if levels is None else whole_number(levels, "levels", 1)
-    generator = compile_model(model, values)
-    if exact and generator.open:
+    return solve_stationary(compile_model(model, values), precision, method, levels)
+
+
+def solve_stationary(
+    generator: BlockGenerator, precision: Precision, method: str = "auto", levels: int | None = None
+) -> Stationary:
+    if not precision.backend.eps and generator.open:
         raise ModelError("exact=True needs a finite model.\nUse closed_form, or pass digits=50.")
     verdict = require_stable(generator)
     if verdict.stable is None and levels is None:
@@ -95,18 +100,18 @@ class Stationary(Averages):
     def throughput(self, rule: str) -> Number:
         """How often `rule` fires in a unit of time."""
         return self._precision.export(
-            self._equilibrium.mean(Quantity(tree.ONE, self._instance.rule_number(rule)))
+            self._equilibrium.mean(Quantity(tree.ONE, self._instance.rule(rule)))
         )
 
     @reproducible
     def before(self, rule: str) -> Averages:
         """The distribution just before `rule` fires."""
-        return Averages(self._equilibrium, self._instance.rule_number(rule))
+        return Averages(self._equilibrium, self._instance.rule(rule))
 
     @reproducible
     def after(self, rule: str) -> Averages:
         """The distribution just after `rule` fires."""
-        return Averages(self._equilibrium, self._instance.rule_number(rule), after=True)
+        return Averages(self._equilibrium, self._instance.rule(rule), after=True)
 
     @property
     def report(self) -> Report:
@@ -117,10 +122,7 @@ class Stationary(Averages):
                 self._mean(expr)
         with precision.backend.context():
             solution, error = equilibrium.solution, equilibrium.controller.error
-            residual, structure = (
-                solution.residual(),
-                equilibrium.generator.structure(solution.chain),
-            )
+            residual, structure = (solution.residual(), equilibrium.structure())
         error = precision.export(error) if 0 < error < 1e-300 else float(error)
         sizes, verdict = (solution.levels, solution.states), str(equilibrium.verdict)
         return Report(

@@ -11,6 +11,7 @@ import numpy as np
 from markovspec._display import Rows, Tabular, spell
 from markovspec._pickling import Result, reproducible
 from markovspec._precision import Precision
+from markovspec.analyses.results.course import Course
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
@@ -23,7 +24,7 @@ from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, is_array, items, tree
 from markovspec.language.model import Model
-from markovspec.solvers.transient.evolution import Evolution, read_time
+from markovspec.solvers.transient.evolution import read_time
 from markovspec_backends import Array, Number, lazy_import
 
 from .report import Report
@@ -47,19 +48,23 @@ def transient(
 
 
 class _Snapshots:
-    def __init__(self, window: TruncatedChain, times: list[Any]) -> None:
-        self.window, backend, nodes = window, window.backend, window.nodes
-        self.extent = window.extent
-        beyond = (window.graph.target >= nodes.inside) & (window.graph.target < window.done)
+    """A truncated chain at the times that were asked for."""
+
+    def __init__(self, window: TruncatedChain, times: list[Number], earlier: Course | None) -> None:
+        self.window, self.extent, self.times = window, window.extent, times
+        beyond = (window.graph.target >= window.nodes.inside) & (window.graph.target < window.done)
         graph = replace(window.graph, target=np.where(beyond, window.outside, window.graph.target))
-        evolution = Evolution(graph, window.start, nodes.timed, window.cut.negligible, backend)
-        found = {time: evolution.at(time) for time in sorted(times)}
-        vectors = np.array([found[time][0] for time in times])
-        self.outside, self.cut_off = vectors[:, window.outside], vectors[:, window.cut_off]
-        self.cut_off[[time > 0 for time in times]] += evolution.neglected
-        self.units = max(units for _, units in found.values())
-        self.residual = np.abs(vectors.sum(axis=1) - 1).max()
-        self.weights = np.add.reduceat(vectors[:, : nodes.graph.size], nodes.first[:-1], axis=1)
+        self.course = Course(window, graph, window.start, earlier)
+        self.course.evolution.horizon = float(max(times))
+
+    def by_state(self) -> tuple[Array, Array, float]:
+        """For each time, the probabilities of the states and the four sinks; their errors; and the
+        units of rounding."""
+        found = {time: self.course.at(time) for time in sorted(self.times)}
+        vectors, units, errors = zip(*map(found.__getitem__, self.times), strict=True)
+        first = np.append(self.window.nodes.first, self.window.done + np.arange(1, 4))
+        weights, bounds = (np.add.reduceat(np.array(x), first, axis=1) for x in (vectors, errors))
+        return weights, bounds, max(units)
 
 
 class Transient(Tabular, Result):
@@ -67,9 +72,14 @@ class Transient(Tabular, Result):
 
     def __init__(self, generator: BlockGenerator, precision: Precision, times: list[Any]) -> None:
         self._instance, self._precision, self._times = generator.instance, precision, times
-        self._controller = AbsorbingTruncation(
-            generator, precision, lambda window: _Snapshots(window, times), phases=True
-        )
+        latest: list[Course | None] = [None]
+
+        def follow(window: TruncatedChain) -> _Snapshots:
+            found = _Snapshots(window, times, latest[0])
+            latest[0] = found.course
+            return found
+
+        self._controller = AbsorbingTruncation(generator, precision, follow, phases=True)
         self._mean(tree.ONE)
 
     @property
@@ -84,7 +94,8 @@ class Transient(Tabular, Result):
 
         def question(found: _Snapshots) -> Answer:
             window, states = found.window, found.window.chain.states
-            table = StateProbabilities(columns_of(instance, states), found.weights.sum(axis=0))
+            weights, errors, units = found.by_state()
+            table = StateProbabilities(columns_of(instance, states), weights[:, :-4].sum(axis=0))
             own = quantity.values(instance, table.columns, window.cut, window.backend)
             own = np.broadcast_to(
                 table.checked(own, False, quantity.label, window.backend), len(states)
@@ -100,11 +111,14 @@ class Transient(Tabular, Result):
                     far = {**table.columns, instance.names[place]: np.array(marks[-1] + 1.0)}
                     beyond = quantity.values(instance, far, window.cut, window.backend)
                     largest = max(largest, np.abs(np.where(beyond == beyond, beyond, 0)).max(), 1)
-            outside, cut_off = (SAFETY * largest * part for part in (found.outside, found.cut_off))
-            size = found.weights @ np.abs(own)
-            return Answer(found.weights @ own, outside, cut_off, found.units, size)
+            outside, cut_off = SAFETY * largest * (weights + errors)[:, -2:].T
+            size, other = (x[:, :-4] @ np.abs(own) for x in (weights, errors))
+            return Answer(weights[:, :-4] @ own, outside, cut_off, units, size, other=other)
 
-        return self._controller.ask(question, quantity.label)
+        def checked(found: _Snapshots) -> Answer:
+            return found.course.accurately(lambda: question(found), self._precision)
+
+        return self._controller.ask(checked, quantity.label)
 
     def mean(self, expr: Formula) -> Array:
         """The mean of an expression or a measure; of a condition, its probability."""
@@ -122,7 +136,8 @@ class Transient(Tabular, Result):
     def report(self) -> Report:
         """What was done. Its error covers all answers given so far."""
         found = self._controller.current()
-        return self._controller.report(found.window, "uniformization", found.residual)
+        residual = self._precision.run(lambda: np.abs(found.by_state()[0].sum(axis=1) - 1).max())
+        return self._controller.report(found.window, found.course.evolution.method, residual)
 
     def _shown(self) -> dict[str, Array]:
         return self.measures or {name: self.mean(name) for name in self._instance.names}

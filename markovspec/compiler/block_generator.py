@@ -16,7 +16,8 @@ from markovspec.compiler.levels.structure import (
 )
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
-from markovspec.compiler.states.chain import Chain, explore
+from markovspec.compiler.states.chain import Chain
+from markovspec.compiler.states.search import explore
 from markovspec.language.expressions import Expr
 from markovspec_backends import Array, Backend
 

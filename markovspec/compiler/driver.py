@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from markovspec._precision import within_memory
 from markovspec.compiler.levels.state_space import survey
+from markovspec.compiler.reductions.geometric_batches import expand_batches
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.language.declaration import Declaration
 from markovspec.language.expressions import Values
@@ -19,6 +20,18 @@ def compile_model(model: Model, values: Values, start: Values = None) -> BlockGe
     if start is not None:
         declared = replace(declared, start={**declared.start, **read_state(declared, start)})
     return compile_declared(declared, values)
+
+
+def in_single_steps(generator: BlockGenerator) -> BlockGenerator:
+    """The generator with geometric batches taken one customer at a time, where that can be done.
+
+    It then has one more variable, and states in which no time passes.
+    """
+    if not generator.instance.has_batches:
+        return generator
+    with FLOATS.context():
+        reduction = expand_batches(generator)
+    return generator if reduction is None else compile_declared(reduction.reduced)
 
 
 def compile_declared(declared: Declaration, values: Values = None) -> BlockGenerator:

@@ -19,7 +19,8 @@ from markovspec.compiler.clocks.actions import DROP, KEEP, clock_actions, runnin
 from markovspec.compiler.clocks.stages import choose_stages, erlang_stages, has_own_phases
 from markovspec.compiler.levels.state_space import ROUGH, StateSpace
 from markovspec.compiler.levels.tail import Tail
-from markovspec.compiler.states.chain import FLOATS, explore
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.compiler.states.search import explore
 from markovspec.errors import AccuracyError, LimitError, ModelError
 from markovspec.language.expressions import Formula, show
 from markovspec_backends import Backend, Exact, Multiprecision, Number

@@ -11,9 +11,11 @@ import numpy as np
 
 from markovspec.compiler.clocks.expansion import expand
 from markovspec.compiler.levels.state_space import ROUGH, StateSpace
-from markovspec.compiler.states.chain import FLOATS, Chain, connect, unique_states
+from markovspec.compiler.states.chain import FLOATS, Chain
+from markovspec.compiler.states.index import unique_states
+from markovspec.compiler.states.search import connect
 from markovspec.errors import AccuracyError, MarkovSpecError
-from markovspec.solvers.gth.stationary import stationary_vector
+from markovspec.solvers.levels.finite_qbd import level_vector
 from markovspec_backends import Array
 
 from .mean_drift import mean_flows, same_mean
@@ -30,8 +32,8 @@ def _rises(chain: Chain, places: list[int], others: list[int]) -> bool:
     classes, points = graph.closed_classes(), nodes.points()
     for label in range(min(classes.max() + 1, 8)):
         kept, share = classes == label, np.zeros(graph.size)
-        order = np.arange(kept.sum())[::-1]
-        share[kept] = stationary_vector(graph.among(kept), order, FLOATS, points[kept])
+        levels = points[kept][:, others].sum(axis=1)
+        share[kept] = level_vector(graph.among(kept), levels, FLOATS, points[kept])
         # The mean stands in for the law of a clock, so a close call proves nothing there.
         margin = 0.2 if chain.instance.clocks else 1e-4
         drifts = [mean_flows(graph, classes, share, x - margin * abs(x), FLOATS) for x in jumps]

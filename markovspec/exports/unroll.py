@@ -10,7 +10,7 @@ from markovspec.compiler.batches.families import mass_of
 from markovspec.compiler.batches.series import series
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.evaluation.breakpoints import Breakpoints
-from markovspec.compiler.states.chain import Index
+from markovspec.compiler.states.index import Index
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Rule

@@ -96,6 +96,7 @@ class Declaration:
     measures: Mapping[str, Expr]
     level: Expr | None
     rules: tuple[Rule, ...]
+    instant: Expr | None = None  # set by reductions: states in which no time passes
     source: str = field(default="", compare=False)  # the file's name, for messages
 
     @property

@@ -81,6 +81,9 @@ class Instance:
             raise ModelError(unknown("rule", name, names))
         return names.index(name)
 
+    def rule(self, name: object) -> Rule:
+        return self.rules[self.rule_number(name)]
+
     def spell(self, state: Any) -> str:
         return ", ".join(
             f"{name}={int(value)}" for name, value in zip(self.names, state, strict=True)

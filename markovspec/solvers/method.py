@@ -1,5 +1,6 @@
 """What every way of solving a problem can say beforehand, and the choice among them."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
@@ -14,9 +15,18 @@ class Unsuitable(Exception):
     """The method does not fit the problem, or could not show its accuracy. The text says why."""
 
 
+class Underestimated(Unsuitable):
+    """The method has stopped, since it costs more than it said. It may be asked again."""
+
+
 class Cost(NamedTuple):
     work: float  # the time, in operations on floats in a compiled loop
     memory: float = 0  # in bytes
+    is_guess: bool = False  # it only serves the choice; the method itself minds the limits
+
+    @property
+    def is_allowed(self) -> bool:
+        return self.is_guess or (self.work <= limits.work and self.memory <= limits.memory)
 
 
 class Method(ABC):
@@ -26,6 +36,10 @@ class Method(ABC):
     def cost(self) -> Cost:
         """What solving would take, from the structure alone. Raises `Unsuitable`."""
 
+    @functools.cached_property
+    def known_cost(self) -> Cost:
+        return self.cost()
+
 
 def ranked(methods: Iterable[Chosen], what: str, cheap: float = 0) -> Iterator[Chosen]:
     """The methods that accept the problem within the limits, the cheapest first.
@@ -34,25 +48,22 @@ def ranked(methods: Iterable[Chosen], what: str, cheap: float = 0) -> Iterator[C
     last, the reason is raised why no other is left: a `LimitError` about `what`, or `Unsuitable`.
     """
     waiting, refusal = [], Unsuitable("no method is left")
-    for number, method in enumerate(methods):
+    for method in methods:
         try:
-            cost = method.cost()
+            cost = method.known_cost
         except Unsuitable as reason:
             refusal = reason
             continue
-        if cost.work <= min(cheap, limits.work) and cost.memory <= limits.memory:
+        if is_cheap := cost.work <= cheap and cost.is_allowed:
             yield method
-        else:
-            waiting.append((cost, number, method))
-    beyond = []
-    for cost, _, method in sorted(waiting):
-        if cost.work <= limits.work and cost.memory <= limits.memory:
-            yield method
-        else:
-            beyond.append(cost)
-    for cost in beyond[:1]:
-        require("memory", cost.memory, what)
-        require("work", cost.work, what)
+        waiting += [method] * (not is_cheap or "known_cost" not in vars(method))
+    while waiting:
+        method = min(waiting, key=lambda m: (not m.known_cost.is_allowed, m.known_cost.work))
+        if not method.known_cost.is_allowed:
+            require("memory", method.known_cost.memory, what)
+            require("work", method.known_cost.work, what)
+        yield method
+        waiting = [m for m in waiting if m is not method or "known_cost" not in vars(m)]
     raise refusal
 
 
@@ -66,5 +77,7 @@ def first_success(methods: Iterator[Chosen], run: Callable[[Chosen], Found]) -> 
             raise failure or refusal from None
         try:
             return run(method)
+        except Underestimated:
+            del method.known_cost
         except Unsuitable as reason:
             failure = reason

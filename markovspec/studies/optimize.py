@@ -14,6 +14,7 @@ import numpy as np
 
 from markovspec._display import Rows, Tabular, spell
 from markovspec._precision import real_number
+from markovspec._progress import DELAY, progress_bar
 from markovspec.analyses.stationary import stationary
 from markovspec.compiler.driver import compile_model
 from markovspec.drift.ergodicity import check_ergodicity
@@ -39,7 +40,6 @@ from markovspec.language.model import Model, declaration_of
 
 from .search import EDGE, Search, Trial
 from .tables import require_points
-from .workers import progress_bar
 
 
 def optimize(
@@ -73,7 +73,7 @@ def optimize(
     if ordered:
         points.sort(key=problem.plain_cost)
     trials = []
-    with progress_bar(len(points)) as bar:
+    with progress_bar(total=len(points), initial=0, unit="point", delay=DELAY) as bar:
         for point in points:
             trial = functools.partial(problem.trial, point, list(box))
             trials.append(Search(trial, list(box.values())).run() if box else trial(()))
@@ -181,12 +181,7 @@ def _split(conditions: list[Any], box: Mapping[str, Any], declared: Declaration)
 
 class _Problem:
     def __init__(
-        self,
-        model: Model,
-        fixed: dict[str, Any],
-        sign: int,
-        objective: Any,
-        conditions: list[Any],
+        self, model: Model, fixed: dict[str, Any], sign: int, objective: Any, conditions: list[Any]
     ) -> None:
         self.model, self.declared, self.fixed = model, declaration_of(model), fixed
         self.sign, self.objective, self.conditions = sign, objective, conditions

@@ -1,19 +1,23 @@
 """`sensitivity`: the derivative of a stationary mean by a parameter.
 
-Parameters are exact, so differences can have a tiny step h if the solves carry three times as many
-digits as h has zeros. Slopes of second order from the left, the right and the centre must agree
-to the accuracy asked for; their spread and the rounding of the solves are the error estimate.
+In floats, the mean is interpolated at Chebyshev points around the parameter, and the last
+coefficients show the error. Where that does not give 10 digits, or more are asked for, wide numbers
+are used. Parameters are exact, so differences can have a tiny step h if the solves carry three
+times as many digits as h has zeros. Slopes of second order from the left, the right and the centre
+must agree to the accuracy asked for; their spread and the solves' rounding are the error estimate.
 """
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from gmpy2 import mpq
 
 from markovspec._precision import Precision
-from markovspec.analyses.stationary import stationary
-from markovspec.errors import AccuracyError, ModelError, UnstableError, unknown
+from markovspec.analyses.stationary import solve_stationary, stationary
+from markovspec.compiler.driver import compile_model
+from markovspec.errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
 from markovspec.language.declaration import name_of, read_mapping
 from markovspec.language.expressions import Expr, Formula, Table, Values, evaluate, show, tree
 from markovspec.language.expressions.convert import to_rational
@@ -22,6 +26,8 @@ from markovspec.language.model import Model, declaration_of
 from markovspec_backends import Number
 
 from .sweep import read_measure
+
+_DEGREE = 12
 
 
 class _Slope(NamedTuple):
@@ -58,6 +64,19 @@ def sensitivity(
             raise ModelError(f'the mean of "{of}" is infinite, so it has no derivative.')
         return to_rational(found)
 
+    def rough_mean(offset: Number) -> float:
+        generator, floats = (
+            compile_model(model, given | {name: Expr("add", center, tree.num(offset))}),
+            Precision(),
+        )
+        floats.tol, floats.rounding = (
+            floats.tol / 100,
+            100 * floats.rounding,
+        )  # less truncation noise
+        return solve_stationary(generator, floats).mean(expr)
+
+    if digits is None and (found := _interpolated_slope(functools.cache(rough_mean), scale)):
+        return found
     for factor in (1, 2, 4):
         zeros = factor * max(wanted // 2 + 2, 7)
         solve = functools.cache(functools.partial(mean, carried=3 * zeros))
@@ -80,6 +99,28 @@ def sensitivity(
         f"The slope of {place} does not settle as the step shrinks; it may be infinite.\n"
         f'Move "{name}" away from the edge of its domain or of the stable region.'
     )
+
+
+def _interpolated_slope(mean: Callable[[Number], float], scale: Number) -> float | None:
+    """The slope at 0 to 10 digits; None if floats cannot show that."""
+    points = np.round(np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE), 6)
+    for share in (16, 64, 512, 4096):
+        offsets = [mpq(repr(x)) * scale / share for x in points.tolist()]
+        try:
+            ends = mean(offsets[0]), mean(offsets[-1])
+            if not abs(ends[0] - ends[1]) < min(map(abs, ends)) / 2:
+                continue  # a pole is near
+            fit = np.polynomial.Chebyshev.fit(points, list(map(mean, offsets)), _DEGREE)
+        except (ModelError, UnstableError):
+            continue
+        except (AccuracyError, LimitError):
+            return None
+        slope, last = fit.deriv()(0), np.abs(fit.coef[-3:]).max()
+        if 2 * _DEGREE * (last + 1e-16 * abs(fit.coef[0])) < 1e-10 * abs(slope):
+            return float(slope * share / scale)
+        if last < 1e-14 * abs(fit.coef[0]):
+            return None  # this is noise, which a narrower interval would magnify
+    return None
 
 
 def _slope(mean: Callable[[Any], Any], step: Number, rounding: Number, name: str) -> _Slope:

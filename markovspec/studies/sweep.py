@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovspec._precision import Precision, whole_number
+from markovspec._progress import DELAY, progress_bar
 from markovspec.analyses.max_level import max_level as solve_max_level
 from markovspec.analyses.stationary import stationary
 from markovspec.errors import MarkovSpecError, ModelError, UnstableError, describe
@@ -95,7 +96,7 @@ def sweep(
     left = {number: point for number, point in enumerate(points) if number not in rows}
     try:
         with (
-            workers.progress_bar(len(points), len(rows)) as bar,
+            progress_bar(total=len(points), initial=len(rows), unit="point", delay=DELAY) as bar,
             contextlib.closing(workers.run(question, left, jobs, client)) as finished,
         ):
             for number, (row, final) in finished:

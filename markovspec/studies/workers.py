@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import sys
 from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
@@ -108,19 +107,3 @@ def check_client(client: Any) -> None:
         raise ModelError(f"client must be a dask.distributed.Client, not {describe(client)}.")
     if client.status != "running":
         raise ModelError(f"the Dask client is {client.status}.\nPass one that is running.")
-
-
-def progress_bar(total: int, done: int = 0) -> Any:
-    """A bar that appears after two seconds, and only where someone is watching."""
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    if watched and "ipykernel" in sys.modules:
-        import warnings
-
-        with warnings.catch_warnings():  # without ipywidgets, tqdm warns and draws text
-            warnings.simplefilter("ignore")
-            with lazy_import:
-                from tqdm.auto import tqdm
-    else:
-        with lazy_import:
-            from tqdm import tqdm
-    return tqdm(total=total, initial=done, unit="point", delay=2, leave=False, disable=not watched)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from markovspec._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, is_mean, read_question
-from markovspec.analyses.first_passage import first_passage, stopped_chain
-from markovspec.analyses.max_level import busy_periods, max_level
+from markovspec.analyses.first_passage import first_passage, passage_generator, stopped_chain
+from markovspec.analyses.max_level import busy_periods, max_level, maximum_generator
 from markovspec.analyses.results.averages import equilibrium_of
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.stationary import stationary
@@ -18,7 +18,8 @@ from markovspec.errors import LimitError, MarkovSpecError, UnstableError
 from markovspec.language.expressions import Expr, Values
 from markovspec.language.model import Model
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.gth.ordering import dissection, factorize
+from markovspec.solvers.gth.factorization import factorize
+from markovspec.solvers.gth.ordering import dissection
 from markovspec.solvers.gth.stationary import unscale
 from markovspec_backends import Array, Number
 
@@ -89,7 +90,7 @@ class InEquilibrium(Subject):
     def weights(self) -> Weights:
         equilibrium = equilibrium_of(self.result)
         with equilibrium.precision.backend.context():
-            states, time, fired = equilibrium.solution.listed(1e-13, 2 * _MOST_STATES)
+            states, time, fired = equilibrium.listed(1e-13, 2 * _MOST_STATES)
         self._size = len(states) * equilibrium.solution.stages
         everywhere = np.ones(len(states), dtype=bool)
         time, fired = FLOATS.array(time), FLOATS.array(fired)
@@ -108,11 +109,19 @@ class InEquilibrium(Subject):
 def _occupation(window: TruncatedChain, graph: Graph, start: Array, moving: Array) -> Array:
     """The time in each of the nodes `moving`, the flow into each other node, and then 1, scaled."""
     order = dissection(graph, window.points())
-    time, power = factorize(graph, order[np.isin(order, moving)], window.backend).times(start)
+    time, power = factorize(graph, order[np.isin(order, moving)], window.backend).scaled_times(
+        start
+    )
     return unscale(np.append(time, window.backend.one), np.append(power, 0), window.backend)
 
 
-def _weights(window: TruncatedChain, occupation: Array, start: Array, moving: Array) -> Weights:
+def _weights(
+    window: TruncatedChain,
+    occupation: Array,
+    start: Array,
+    moving: Array,
+    idle: Array | None = None,
+) -> Weights:
     nodes, backend = window.nodes, window.backend
     kept = np.isin(np.arange(nodes.inside), moving)
     time, fired = nodes.by_state(occupation[: nodes.inside] * kept, backend)
@@ -120,7 +129,14 @@ def _weights(window: TruncatedChain, occupation: Array, start: Array, moving: Ar
     columns = (time, 0 * time if fired is None else fired, started)
     scale = max(time.max(), occupation[-1])
     time, fired, started = (FLOATS.array(column / scale) for column in columns)
-    return Weights(window.chain.states[: len(time)], time, fired, started, np.ones(len(time), bool))
+    states, own = window.chain.states[: len(time)], ~window.chain.instant[: len(time)]
+    count = states.shape[1] - (window.instance.declared.instant is not None)
+    judged = (
+        np.ones(len(time), bool)
+        if idle is None
+        else ~np.logical_or.reduceat(idle, nodes.first[: len(time)])
+    )
+    return Weights(states[own, :count], time[own], fired[own], started[own], judged[own])
 
 
 class Passage(Subject):
@@ -131,7 +147,7 @@ class Passage(Subject):
         return first_passage(self.model, self.values, digits=digits, **self.options)
 
     def generator(self) -> BlockGenerator:
-        return BlockGenerator(**vars(stopped_chain(self.result).window.space))
+        return passage_generator(self.result)
 
     def questions(self) -> list[str]:
         counted = stopped_chain(self.result).window.nodes.approximate
@@ -167,7 +183,7 @@ class Maximum(Subject):
         return ["mean", "std", *(f"sf({level})" for level in self._levels)]
 
     def generator(self) -> BlockGenerator:
-        return BlockGenerator(**vars(busy_periods(self.result).window.space))
+        return maximum_generator(self.result)
 
     def _stopped(self, level: int) -> tuple[Any, Array, Array]:
         records = busy_periods(self.result)
@@ -183,9 +199,7 @@ class Maximum(Subject):
         records, moving, found = self._stopped(self._levels[-1])
         window = records.window
         with window.backend.context():
-            weights = _weights(window, found, records.start, moving)
-        weights.judged[window.nodes.state[: window.nodes.inside][records.resting]] = False
-        return weights
+            return _weights(window, found, records.start, moving, records.resting)
 
     def otherwise(self, name: str) -> Number:
         call, arguments = read_question(name, self.forms)

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 import markovspec as ms
 from markovspec import solvers
 from markovspec.solvers.graphs import search as patterns
-from markovspec.solvers.gth import stationary as finite
+from markovspec.solvers.levels import finite_qbd as finite
 from markovspec.solvers.matrix_analytic import g_matrix as skip_free
 
 

@@ -15,7 +15,7 @@ import pandas
 import pytest
 
 import markovspec as ms
-from markovspec.studies import workers
+from markovspec._progress import progress_bar
 from markovspec.studies.tables import parse_grid, to_csv, to_latex, to_text
 
 QUEUE, ONE = ms.example("mmc"), {"c": 1}
@@ -183,7 +183,7 @@ def test_the_bar_is_for_terminals(monkeypatch):
         stream = io.StringIO()
         stream.isatty = lambda terminal=terminal: terminal
         monkeypatch.setattr(sys, "stderr", stream)
-        with workers.progress_bar(10) as bar:
+        with progress_bar(total=10, delay=2) as bar:
             assert (bar.disable, stream.getvalue()) == (not terminal, "")
 
 

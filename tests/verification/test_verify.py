@@ -184,14 +184,14 @@ def test_a_faulty_compiler_is_noticed(monkeypatch, subject, fault):
 def test_a_faulty_solver_is_noticed(monkeypatch):
     from markovspec.analyses.methods import plain_truncation as truncated
 
-    solve = truncated.level_vector
+    solve = truncated.solve_levels
 
     def faulty(*arguments, **options):
-        vector = solve(*arguments, **options)
-        vector[0] += vector[0] / 10**6
-        return vector
+        solved = solve(*arguments, **options)
+        solved.values[0] += solved.values[0] / 10**6
+        return solved
 
-    monkeypatch.setattr(truncated, "level_vector", faulty)
+    monkeypatch.setattr(truncated, "solve_levels", faulty)
     assert UNBALANCED in ms.verify(birth_death(1, 2, 5), digits=17).failures
     # Here that solver is the second algorithm.
     assert "second algorithm gives" in ms.verify(RETRIAL, digits=17).failures[0]

@@ -8,8 +8,8 @@ from markovspec.compiler.levels.boundary import Boundary
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.gth.stationary import imbalance, scaled_vector, unscale
-from markovspec.solvers.levels.finite_qbd import descending
+from markovspec.solvers.gth.stationary import imbalance, unscale
+from markovspec.solvers.levels.finite_qbd import solve_levels
 from markovspec_backends import Array, Backend
 
 
@@ -36,8 +36,8 @@ class BoundarySolution:
         points = np.vstack([points, np.tile(points.max(axis=0), (len(above), 1))])
         used = np.logical_or.reduceat(kept[:size], nodes.first[: nodes.chain.inside])
         self._closed, self._unused = graph.among(kept), int((~used).sum())
-        order = descending(np.append(boundary.level, above)[kept])
-        self._solved = scaled_vector(self._closed, order, backend, points[kept])
+        levels = np.append(boundary.level, above)[kept]
+        self._solved = solve_levels(self._closed, levels, backend, points[kept])[:2]
         self.values, self.powers = backend.zeros(graph.size), np.zeros(graph.size, dtype=np.int64)
         self.values[kept], self.powers[kept] = self._solved
 

@@ -9,7 +9,7 @@ from markovspec.compiler.clocks.stages import choose_stages
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
-from markovspec.compiler.states.chain import Index
+from markovspec.compiler.states.index import Index
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr
@@ -57,7 +57,15 @@ class BusyPeriods:
         if not _grows_outward(window, of):
             value[outer] = NO_LEVEL
         sinks = [window.done, window.outside, window.cut_off]
-        solver = MaxLevelSolver(graph, start, np.flatnonzero(used), value, sinks, backend)
+        solver = MaxLevelSolver(
+            graph,
+            start,
+            np.flatnonzero(used),
+            np.append(value, [NO_LEVEL] * 4),
+            sinks,
+            backend,
+            window.points(),
+        )
         order, self.extent, self.of = solver.order, window.extent, of
         self.graph, self.start, self.order, self.value = graph, start, order, value
         self.resting = resting[: nodes.inside]
@@ -65,7 +73,7 @@ class BusyPeriods:
         if not len(self.values):
             self.values = np.zeros(1, dtype=np.int64)
         group = np.searchsorted(self.values, value[order])
-        ends = solver.last_records(nodes.stage if nodes.approximate else None)
+        ends = solver.last_records()
         self.ended, self.outside, self.cut_off = (
             backend.sum_by(group, part, len(self.values)) for part in ends
         )

@@ -9,9 +9,10 @@ from markovspec._limits import require
 from markovspec.analyses.results.geometric_tail import GeometricTail, grid_columns
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.solution import Solution
+from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.block_generator import Tops
 from markovspec.compiler.clocks.actions import during
-from markovspec.compiler.clocks.stages import has_own_phases
+from markovspec.compiler.clocks.stages import fastest_events, has_own_phases, nearly_phases
 from markovspec.compiler.levels.boundary import Boundary
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.solvers.levels.ldqbd import Censored, LevelDependentQBD
@@ -22,14 +23,17 @@ from .boundary_solution import BoundarySolution, level_imbalance
 from .stationary_method import LIKELY_LEVELS, StationaryMethod
 
 
-def _check(pattern: RepeatingBlocks) -> None:
-    chain = pattern.chain
+def _check(pattern: RepeatingBlocks, cut: TruncationSettings) -> None:
+    chain, varies = pattern.chain, pattern.function > 0
     if pattern.slope.any() or np.abs(pattern.jump).max() > 1 or pattern.blurred:
         raise Unsuitable("its level moves by more than one at a time")
-    varies = pattern.function > 0
-    counting = (c for c in chain.instance.clocks if not has_own_phases(c.law))
-    if varies[chain.fires].any() or any(varies[during(chain, c)].any() for c in counting):
-        raise Unsuitable("rates that vary with the level run against a clock")
+    if varies[chain.fires].any():
+        raise Unsuitable("the outcome of a clock varies with the level")
+    for clock in chain.instance.clocks:
+        if not has_own_phases(clock.law) and varies[during(chain, clock)].any():
+            rate = fastest_events(pattern.at(pattern.tail.reference), clock, pattern.backend)
+            if not nearly_phases(clock.law, rate, cut):
+                raise Unsuitable("rates that vary with the level run against a clock")
 
 
 class GeneralizedTruncation(StationaryMethod):
@@ -39,8 +43,12 @@ class GeneralizedTruncation(StationaryMethod):
     def cost(self) -> Cost:
         if self.generator.tail is None:
             raise Unsuitable("its high levels have no common pattern")
-        _check(sketch := self.generator.tail.sketch)
-        return Cost(5 * LIKELY_LEVELS * len(sketch.jump) * self.backend.cost)
+        _check(sketch := self.generator.tail.sketch, self.cut)
+        steps = 5.0 * len(sketch.jump)
+        if not self.backend.bounded_range:  # a plan takes little time beside wide arithmetic
+            qbd = self._blocks[2]
+            steps = len(sketch.jump) * qbd.plan.steps / len(qbd.jump)
+        return Cost(LIKELY_LEVELS * steps * self.backend.cost, is_guess=True)
 
     @functools.cached_property
     def _blocks(self) -> tuple[RepeatingBlocks, Boundary, LevelDependentQBD]:
@@ -49,7 +57,7 @@ class GeneralizedTruncation(StationaryMethod):
         assert tail is not None
         pattern = tail.sketch
         if instance.has_batches or instance.clocks or not backend.bounded_range:
-            _check(pattern := tail.pattern(self.cut, backend))
+            _check(pattern := tail.pattern(self.cut, backend), self.cut)
         for top in (tail.settled + bool(instance.clocks), tail.settled + 2):
             boundary = self.generator.blocks(pattern, pattern.chain, top - 1, top)
             high, graph = boundary.high, boundary.graph
@@ -86,6 +94,8 @@ class GeneralizedTruncation(StationaryMethod):
         tail, first, high = pattern.tail, boundary.top + 1, boundary.high
         count = max((tops[tail.position] - tail.first_value(0)) // tail.period - boundary.top, 2)
         require("levels", count, "The truncated chain")
+        if high.approximate and first + count > tail.reference and pattern.varies.any():
+            raise Unsuitable("the stages of its clock were not made for rates that high")
         width = qbd.function.max() + 4 * boundary.width
         require("memory", count * width * backend.itemsize, "The truncated chain")
         table = pattern.table(np.arange(first, first + count))
@@ -130,5 +140,10 @@ class GeneralizedTruncation(StationaryMethod):
 
             solution.geometric = GeometricTail(tail, first + count, recurrence, spread, 64.0, 1)
         # Floats sum to 1 already, unless some nodes take no time or the tail adds to them.
-        done = backend.bounded_range and not self.fixed and high.graph is high.chain.graph
+        done = (
+            backend.bounded_range
+            and not self.fixed
+            and high.timed.all()
+            and not tail.instance.clocks
+        )
         return solution if done else solution.normalized()

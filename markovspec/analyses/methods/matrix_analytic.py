@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from markovspec._limits import require
 from markovspec.analyses.results.geometric_tail import GeometricTail, grid_columns
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.solution import Solution
@@ -70,7 +71,7 @@ class MatrixAnalytic(StationaryMethod):
         blocks = sum(-(-reach // group) for reach in _reaches(pattern)) + 2
         boundary = 20 * _irregular(pattern) / group * blocks * width * backend.cost
         dense = width**3 * blocks * max(backend.cost / 20, 1)
-        return Cost(dense + boundary, 8 * width**2 * blocks * backend.itemsize)
+        return Cost(dense + boundary, 8 * width**2 * blocks * backend.itemsize, is_guess=True)
 
     def solve(self, tops: Tops) -> Solution:
         try:
@@ -82,6 +83,7 @@ class MatrixAnalytic(StationaryMethod):
             return self._solve(reach)
 
     def _solve(self, group: int) -> Solution:
+        require("memory", self.cost(group).memory, "The dense blocks")
         pattern, cut, backend = self._pattern, self.cut, self.backend
         pattern = pattern if group == 1 else pattern.tail.grouped(group).pattern(cut, backend)
         tail, irregular, (up, down) = pattern.tail, _irregular(pattern), _reaches(pattern)

@@ -11,8 +11,9 @@ from markovspec._pickling import Result, reproducible
 from markovspec.compiler.evaluation.arrays import is_whole, values
 from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.states.chain import FLOATS
-from markovspec.compiler.states.transitions import Transitions, columns_of
+from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
+from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, Formula, tree
 from markovspec_backends import Array, Number
 
@@ -25,7 +26,7 @@ class Averages(Tabular, Result):
     """Each method takes an expression in the state, or the name of a measure."""
 
     def __init__(
-        self, equilibrium: Equilibrium, rule: int | None = None, after: bool = False
+        self, equilibrium: Equilibrium, rule: Rule | None = None, after: bool = False
     ) -> None:
         self._equilibrium, self._rule, self._after = equilibrium, rule, after
         self._instance, self._precision = equilibrium.instance, equilibrium.precision
@@ -40,7 +41,7 @@ class Averages(Tabular, Result):
         if self._rule is None:
             return self._raw(expr)
         total, own = self._raw(tree.ONE), self._raw(expr)
-        name = self._instance.rules[self._rule].name
+        name = self._rule.name
         self._precision.check_divisor(total, f'rule "{name}" never fires in the stationary regime')
         with self._precision.backend.context():
             return own / total
@@ -102,10 +103,10 @@ def weighted_states(result: Averages) -> tuple[Array, Array]:
     equilibrium.mean(MASS)
     solution, backend = equilibrium.solution, equilibrium.precision.backend
     with backend.context():
-        states, time, fired = solution.listed(1e-9)
-        weights = fired if Quantity(tree.ONE, rule).is_clocked(instance) else time
+        states, time, fired = equilibrium.listed(1e-9)
+        weights = fired if Quantity(tree.ONE, rule).is_clocked else time
         if rule is not None:
-            firing = Transitions(instance, states, solution.cut, backend).firings[rule]
+            firing = Quantity(tree.ONE, rule).firing(instance, states, solution.cut, backend)
             weights = weights[firing.rows.source] * firing.numbers(backend)
             states = firing.target if result._after else states[firing.rows.source]
         used = weights != 0

@@ -1,6 +1,8 @@
 """Stationary means to a given accuracy, by the method that suits the model."""
 
 import contextlib
+import math
+from dataclasses import replace
 
 from markovspec._limits import limits
 from markovspec._precision import Precision
@@ -8,15 +10,17 @@ from markovspec.analyses.methods.generalized_truncation import GeneralizedTrunca
 from markovspec.analyses.methods.matrix_analytic import MatrixAnalytic
 from markovspec.analyses.methods.plain_truncation import PlainTruncation, SparseElimination
 from markovspec.analyses.methods.stationary_method import StationaryMethod
-from markovspec.analyses.truncation.controller import Controller, Question
+from markovspec.analyses.truncation.answer import Answer
+from markovspec.analyses.truncation.controller import SHARE, Controller, Question
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
+from markovspec.compiler.driver import in_single_steps
 from markovspec.drift.ergodicity import Verdict, last_drift_reversal
 from markovspec.drift.faces import last_rise
 from markovspec.drift.heavy_tails import infinite_mean
 from markovspec.errors import AccuracyError, LimitError, MarkovSpecError, ModelError, RangeError
 from markovspec.solvers.method import Unsuitable, first_success, ranked
-from markovspec_backends import Backend, Number
+from markovspec_backends import Array, Backend, Number
 
 from .quantities import MASS, Quantity
 from .solution import Solution
@@ -39,8 +43,12 @@ class Equilibrium:
     ) -> None:
         self.generator, self.verdict, self.precision = generator, verdict, precision
         self.instance, self.asked = generator.instance, method
+        # A chosen method or level is about the chain as it was declared.
+        self._solved = (
+            in_single_steps(generator) if method == "auto" and levels is None else generator
+        )
         self.controller = controller = Controller(
-            generator,
+            self._solved,
             precision,
             self._solve,
             lambda: verdict,
@@ -70,7 +78,7 @@ class Equilibrium:
         """By the cheapest method. One that has handed over is not asked again."""
         fixed, known = self.controller.fixed, self._methods.get((cut, backend))
         methods = [
-            known if known and type(known) is kind else kind(self.generator, cut, backend, fixed)
+            known if known and type(known) is kind else kind(self._solved, cut, backend, fixed)
             for kind in self._kinds
         ]
 
@@ -103,14 +111,44 @@ class Equilibrium:
                 f'method "{self.asked}" does not fit this model: {str(reason).rstrip(".")}.'
             ) from None
 
+    def listed(self, negligible: float, most: float = math.inf) -> tuple[Array, Array, Array]:
+        """States with their times and clock firings: all but a negligible mass, or about `most`."""
+        states, time, fired = self.solution.listed(negligible, most)
+        own = ~states[:, len(self.instance.names) :].any(axis=1)
+        return states[own, : len(self.instance.names)], time[own], fired[own]
+
+    def structure(self) -> str:
+        same = self._solved is self.generator
+        return self.generator.structure(self.solution.chain if same else self.generator.window)
+
     def _question(self, quantity: Quantity) -> Question[Solution]:
         return lambda solution: solution.estimate(quantity, self.precision.tol / 2)
 
-    def prepare(self, quantities: list[Quantity]) -> None:
-        """Find the truncation level for the total probability; in wide numbers, for these too."""
-        for quantity in (MASS, *quantities):
-            self.controller.consult_pilot(self._question(quantity), self.precision.tol / 16)
-        self.mean(MASS)
+    def prepare(self, measures: list[Quantity]) -> None:
+        """Find the truncation level for the total probability. Where a solve is costly, each step
+        aims at the level that the model's `measures` will probably need."""
+        tol = self.precision.tol / SHARE / MASS_STRICTER
+
+        def question(solution: Solution) -> Answer:
+            answer = solution.estimate(MASS, tol)
+            if solution.chain is None or sum(x.error for x in answer.tails.values()) <= tol / 4:
+                return answer
+            tails = dict(answer.tails)
+            for measure in measures:
+                with contextlib.suppress(MarkovSpecError):
+                    own = solution.estimate(measure, tol)
+                    for place, tail in own.tails.items():
+                        error = own.relative(tail.error, self.precision) / MASS_STRICTER
+                        if tails[place].error < error < 1e4 * answer.tails[place].error:
+                            tails[place] = replace(tails[place], error=error)
+            return replace(answer, tails=tails)
+
+        if self.precision.backend.eps:
+            for quantity in (MASS, *measures):
+                self.controller.consult_pilot(self._question(quantity), tol)
+            self.controller.settle(question, MASS.label, MASS_STRICTER)
+        else:
+            self.mean(MASS)
 
     def mean(self, quantity: Quantity) -> Number:
         """The mean, in the numbers in use."""
@@ -122,24 +160,27 @@ class Equilibrium:
             return self.precision.run(lambda: self.solution.estimate(quantity, 0).value)
         if self.generator.tail and (reason := infinite_mean(self.generator.tail, quantity.expr)):
             raise AccuracyError(f"{quantity.label} is infinite: {reason}.")
-        stricter = MASS_STRICTER if quantity == MASS else 1
-        return self.controller.ask(self._question(quantity), quantity.label, stricter)
+        return self.controller.ask(self._question(quantity), quantity.label)
 
     def _look_ahead(self, solution: Solution) -> Tops:
         """Tops beyond any higher level at which the chain drifts upward, where mass may gather."""
         tail, every = self.generator.tail, list(solution.extent.tops)
         if self._probed or not every:
             return {}
-        if tail is not None and (level := last_drift_reversal(tail, solution.levels)):
+        if tail is not None and (
+            level := last_drift_reversal(
+                tail, (solution.extent.tops[tail.position] - tail.first_value(0)) // tail.period + 1
+            )
+        ):
             if level > limits.levels:
                 raise LimitError(
                     f"The chain still drifts upward at {tail.name}={tail.first_value(level)}, so "
                     f"probability may gather there, above the limit levels = {limits.levels:.3g}."
                 )
             return {tail.position: tail.first_value(level + level // 4 + 8)}
-        if tail is None and solution.chain is not None:
+        if tail is None:
             for places in [[place] for place in every] + [every] * (len(every) > 1):
-                if value := last_rise(self.generator, solution.chain.states, places):
+                if value := last_rise(self.generator, self.listed(0)[0], places):
                     return dict.fromkeys(places, 8 * value)
         self._probed = True
         return {}

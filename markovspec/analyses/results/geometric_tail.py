@@ -61,7 +61,7 @@ class GeometricTail:
         irregular = max(int(highest) + 1 + self.reach * quantity.after - self.first, 0)
         far = tail.states([self.first + irregular + 1])
         degree = quantity.degree(instance, tail.position, far, tail.period)
-        clocked, count, ratios = quantity.is_clocked(instance), 256, []
+        clocked, count, ratios = quantity.is_clocked, 256, []
         if degree == 0 and irregular > 2 * count and (sums := self._steps(quantity, cut, marks)):
             return sums
         while True:
@@ -136,7 +136,7 @@ class GeometricTail:
         backend, instance = self.recurrence.backend, self.tail.instance
         table, clocked = (
             self._table(begin, self.recurrence.moments(begin, degree)),
-            quantity.is_clocked(instance),
+            quantity.is_clocked,
         )
         # Differences cancel, so they are taken with more digits.
         wide = Multiprecision(getattr(backend, "digits", 10) + 10 * degree) if degree else backend

@@ -9,8 +9,9 @@ import numpy as np
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.evaluation.arrays import Columns, numbers, values
 from markovspec.compiler.evaluation.breakpoints import Breakpoints, degree
-from markovspec.compiler.states.transitions import Transitions, columns_of
+from markovspec.compiler.states.transitions import Firing, Transitions, columns_of
 from markovspec.errors import ModelError
+from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
 from markovspec_backends import Array, Backend
@@ -21,12 +22,13 @@ class Quantity:
     """`expr` in a state; or, with `rule`, summed with its rates before or after it fires."""
 
     expr: Expr
-    rule: int | None = None
+    rule: Rule | None = None
     after: bool = False
 
-    def is_clocked(self, instance: Instance) -> bool:
+    @property
+    def is_clocked(self) -> bool:
         """Is it weighted by the firings of a clock, and not by time?"""
-        return self.rule is not None and instance.rules[self.rule].after is not None
+        return self.rule is not None and self.rule.after is not None
 
     def values(
         self, instance: Instance, columns: Columns, cut: TruncationSettings, backend: Backend
@@ -36,14 +38,20 @@ class Quantity:
             return _numbers(self.expr, columns, backend)
         arrays = np.broadcast_arrays(*(columns[name] for name in instance.names))
         states = np.column_stack([array.ravel() for array in arrays]).astype(np.int64)
-        own = slice(self.rule, self.rule + 1)
-        declared = replace(instance.declared, rules=instance.declared.rules[own])
-        alone = replace(instance, declared=declared, rules=instance.rules[own], clocks=())
-        firing = Transitions(alone, states, replace(cut, caps=None), backend).firings[0]
+        firing = self.firing(instance, states, cut, backend)
         source = firing.rows.source
         where = columns_of(instance, firing.target if self.after else states[source])
         terms = firing.numbers(backend) * _numbers(self.expr, where, backend)
         return backend.sum_by(source, terms, len(states)).reshape(arrays[0].shape)
+
+    def firing(
+        self, instance: Instance, states: Array, cut: TruncationSettings, backend: Backend
+    ) -> Firing:
+        """What the rule does in these states. It need not be a rule of `instance`."""
+        assert self.rule is not None
+        declared = replace(instance.declared, rules=(self.rule,))
+        alone = replace(instance, declared=declared, rules=(self.rule,), clocks=())
+        return Transitions(alone, states, replace(cut, caps=None), backend).firings[0]
 
     def breakpoints(self, instance: Instance, place: int, states: Array) -> Array:
         """The values of a variable at which `expr` changes form, the others as in `states`."""

@@ -24,7 +24,8 @@ from markovspec.analyses.truncation.tail_error import (
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.levels.tail import Tail
-from markovspec.compiler.states.chain import Chain, unique_states
+from markovspec.compiler.states.chain import Chain
+from markovspec.compiler.states.index import unique_states
 from markovspec.language.instance import Instance
 from markovspec_backends import Array, Backend, Number
 
@@ -90,7 +91,7 @@ class Solution:
         """The mean. A geometric tail is summed to the relative accuracy `tol`."""
         if quantity == MASS and not self.geometric:  # it is 1, whatever the rounding
             return Answer(self.backend.one, tails=self.mass_tails, largest=1)
-        instance, backend, clocked = self.instance, self.backend, quantity.is_clocked(self.instance)
+        instance, backend, clocked = self.instance, self.backend, quantity.is_clocked
         found = [
             table.checked(
                 quantity.values(instance, table.columns, self.cut, backend),
@@ -111,8 +112,7 @@ class Solution:
         if self.geometric:
             more, larger, rounding, error = self.geometric.sums(quantity, self.cut, tol / 4, size)
             value, size = value + more, size + larger
-            if larger:
-                units += rounding * float(larger / size) + self._normalizing
+            units += rounding * float(larger / (size or 1)) + self._normalizing
         largest = max(np.max(np.abs(own), initial=0) for own in found) if self.extent.lumped else 0
         tails, masses = self._edges(quantity, found[-1], clocked), self.mass_tails.values()
         error += size * sum(tail.error for tail in masses) * (quantity != MASS)

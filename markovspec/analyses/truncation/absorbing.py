@@ -11,10 +11,13 @@ from markovspec.analyses.report import Report
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
+from markovspec.compiler.driver import in_single_steps
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.levels.extent import Extent
+from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
-from markovspec.compiler.states.chain import FLOATS, lowered
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.compiler.states.index import lowered
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.drift.ergodicity import Verdict, check_ergodicity, last_drift_reversal
 from markovspec.errors import AccuracyError
@@ -28,7 +31,11 @@ from .giving_up import Attempt
 
 
 class AbsorbingTruncation(Controller[Result]):
-    """`analyse` works on one truncated chain. With `phases`, times must have their true law."""
+    """`analyse` works on one truncated chain. With `phases`, times must have their true law.
+
+    `in_steps` says whether the analysis can use this generator, whose geometric batches are taken
+    one customer at a time. That is only tried for a stable model.
+    """
 
     def __init__(
         self,
@@ -36,12 +43,17 @@ class AbsorbingTruncation(Controller[Result]):
         precision: Precision,
         analyse: Callable[[TruncatedChain], Result],
         phases: bool = False,
+        in_steps: Callable[[BlockGenerator], bool] = lambda _: False,
     ) -> None:
         def solve(tops: Tops, cut: TruncationSettings, backend: Backend) -> Result:
-            return analyse(generator.absorbing(tops, cut, backend, phases))
+            return analyse(solved.absorbing(tops, cut, backend, phases))
+
+        self.generator, solved = generator, generator if phases else in_single_steps(generator)
+        if solved is not generator and not (self.ergodicity.stable and in_steps(solved)):
+            solved = generator
 
         first = None if len(generator.open) == 1 and not generator.instance.clocks else 12
-        self.phases, stride = phases, 1.5 if phases else 2
+        self.phases, stride = phases, 2
         super().__init__(
             generator, precision, solve, lambda: self.ergodicity, first=first, stride=stride
         )
@@ -104,7 +116,9 @@ class AbsorbingTruncation(Controller[Result]):
     def report(self, window: TruncatedChain, method: str, residual: Number) -> Report:
         chain, verdict = window.chain, self.ergodicity
         with self.precision.backend.context():
-            levels, structure = self.generator.levels(chain), self.generator.structure(chain)
-        sizes = len(np.unique(levels[: chain.inside])), chain.inside
+            own = self.generator.window if chain.instance.declared.instant else chain
+            structure, level = self.generator.structure(own), self.generator.level(chain)
+            levels = whole_values(chain.instance, level, chain.states, "level")
+        sizes = len(np.unique(levels[: chain.inside])), int((~chain.instant[: chain.inside]).sum())
         errors, numbers = (float(residual), float(self.error)), self.precision.backend.name
         return Report(method, structure, *sizes, *errors, numbers, str(verdict))

@@ -7,7 +7,6 @@ itself, and the second by comparing two depths.
 
 import contextlib
 import copy
-import math
 from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 
@@ -22,16 +21,23 @@ from markovspec.compiler.clocks.stages import LEAST_HAZARD
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.drift.ergodicity import Verdict
-from markovspec.errors import AccuracyError, LimitError, MarkovSpecError, ModelError, RangeError
+from markovspec.errors import (
+    AccuracyError,
+    LimitError,
+    MarkovSpecError,
+    ModelError,
+    RangeError,
+    share_allowed,
+)
 from markovspec_backends import Backend, Number
 
 from .answer import Answer
 from .giving_up import Attempt, check_depth, check_levels, is_stuck, out_of_reach, remedy
+from .growth import Growth
 from .tail_error import PILED_UP, SAFETY
 
 SHARE = 4  # each of the two errors may take 1 / SHARE of the tolerance
 MARGIN = 4  # a difference between two truncations is multiplied by this, for slow convergence
-OVERSHOOT = 1.1  # on a predicted distance, since one more solve costs far more
 DEEPEST_ALIKE = 9  # two depths may give one chain if a batch law has gaps; until here, go on
 FIRST_LEVELS = {1: 48, 2: 16}  # by the number of truncated variables; with more, 8
 LOOK_EARLY = 20_000  # levels from which looking ahead costs less than one more solve
@@ -88,6 +94,7 @@ class Controller(Generic[Result]):
         self.tops = {p: max(int(generator.caps[p]), self.low[p] + first) for p in generator.open}
         self.smaller, self.fixed, self.depth, self.error = self.tops, False, 1, mpfr(0)
         self._solved: dict[tuple[int, ...], Result] = {}
+        self._growth = Growth()
         self._pilot: Controller[Result] | None = None
 
     @property
@@ -97,12 +104,14 @@ class Controller(Generic[Result]):
     def current(self) -> Result:
         return self.precision.run(self._at, self._solved.clear)
 
-    def ask(self, question: Question[Result], label: str, stricter: float = 1) -> Number:
-        """The value, once it has its accuracy; that of the truncation level may be `stricter`."""
-        tol = self.precision.tol / SHARE
-        return self.precision.run(
-            lambda: self._ask(question, label, tol, tol / stricter), self._solved.clear
-        )
+    def ask(self, question: Question[Result], label: str) -> Number:
+        """The value, once it has its accuracy."""
+        return self.precision.run(lambda: self._ask(question, label), self._solved.clear)
+
+    def settle(self, question: Question[Result], label: str, stricter: float) -> None:
+        """Only find the truncation level for an answer, with a tolerance that is `stricter`."""
+        tol = self.precision.tol / SHARE / stricter
+        self.precision.run(lambda: self._settle_levels(question, label, tol), self._solved.clear)
 
     def _at(self, tops: Tops | None = None, coarser: int = 0) -> Result:
         depth, chosen = self.depth - coarser, self.tops if tops is None else tops
@@ -118,13 +127,11 @@ class Controller(Generic[Result]):
             self._solved[key] = found
         return self._solved[key]
 
-    def _ask(
-        self, question: Question[Result], label: str, tol: Number, level_tol: Number
-    ) -> Number:
-        precision, changes = self.precision, list[Number]()
-        self.consult_pilot(question, level_tol)
+    def _ask(self, question: Question[Result], label: str) -> Number:
+        precision, changes, tol = self.precision, list[Number](), self.precision.tol / SHARE
+        self.consult_pilot(question, tol)
         while True:
-            answer, error = self._settle_levels(question, label, level_tol)
+            answer, error = self._settle_levels(question, label, tol)
             extent, cut = self._at().extent, settings_at(self.depth, precision)
             change = self._depth_error(question, answer) if error <= tol or answer.tails else None
             if change is not None and (extent.has_long_tail(cut) or self.depth > DEEPEST_ALIKE + 1):
@@ -157,7 +164,7 @@ class Controller(Generic[Result]):
 
         If paths are lost mainly by long batches, it returns early, so that those are seen to first.
         """
-        attempts, targets = list[Attempt](), dict[int, float]()
+        attempts: list[Attempt] = []
         while True:
             solved = self._at()
             answer, extent = question(solved), solved.extent
@@ -179,7 +186,10 @@ class Controller(Generic[Result]):
             work = extent.edges * (1 + self.precision.backend.cost / 20)
             attempts.append(Attempt(self.size, work, error, ratio, answer.mass_falls))
             self._check_trend(label, attempts, extent, answer)
-            self._raise_tops(answer, growing, share, targets)
+            self.smaller, sizes = self.tops, {p: self.tops[p] - self.low[p] for p in growing}
+            known = {p: errors.get(p, lost) for p in growing}
+            steps = self._growth.steps(sizes, known, share, answer, self.stride, len(attempts) == 1)
+            self.tops = self.tops | {place: self.tops[place] + steps[place] for place in growing}
             if attempts[-1].size > LOOK_EARLY:
                 self.tops |= {p: max(x, self.tops[p]) for p, x in self.look_ahead(solved).items()}
             try:
@@ -188,6 +198,14 @@ class Controller(Generic[Result]):
                 require("levels", self.size, label)
                 self._at()
             except LimitError as limit:
+                # What fits within the limit is guessed with room to spare for the overshoot.
+                fits = 0.6 * share_allowed(limit) ** (1 / len(self.tops or [0]))
+                spare = {p: max(fits * (self.tops[p] - self.low[p]) - sizes[p], 0) for p in growing}
+                if errors and all(answer.tails[p].ratio < 1 for p in growing):
+                    tails = answer.tails
+                    error = sum(
+                        errors[p] * tails[p].ratio ** (spare[p] / tails[p].length) for p in growing
+                    )
                 self.tops = self.smaller
                 raise LimitError(f"{limit}{remedy(error)}") from None
 
@@ -227,25 +245,6 @@ class Controller(Generic[Result]):
                 f"stable is undecided: {self.verdict().reason}."
             )
 
-    def _raise_tops(
-        self, answer: Answer, places: list[int], tol: Number, targets: dict[int, float]
-    ) -> None:
-        """Go as far as the tail's decay predicts, but by the stride until two predictions agree."""
-        self.smaller, self.tops = self.tops, dict(self.tops)
-        for place in places:
-            size, steps = self.tops[place] - self.low[place], math.inf
-            most = self.stride if len(places) == 1 or answer.tails else min(self.stride, 1.5)
-            most = max(most, min(answer.reach / size, 8) * (len(places) == 1))
-            if tail := answer.tails.get(place):
-                wanted = tol * (answer.value if answer.size is None else answer.size) / SAFETY
-                steps = OVERSHOOT * tail.distance(wanted) + tail.length
-                if abs(targets.get(place, 0) - size - steps) < (size + steps) / 8:
-                    most = math.inf
-                targets[place] = size + steps
-            self.tops[place] += int(min(max(steps, size / 6), (most - 1) * size)) + bool(
-                answer.tails
-            )
-
     def _depth_error(self, question: Question[Result], answer: Answer) -> Number | None:
         """The error from batches and stages; None if the next coarser depth cannot tell."""
         precision, extent = self.precision, self._at().extent
@@ -257,7 +256,8 @@ class Controller(Generic[Result]):
             return None
         change = self._change(answer, question(coarser))
         if precision.tol / SHARE < change < 16 * answer.units * precision.backend.eps:
-            precision.check_rounding(32 * answer.units)  # the change is noise; widen the numbers
+            precision.check_rounding(32 * answer.units)  # widens the numbers, if the noise matters
+            change = mpfr(0)
         return bound + max(change, self._unseen(answer, extent, coarser.extent))
 
     def _unseen(self, answer: Answer, extent: Extent, coarser: Extent) -> Number:
@@ -292,7 +292,7 @@ class Controller(Generic[Result]):
             return
         if self._pilot is None:
             self._pilot = copy.copy(self)
-            vars(self._pilot).update(precision=Precision(), depth=1, _solved={})
+            vars(self._pilot).update(precision=Precision(), depth=1, _solved={}, _growth=Growth())
         pilot, ((place, top),) = self._pilot, self.tops.items()
         with FLOATS.context(), contextlib.suppress(MarkovSpecError):
             if not pilot.current().extent.tops:

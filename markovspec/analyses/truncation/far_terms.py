@@ -8,7 +8,8 @@ from gmpy2 import mpfr
 
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.states.chain import FLOATS, lowered
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.compiler.states.index import lowered
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.language.instance import Instance
 from markovspec_backends import Array, Number

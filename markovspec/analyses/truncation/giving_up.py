@@ -77,7 +77,7 @@ def check_depth(label: str, changes: Sequence[Number], tol: Number, depth: int) 
 
 def remedy(error: Number) -> str:
     """What to do instead, if this relative error was reached."""
-    looser = 10.0 ** math.ceil(float(gmpy2.log10(16 * mpfr(error) + 1e-300)))
+    looser = 10.0 ** math.ceil(float(gmpy2.log10(64 * mpfr(error) + 1e-300)))
     return f"\nIf fewer digits will do, pass tol={looser:g}." if looser <= 0.1 else ""
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import gmpy2
 import numpy as np
 
 from markovspec._limits import require
@@ -25,6 +26,7 @@ from markovspec_backends import Array, Backend
 from .series import Series, series
 
 PLAIN, LUMP, LOSSY = range(3)
+LONG_FAMILY = 300  # members from which a binomial law is worth cutting to its band
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class TruncationSettings:
     negligible: Any = 1e-20  # the share of the mass that may be lumped
     most: int = 256  # at most this many rows or stages, whatever the mass left
     caps: tuple[float, ...] | None = None  # the window's last value of each variable
+    retired: Expr | None = None  # states within the caps that are left out all the same
     sketch: int = 0  # if positive, only this many rows beyond those that differ in form
 
 
@@ -103,8 +106,44 @@ def write_out(
         rows, ends = _ends(rows, index, report)
         if index.high is None and len(rows):
             return _Endless(instance, rule, rows, ends[0]).write_out(cut, backend)
-        rows = _repeat(rows, index.name, ends[0], np.maximum(ends[-1] - ends[0] + 1, 0))[0]
+        low, high = _band(rule, rows, ends, cut) if index is rule.each[-1] else (ends[0], ends[-1])
+        rows, owner = _repeat(rows, index.name, low, np.maximum(high - low + 1, 0))
+        if (low > ends[0]).any() or (high < ends[-1]).any():
+            k = rows.columns[index.name]
+            last = ((k == low[owner]) & (k > ends[0][owner])) | (
+                (k == high[owner]) & (k < ends[1][owner])
+            )
+            rows = replace(rows, extra={"kind": last * LOSSY})
     return rows
+
+
+def binomial_of(rule: Rule) -> Expr | None:
+    """The binomial mass of the last index, if nothing else in the rate depends on that."""
+    mass = tree.split(rule.rate, "mul", {rule.each[-1].name})[1] if rule.each else tree.ONE
+    is_plain = mass.op == "binomial" and mass.args[0] == tree.name(rule.each[-1].name)
+    return (
+        mass if is_plain and all(mass.args[0].value not in x.names for x in mass.args[1:]) else None
+    )
+
+
+def _band(
+    rule: Rule, rows: Rows, ends: list[Array], cut: TruncationSettings
+) -> tuple[Array, Array]:
+    """The ends of the last index, without the negligible tails of a binomial law (Bernstein)."""
+    mass = binomial_of(rule)
+    if mass is None or not cut.negligible or cut.sketch or rule.each[-1].name in rule.when.names:
+        return ends[0], ends[-1]
+    size, p, depth = (
+        rows.values(mass.args[1]),
+        rows.values(mass.args[2]),
+        -float(gmpy2.log(cut.negligible)),
+    )
+    reach = np.sqrt(2 * depth * size * p * (1 - p)) + 2 * depth / 3 + 2
+    banded = (size > LONG_FAMILY) & (ends[0] <= size * p + 1) & (size * p <= ends[-1]) & (reach > 0)
+    low, high = np.floor(size * p - reach), np.ceil(size * p + reach)
+    return np.where(banded, np.maximum(ends[0], low), ends[0]), np.where(
+        banded, np.minimum(ends[-1], high), ends[-1]
+    )
 
 
 def mass_of(rule: Rule, variables: frozenset[str]) -> tuple[Expr, Expr, Expr]:

@@ -114,6 +114,18 @@ class Series:
             previous = block
         return total + self._slow(start, start + length * self.period, power)
 
+    def has_ratio(self, ratio: Number) -> bool:
+        """Is each mass that many times the one before it?"""
+        pairs = itertools.pairwise(
+            map(self.term, range(self.first, self.horizon + self.period + 3))
+        )
+        near = all(abs(b - a * ratio) <= gmpy2.exp2(-self.bits) * b for a, b in pairs)
+        return (
+            near
+            and len(tree.parts(self.mass, "add")) == 1
+            and self._is_geometric(self.horizon, ratio)
+        )
+
     def _is_geometric(self, start: int, ratio: Number) -> bool:
         slack = gmpy2.exp2(-self.bits)
         points = (start + step for step in (1, 2, 7, 61, 1009))

@@ -89,6 +89,30 @@ def _mixture(means: Array, chances: Array, moments: int, negligible: Number, mos
     return _with_tails(masses(), mean, square / 2, negligible, most)
 
 
+def _light_mixture(means: Array, chances: Array, negligible: Number, most: int) -> Counts | None:
+    """As `_mixture`, in the processor's longest floats, if the tail ends soon. Its masses are then
+    all known, so that their sums lose nothing."""
+    least, total = float(negligible) * 2.0**-64, chances.sum()
+    longest = float(means[chances * (1 + means) ** 2 > least * total].max())
+    kept = means <= longest * (1 + 1e-9)
+    if (
+        not 20 < longest < min(4 * most, 1e4)
+        or least < 1e-250
+        or np.finfo(np.longdouble).nmant < 63
+    ):
+        return None
+    x, term = (
+        np.array(y, dtype=float).astype(np.longdouble) + np.array(y - y.astype(float), dtype=float)
+        for y in (means[kept], chances[kept] / total)
+    )
+    term, masses = term * np.exp(-x), list[Number]()
+    while len(masses) < longest or masses[-1] > least:
+        masses.append(mpfr(gmpy2.mpq(*term.sum().as_integer_ratio())))
+        term = term * x / len(masses)
+    law, m = np.array(masses) / sum(masses), np.arange(len(masses)).astype(object)
+    return _with_tails(iter(law), law @ m, law @ (m * (m - 1)) / 2, negligible, most)
+
+
 def _by_quadrature(
     law: Law, rate: Number, negligible: Number, most: int, bits: int, depth: int
 ) -> Counts:
@@ -103,7 +127,8 @@ def _by_quadrature(
         require(
             "work", 200 * len(times) * len(previous.tails if previous else ()), "The quadrature"
         )
-        result = _mixture(rate * times, chances, moments, negligible, most)
+        light = _light_mixture(rate * times, chances, negligible, most) if bits < 60 else None
+        result = light or _mixture(rate * times, chances, moments, negligible, most)
         if previous is not None:
             pairs = zip(result.tails, previous.tails, strict=False)
             floor = 1e-3 if law.accuracy else negligible

@@ -70,7 +70,7 @@ class StageExpandedChain:
     def by_state(self, weights: Array, backend: Backend) -> tuple[Array, Array | None]:
         """From weights of nodes, along the last axis: each state's time and its clock's firings."""
         if self.graph is self.chain.graph:
-            return weights, None
+            return (weights if self.timed.all() else weights * self.timed[: self.inside]), None
         fire = backend.sum_by(self._firings.source, self._firings.rate, self.inside)
         first, timed = self.first[: self.chain.inside], self.timed[: self.inside]
         time = np.add.reduceat(weights if timed.all() else weights * timed, first, axis=-1)
@@ -104,10 +104,9 @@ class StageExpandedChain:
 def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> StageExpandedChain:
     graph, size = chain.graph, chain.graph.size
     if not stages:
+        timed = np.ones(size, bool) if chain.instance.declared.instant is None else ~chain.instant
         every, edges = np.arange(size + 1), np.arange(len(graph.rate))
-        return StageExpandedChain(
-            chain, graph, every[:-1], every, edges, np.ones(size, bool), backend.ones(size)
-        )
+        return StageExpandedChain(chain, graph, every[:-1], every, edges, timed, backend.ones(size))
     clock, width = running(chain), np.ones(size, dtype=np.int64)
     for number, own in stages.items():
         width[clock == number] = len(own.fire)
@@ -124,7 +123,11 @@ def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> Stag
     fresh = [(first[graph.source[free]], free, graph.rate[free])]
     direct: list[tuple[Array, ...]] = []
     for number, own in stages.items():
-        mine, here = clock[graph.source] == number, clock[state] == number
+        own_edges, here = clock[graph.source] == number, clock[state] == number
+        mine, paused = (
+            own_edges & ~chain.instant[graph.source],
+            own_edges & chain.instant[graph.source],
+        )
         timed[here], entry[here] = own.timed[stage[here]], own.entry[stage[here]]
         fires, active = np.flatnonzero(mine & (action == FIRE)), np.flatnonzero(own.fire)
         weight = (
@@ -140,7 +143,12 @@ def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> Stag
         edge, at = _pairs(np.flatnonzero(mine & (action == KEEP)), np.flatnonzero(own.timed))
         onward = first[graph.target[edge]] + own.following[at]
         direct.append((first[graph.source[edge]] + at, onward, graph.rate[edge], edge))
-        states = np.flatnonzero(clock[: chain.inside] == number)
+        edge, at = _pairs(np.flatnonzero(paused & (action == DROP)), np.arange(len(own.fire)))
+        fresh.append((first[graph.source[edge]] + at, edge, graph.rate[edge]))
+        edge, at = _pairs(np.flatnonzero(paused & (action == KEEP)), np.arange(len(own.fire)))
+        ends = first[graph.source[edge]] + at, first[graph.target[edge]] + at
+        direct.append((*ends, graph.rate[edge], edge))
+        states = np.flatnonzero(((clock == number) & ~chain.instant)[: chain.inside])
         direct.append(_stage_changes(own, first[states], events[states], backend))
     source, edge, rate = map(np.concatenate, zip(*fresh, strict=True))
     entries = np.flatnonzero(entry)
@@ -156,7 +164,7 @@ def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> Stag
         state,
         first,
         origin,
-        timed,
+        timed & ~chain.instant[state],
         entry,
         approximate,
         any(own.long for own in stages.values()),

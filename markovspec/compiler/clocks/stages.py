@@ -8,14 +8,19 @@ the hitting probabilities and the mean passage times of the model.
 
 The last stage stands for all later ones, and keeps the mean of N. For a long tail, two stages
 keep its variance too. That is all that the mean level depends on in many queues.
+
+Against many events, a law that is a limit of phase-type laws is replaced by one of those, which is
+as accurate as the truncation settings ask, and takes far fewer stages.
 """
 
+import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
+import gmpy2
 import numpy as np
-from gmpy2 import mpq
+from gmpy2 import mpfr, mpq
 
 from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
@@ -30,6 +35,8 @@ from markovspec_backends import Array, Backend, Number
 from .event_counts import counts
 
 MOST_PHASES = 40  # of an Erlang law; beyond this, counting events takes fewer stages
+FEW_EVENTS = 4  # in a clock's mean time; up to here they are counted, unless the tail is long
+STAGES_AN_EVENT = 15  # that counting takes with a tail like an exponential one
 LEAST_HAZARD = 1e-250  # in floats, so that the rarest outcome of a clock stays possible
 
 
@@ -67,6 +74,28 @@ def phase_stages(phases: Phases[Number], backend: Backend) -> Stages:
     return Stages(backend.array(entry[:size]), fire, graph.only(target < order), timed)
 
 
+def nearly_phases(law: Law, rate: Number, cut: TruncationSettings) -> Phases[Number] | None:
+    """As `Law.nearly_phases`, for a rate that is rounded up so that the result can be reused."""
+    scale = gmpy2.exp2(2 * gmpy2.ceil(gmpy2.log2(mpfr(rate)) / 2))
+    return _nearly_phases(law, scale, cut.negligible, gmpy2.get_context().precision)
+
+
+@functools.lru_cache(maxsize=32)
+def _nearly_phases(law: Law, rate: Number, error: Number, bits: int) -> Phases[Number] | None:
+    with np.errstate(all="ignore"):
+        return law.nearly_phases(rate, error) if error else None
+
+
+def _between_hubs(phases: Phases[Number], backend: Backend) -> Stages:
+    """With an instant stage before the phases and one after them, so that a jump which starts the
+    clock has one target, and its firing one source. Level reduction then has a low rank."""
+    end = len(phases.entry)
+    moves = [(0, i + 1, chance) for i, chance in enumerate(phases.entry) if chance]
+    moves += [(i + 1, j + 1, rate) for i, j, rate in phases.moves] + [(end, end + 1, 1)]
+    stages = phase_stages(Phases([1] + [0] * (end + 1), moves), backend)
+    return replace(stages, timed=np.arange(end + 1) % end > 0)
+
+
 def erlang_stages(order: int, mean: Number, backend: Backend) -> Stages:
     order *= bool(mean)
     moves = [(i, i + 1, order / mean) for i in range(order)]
@@ -98,28 +127,41 @@ def _counting_stages(law: Law, rate: Number, cut: TruncationSettings, backend: B
 
 def event_rates(chain: Chain, backend: Backend) -> Array:
     """For each state, the total rate of the rules that have no clock."""
-    events = chain.graph.only(~chain.fires)
+    events = chain.graph.only(~chain.fires & ~chain.instant[chain.graph.source])
     return backend.sum_by(events.source, events.rate, chain.graph.size)
 
 
+def fastest_events(chain: Chain, clock: Clock, backend: Backend) -> Number:
+    """The highest total rate of the rules that run against a clock."""
+    sources = chain.graph.source[chain.rule == clock.rule]
+    return event_rates(chain, backend)[sources].max(initial=backend.zero)
+
+
 def choose_stages(
-    chains: Sequence[Chain], cut: TruncationSettings, backend: Backend, *, phases: bool = False
+    chains: Sequence[Chain],
+    cut: TruncationSettings,
+    backend: Backend,
+    *,
+    phases: bool = False,
+    given: Mapping[int, Stages] | None = None,
 ) -> dict[int, Stages]:
     """The stages of each clock by its rule, fit for all `chains`.
 
     With `phases`, times must have their true law, and not only their true mean.
     """
-    instance, chosen = chains[0].instance, {}
+    instance, chosen = chains[0].instance, dict(given or {})
     for clock in instance.clocks:
         with instance.declared.at(f'rule "{clock.name}"'):
-            chosen[clock.rule] = _stages(clock, chains, cut, backend, phases)
+            chosen[clock.rule] = chosen.get(clock.rule) or _stages(
+                clock, chains, cut, backend, phases
+            )
     return chosen
 
 
 def _stages(
     clock: Clock, chains: Sequence[Chain], cut: TruncationSettings, backend: Backend, phases: bool
 ) -> Stages:
-    law, rate = clock.law, backend.zero
+    law = clock.law
     if has_own_phases(law) or (law.phase_count and (phases or not backend.eps)):
         return phase_stages(law.phases(), backend)
     if phases and law.mean() != 0:
@@ -129,9 +171,14 @@ def _stages(
             "Use one of those, or simulate. Stationary results, maximum levels, and the "
             "probability and the mean of a first passage work for every law."
         )
-    for chain in chains:
-        sources = chain.graph.source[chain.rule == clock.rule]
-        rate = max(rate, event_rates(chain, backend)[sources].max(initial=backend.zero))
-    if (rate and law.mean()) or law.mean() == math.inf:
-        return _counting_stages(law, rate or backend.one, cut, backend)
-    return erlang_stages(1, mpq(1) * law.mean(), backend)
+    rate = max(fastest_events(chain, clock, backend) for chain in chains)
+    events = rate * law.mean() if backend.eps and law.mean() < math.inf else 0
+    near = nearly_phases(law, rate, cut) if events > FEW_EVENTS else None
+    if near is None or len(near.entry) > STAGES_AN_EVENT * events:
+        if not (rate and law.mean()) and law.mean() < math.inf:
+            return erlang_stages(1, mpq(1) * law.mean(), backend)
+        counting = _counting_stages(law, rate or backend.one, cut, backend)
+        near = nearly_phases(law, rate, cut) if counting.long and events else None
+        if near is None:
+            return counting
+    return replace(_between_hubs(near, backend), approximate=not law.phase_count)

@@ -157,7 +157,7 @@ class _Run:
 
     def special(self, expr: Expr) -> Array:
         sizes = [np.size(self.columns[name]) for name in expr.names]
-        if expr.op == "binomial" and max(sizes) > 5000:
+        if expr.op == "binomial" and max(sizes) > 1000:
             k, n, p = (values(arg, self.columns) for arg in expr.args)
             q = values(tree.minus(tree.ONE, expr.args[2]), self.columns)
             if all(map(is_whole, expr.args[:2])) and ((p > _TINY) & (q > _TINY)).all():

@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from markovspec.compiler.clocks.actions import during
 from markovspec.compiler.clocks.expansion import expand
 from markovspec.compiler.clocks.stages import choose_stages
-from markovspec.compiler.states.chain import Chain, Index, connect
+from markovspec.compiler.states.chain import Chain
+from markovspec.compiler.states.index import Index
+from markovspec.compiler.states.search import connect
 from markovspec.compiler.states.transitions import Transitions
 from markovspec.solvers.method import Unsuitable
 from markovspec_backends import Array
@@ -58,7 +61,12 @@ class Boundary:
             chain = chain.with_rates(
                 tail.instance, np.concatenate([f.numbers(backend) for f in firings])
             )
-        stages = choose_stages([chain, edges], pattern.cut, backend)
+        far = [pattern.at(tail.reference)] if tail.instance.clocks else []
+        stages = choose_stages([chain, *far], pattern.cut, backend)
+        if any(own.uniform for own in stages.values()) and edges is pattern.chain:
+            counted = (c for c in tail.instance.clocks if stages[c.rule].uniform)
+            if any(pattern.function[during(edges, clock)].any() for clock in counted):
+                raise Unsuitable("rates that vary with the level run against a clock")
         self.nodes, self.high = expand(chain, stages, backend), expand(edges, stages, backend)
         self.size, self.width = self.nodes.inside, self.high.inside
         outside = self.nodes.state[self.size :]

@@ -10,7 +10,8 @@ import numpy as np
 from markovspec._precision import whole_number, within_memory
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.expansion import expand_stages
-from markovspec.compiler.states.chain import FLOATS, explore
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.compiler.states.search import explore
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr
 from markovspec.solvers.graphs.instants import without_instants

@@ -14,16 +14,10 @@ from markovspec._limits import limits, require
 from markovspec.compiler.batches.families import Rows, TruncationSettings, mass_of
 from markovspec.compiler.batches.series import INFINITE, series
 from markovspec.compiler.evaluation.breakpoints import FARTHEST, Breakpoints, degree
-from markovspec.compiler.states.chain import (
-    FLOATS,
-    Chain,
-    Index,
-    explore,
-    lowered,
-    two_classes,
-    unique_states,
-)
+from markovspec.compiler.states.chain import FLOATS, Chain, two_classes
+from markovspec.compiler.states.index import Index, lowered, unique_states
 from markovspec.compiler.states.memo import Memo, skeleton
+from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import Firing, Transitions, columns_of
 from markovspec.errors import MarkovSpecError
 from markovspec.language.declaration import Range, Rule

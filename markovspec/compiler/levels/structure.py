@@ -6,7 +6,8 @@ import numpy as np
 
 from markovspec.compiler.clocks.actions import during
 from markovspec.compiler.evaluation.arrays import integers
-from markovspec.compiler.states.chain import Chain, unique_states
+from markovspec.compiler.states.chain import Chain
+from markovspec.compiler.states.index import unique_states
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, tree

@@ -13,7 +13,8 @@ from gmpy2 import mpq
 from markovspec.compiler.batches.families import LOSSY, TruncationSettings
 from markovspec.compiler.evaluation.arrays import distinct, numbers
 from markovspec.compiler.evaluation.breakpoints import degree
-from markovspec.compiler.states.chain import FLOATS, Chain, assemble
+from markovspec.compiler.states.chain import FLOATS, Chain
+from markovspec.compiler.states.search import assemble
 from markovspec.compiler.states.transitions import Firing, Transitions
 from markovspec.language.expressions import Expr, evaluate, tree
 from markovspec.language.instance import Instance

@@ -9,7 +9,9 @@ from markovspec._precision import SMALLEST_FLOAT
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.expansion import StageExpandedChain, expand_stages
 from markovspec.compiler.evaluation.arrays import spread
-from markovspec.compiler.states.chain import FLOATS, Index, explore
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.compiler.states.index import Index
+from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr
@@ -74,9 +76,11 @@ class TruncatedChain:
             return explore(self.instance, coarser).inside != self.chain.inside
 
     def holds(self, condition: Expr, what: str) -> Array:
-        """A mask of the nodes, without the sinks, in which `condition` holds."""
+        """A mask of the nodes, without the sinks, in which `condition` holds. In the middle of a
+        batch, none does."""
         states = self.chain.states
         found = spread(condition, columns_of(self.instance, states), len(states))
+        found = np.where(self.chain.instant, 0, found)
         if np.isnan(found).any():
             state = self.instance.spell(states[np.argmax(np.isnan(found))])
             raise ModelError(f'{what}: "{condition}" is undefined in state {state}.')

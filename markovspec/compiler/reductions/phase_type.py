@@ -12,7 +12,8 @@ from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.actions import running
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.levels.state_space import StateSpace
-from markovspec.compiler.states.chain import FLOATS, explore
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Declaration, Range, Rule

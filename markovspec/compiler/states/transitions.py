@@ -12,6 +12,7 @@ from markovspec.compiler.batches.families import (
     PLAIN,
     Rows,
     TruncationSettings,
+    binomial_of,
     guard_of,
     mass_of,
     write_out,
@@ -93,7 +94,7 @@ class Transitions:
                 key = (
                     few,
                     rule_skeleton(rule),
-                    rule.endless and (cut, gmpy2.get_context().precision),
+                    (rule.endless or binomial_of(rule)) and (cut, gmpy2.get_context().precision),
                 )
                 firing = _firings.get(key, lambda: self._find(cut, backend))[0]
                 formula = rule.rate

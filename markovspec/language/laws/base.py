@@ -103,6 +103,16 @@ class Law(ABC):
         """If the number N of Poisson events in T has a formula: its masses, and E[N (N-1) / 2]."""
         return None
 
+    def pieces(self) -> list[tuple[Number, Number, Number]] | None:
+        """If T is a mixture of uniform and fixed times: the probability and the ends of each."""
+        atoms = self.atoms()
+        return atoms and [(chance, time, time) for time, chance in zip(*atoms, strict=True)]
+
+    def nearly_phases(self, rate: Number, error: Number) -> Phases[Number] | None:
+        """A phase-type law that events of up to this total rate cannot tell from T, but for a
+        relative `error`. Its size should grow with the logarithm of the rate at most."""
+        return None
+
     @property
     def order(self) -> Expr | None:
         """The number of phases, for a law that is of phase type wherever that is an integer."""

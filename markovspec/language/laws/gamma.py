@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, ClassVar
 
+import gmpy2
 import numpy as np
+from gmpy2 import mpfr
 
 from markovspec._limits import require
 from markovspec.language.expressions import Expr, Number, evaluate, to_float, tree
@@ -47,6 +50,32 @@ class Gamma(Law):
 
     def can_be_zero(self) -> bool:
         return False
+
+    def nearly_phases(self, rate: Number, error: Number) -> Phases[Number] | None:
+        """An Erlang time, after one of shape a < 1. That is an exponential time multiplied by a
+        beta(a, 1 - a) variable B, whose law the trapezoidal rule makes a discrete one."""
+        shape, own = evaluate(self.order), evaluate(self.rate)
+        whole, depth = int(shape), -float(gmpy2.log(error))
+        if shape == whole or whole > 1000:
+            return self.phases() if whole <= 1000 else None
+        # B is 1 / (1 + exp(u)). Outside the range that the events feel, u grows exponentially.
+        a, step, low = shape - whole, mpfr(math.pi**2 / (depth + 4)), -math.log(depth)
+        high, nodes = float(gmpy2.log(1 + 2 * rate / own)) + 2, dict[Number, Number]()
+        reach = [math.log(depth / float(x) + 1) + 1 for x in (1 - a, a)]
+        for i in range(int((low - reach[0]) / step), int((high + reach[1]) / step) + 1):
+            left, right = gmpy2.exp(low - i * step), gmpy2.exp(i * step - high)
+            u = i * step - left + right
+            weight = (
+                (1 + left + right)
+                * gmpy2.exp(-a * u if u > 0 else (1 - a) * u)
+                / (1 + gmpy2.exp(-abs(u)))
+            )
+            speed = own * (1 + gmpy2.exp(max(min(u, high + depth), -depth)))
+            nodes[speed] = nodes.get(speed, 0) + weight
+        total, count = sum(nodes.values()), len(nodes)
+        moves = [(i, count, speed) for i, speed in enumerate(nodes)]
+        moves += [(i, i + 1, own) for i in range(count, count + whole)]
+        return Phases([weight / total for weight in nodes.values()] + [0] * (whole + 1), moves)
 
     def event_masses(self, rate: Number) -> tuple[Iterator[Number], Number]:
         """The count is negative binomial."""

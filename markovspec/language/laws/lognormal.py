@@ -11,7 +11,8 @@ import numpy as np
 from markovspec.language.expressions import Expr, Number, evaluate
 from markovspec_backends import Array, lazy_import
 
-from .base import POSITIVE, REAL, Law, ToSympy, Value
+from .base import POSITIVE, REAL, Law, Phases, ToSympy, Value
+from .coxian import coxian
 
 if TYPE_CHECKING:
     import sympy
@@ -36,6 +37,10 @@ class Lognormal(Law):
     def density(self, u: Number) -> tuple[Number, Number]:
         m, sigma = self.values(evaluate)
         return gmpy2.exp(m + sigma * u), gmpy2.exp(-u * u / 2)
+
+    def nearly_phases(self, rate: Number, error: Number) -> Phases[Number] | None:
+        m, sigma = self.floats()
+        return coxian(lambda s: (sigma * s) ** 2 / 2, m, float(rate), float(error))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         m, sigma = self.floats()

@@ -43,6 +43,10 @@ class Uniform(Law):
         a, b = self.values(evaluate)
         return ([a], [mpq(1)]) if a == b else None
 
+    def pieces(self) -> list[tuple[Number, Number, Number]]:
+        a, b = self.values(evaluate)
+        return [(mpq(1), a, b)]
+
     def density(self, u: Number) -> tuple[Number, Number]:
         (a, b), v = self.values(evaluate), gmpy2.sinh(u)
         return (a + b * gmpy2.exp(v)) / (1 + gmpy2.exp(v)), gmpy2.cosh(u) / (1 + gmpy2.cosh(v))

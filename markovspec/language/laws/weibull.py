@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
@@ -11,7 +12,8 @@ import numpy as np
 from markovspec.language.expressions import Expr, Number, evaluate
 from markovspec_backends import Array, lazy_import
 
-from .base import POSITIVE, Law, ToSympy, Value, steepened
+from .base import POSITIVE, Law, Phases, ToSympy, Value, steepened
+from .coxian import coxian
 
 if TYPE_CHECKING:
     import sympy
@@ -34,6 +36,13 @@ class Weibull(Law):
     def density(self, u: Number) -> tuple[Number, Number]:
         (shape, scale), (v, slope) = self.values(evaluate), steepened(u)
         return scale * gmpy2.exp(v / shape), slope * gmpy2.exp(v - gmpy2.exp(v))
+
+    def nearly_phases(self, rate: Number, error: Number) -> Phases[Number] | None:
+        with lazy_import:
+            from scipy.special import loggamma
+
+        shape, scale = self.floats()
+        return coxian(lambda s: loggamma(1 + s / shape), math.log(scale), float(rate), float(error))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         shape, scale = self.floats()

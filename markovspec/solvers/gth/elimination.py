@@ -16,10 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovspec._limits import require
+from markovspec._progress import report
 from markovspec.errors import RangeError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
 from markovspec_backends import Array, Backend, Number, add_multiple, kernel
+
+from .factors import Factors, with_sinks_last
 
 SMALLEST_PIVOT = 1e-280
 SCALE_BITS = 200  # floats are rescaled by powers of 2**200, which is exact
@@ -232,10 +235,11 @@ def _rightward(t: Triangles, gain: Array) -> None:
 
 
 @dataclass(frozen=True)
-class Factors:
-    """The factors of a chain that stops at its sinks. Vectors are indexed by the chain's nodes."""
+class RowFactors(Factors):
+    name = "elimination by levels"
 
     backend: Backend
+    steps: float
     order: Array  # the eliminated nodes, and then the sinks
     place: Array  # the inverse of `order`
     triangles: Triangles
@@ -262,36 +266,43 @@ class Factors:
         result[rows] = t.upper[t.run_start[hits] + offset[hits]]
         return result[self.place]
 
-    def times(self, start: Array) -> tuple[Array, Array]:
-        """The mean time in each node, as a value and a power of SCALE. Sinks get their inflow."""
+    def absorbed(self, start: Array) -> Array:
+        return self.records(start)
+
+    def times(self, start: Array) -> Array:
+        if start.ndim == 2:
+            return np.column_stack([self.times(column) for column in start.T])
+        return self._run(_backward, self.records(start), False, extra=(np.zeros_like(self.order),))
+
+    def scaled_times(self, start: Array) -> tuple[Array, Array]:
         power = np.zeros(len(start), dtype=np.int64)
         time = self._run(_backward, self.records(start), self.backend.bounded_range, extra=(power,))
         return time, power[self.place]
 
     def gains(self, reward: Array) -> Array:
-        """From each node, the mean of the reward rates accrued, plus the reward of the sink."""
         return self._run(_rightward, reward)
 
 
 class Elimination:
     """An elimination in progress, which can be given up if another order looks cheaper."""
 
-    def __init__(self, graph: Graph, nodes: Array, backend: Backend, *, lower: bool = True) -> None:
-        """Prepare to eliminate `nodes` in this order. All other nodes are sinks."""
+    def __init__(
+        self, graph: Graph, nodes: Array, backend: Backend, *, lower: bool = True, room: int = 0
+    ) -> None:
+        """Prepare to eliminate `nodes` in this order. All other nodes are sinks.
+
+        `room` is the number of entries that the factors are expected to have.
+        """
         # With one sink, what is lost can only matter once it is no longer small beside 1.
         self.most_dust = 1e35 if graph.size > len(nodes) + 1 else 1e290
         self.backend, self.keep_lower, self.count = backend, lower, len(nodes)
         self.done = self.steps = 0
-        sinks = np.ones(graph.size, dtype=bool)
-        sinks[nodes] = False
-        self.order = np.concatenate([nodes, np.flatnonzero(sinks)])
-        self.place = np.empty(graph.size, dtype=np.int64)
-        self.place[self.order] = np.arange(graph.size)
+        self.order, self.place = with_sinks_last(graph.size, nodes)
         rows = self.place[graph.source]
         first, edges = by_row(rows, graph.size)
         self.rows = [first, self.place[graph.target[edges]], graph.rate[edges]]
-        self.guess = 4 * len(rows) + _ROW_STEPS * self.count
-        room = len(rows) + 2 * graph.size + 40
+        self.guess = 4 * max(len(rows), 2 * room) + _ROW_STEPS * self.count
+        room = max(room, len(rows)) + 2 * graph.size + 40
         require("memory", room * (32 + 2 * backend.itemsize), "The elimination")
         count, index = self.count, np.int64
         self.buffers = [
@@ -313,10 +324,11 @@ class Elimination:
                 return False
             require("work", self.steps * backend.cost, "The elimination")
             self._make_room()
+            report(f"Eliminating {self.count:,} states", self.done / self.count)
             expected = max(self.guess, self.steps)
             compiled = backend.is_compiled(expected)
             # Short calls leave room for Ctrl-C, and for a change to compiled code.
-            budget = min(3e8, expected + 1e5, allowed - self.steps)
+            budget = min(3e8 / backend.cost, expected + 1e5, allowed - self.steps)
             options = [
                 int(budget),
                 4 if compiled else 1,
@@ -335,6 +347,11 @@ class Elimination:
                 raise error
         return True
 
+    @property
+    def entries(self) -> int:
+        """The numbers in the factors so far."""
+        return self._used()[3] + self._used()[6]
+
     def _used(self) -> dict[int, int]:
         """How much of each growing buffer is filled."""
         t = Triangles(*self.buffers)
@@ -351,8 +368,8 @@ class Elimination:
                 new[:used] = old[:used]
                 self.buffers[which] = new
 
-    def finish(self) -> Factors:
+    def finish(self) -> RowFactors:
         self.advance()
         used = self._used()
         arrays = [array[: used.get(which)] for which, array in enumerate(self.buffers)]
-        return Factors(self.backend, self.order, self.place, Triangles(*arrays))
+        return RowFactors(self.backend, self.steps, self.order, self.place, Triangles(*arrays))

@@ -6,7 +6,7 @@ subtraction. Their difference corrects the iterate, and their sum |r| A^-1 bound
 entry. A round costs one wide operation an edge, and gains a dozen digits if the chain mixes well.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from markovspec.errors import RangeError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec_backends import Array, Float64, Multiprecision
 
-from .elimination import SCALE_BITS, Factors, rescaled
-from .ordering import factorize_closed
+from .elimination import SCALE_BITS, rescaled
+from .factors import Factors
+from .stationary import factorize_closed
 
 
 def _solve(factors: Factors, flow: Array, root: int) -> Array:
-    time, power = factors.times(flow)
+    time, power = factors.scaled_times(flow)
     time[root] = 0
     return rescaled(time, power * SCALE_BITS)
 
@@ -32,26 +33,26 @@ def _guess(graph: Graph, factors: Factors, root: int) -> Array:
 
 
 def refined_vector(
-    graph: Graph, order: Array, backend: Multiprecision, points: Array | None
-) -> Array | None:
-    """The vector up to a factor. None if plain elimination is cheaper, or if floats do not do."""
-    if len(graph.rate) < 2000:
-        return None
-    floats, graph = Float64(), graph.only(graph.source != graph.target)
+    graph: Graph,
+    rough: Graph,
+    order: Array,
+    backend: Multiprecision,
+    factor: Callable[[Array], Factors],
+) -> tuple[Array, Factors] | None:
+    """The vector up to a factor, for a graph without loops that is `rough` in floats.
+
+    `factor` eliminates nodes of that. None if a wide elimination is cheaper, or floats do not do.
+    """
+    floats = Float64()
     with floats.context():
-        rough = replace(graph, rate=graph.rate.astype(float))
-        if not 1e-280 < rough.rate.min() <= rough.rate.max() < 1e50:
-            return None
         try:
-            factors, root = factorize_closed(rough, order, floats, points)
-            t = factors.triangles
-            steps = np.diff(t.run_start[t.first_run])[t.lower_column].sum()
-            if steps < len(graph.rate) * (2 + backend.digits // 8):
+            factors, root = factorize_closed(order, factor)
+            if factors.steps - 60 * graph.size < len(graph.rate) * (10 + backend.digits // 8):
                 return None
             guess = _guess(rough, factors, root)
             if guess.max() > 100:  # the way to a rare root is long, and magnifies errors
                 order = np.append(order[order != guess.argmax()], guess.argmax())
-                factors, root = factorize_closed(rough, order, floats, points)
+                factors, root = factorize_closed(order, factor)
                 guess = _guess(rough, factors, root)
         except RangeError:
             return None
@@ -72,6 +73,6 @@ def refined_vector(
             scaled = (residual / scale).astype(float)
             more, less = (_solve(factors, np.maximum(s * scaled, 0), root) for s in (1, -1))
             if scale * float(((more + less) / guess).max()) < backend.eps:
-                return backend.array(vector)
+                return backend.array(vector), factors
             vector = vector + wide.array(more - less) * scale
     return None

@@ -1,57 +1,39 @@
-"""The order of elimination: level by level, or by nested dissection where that is cheaper."""
-
-import random
+"""Orders of elimination that keep the fill small."""
 
 import numpy as np
 
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.graphs.search import by_row
-from markovspec_backends import Array, Backend
-
-from .elimination import Elimination, Factors, Underflow
+from markovspec.solvers.graphs.search import by_row, components
+from markovspec_backends import Array, Float64, kernel
 
 
-def factorize(graph: Graph, nodes: Array, backend: Backend, points: Array | None = None) -> Factors:
-    """Eliminate `nodes`, in their order unless that proves costly. `points` are coordinates."""
-    plain = Elimination(graph, nodes, backend)
-    if points is not None and (rival := _cheaper(plain, graph, nodes, points)) is not None:
-        other = Elimination(graph, rival[0], backend)
-        if other.advance(rival[1]):
-            return other.finish()
-    return plain.finish()
+def _thickness(graph: Graph, column: Array) -> float:
+    """How many layers of nodes it takes to cut the graph across a coordinate."""
+    steps = column[graph.target] - column[graph.source]
+    if not steps.any():
+        return 1.0
+    is_end = np.zeros(graph.size, dtype=bool)
+    is_end[graph.source[steps > 0]] = is_end[graph.target[steps < 0]] = True
+    sample = np.abs(steps[steps != 0])
+    return float(np.median(sample[:: 1 + len(sample) // 5000]) * max(is_end.mean(), 0.25))
 
 
-def _cheaper(
-    plain: Elimination, graph: Graph, nodes: Array, points: Array
-) -> tuple[Array, float] | None:
-    """Another order and the steps that it must beat, once `plain` is seen to be slow."""
-    size = len(graph.source) + 20 * len(nodes)
-    trial = 4 * size + 1e5
-    while not plain.advance(trial):
-        projected = plain.steps * len(nodes) / plain.done
-        if projected > 30 * size and projected > 4 * plain.steps:
-            order = dissection(graph, points)
-            wanted = np.zeros(graph.size, dtype=bool)
-            wanted[nodes] = True
-            # Blocks often widen after the first levels, so the projection is a low one.
-            return order[wanted[order]], 8 * projected
-        trial *= 2
-    return None
-
-
-def dissection(graph: Graph, points: Array) -> Array:
+def dissection(graph: Graph, points: Array, levels: Array | None = None) -> Array:
     """All nodes in nested-dissection order (George), from halving the box around `points`.
 
     A node's code lists the halves that it lies in. An edge crosses the cut at the highest bit in
     which its ends differ, and one of the ends joins the separator of that cut.
     """
     columns = [column - column.min() for column in points.T]
+    thickness = [_thickness(graph, column) for column in columns]
+    if levels is not None:  # a cut between levels may be thinner than one along a coordinate
+        own, used = _thickness(graph, levels), [a for a, x in enumerate(columns) if x.max() > 8]
+        if len(used) == 2 and own < 0.7 * min(thickness[a] for a in used):
+            columns[used[0]], thickness[used[0]] = levels - levels.min(), own
     extents = [int(column.max()) + 1 for column in columns]
-    sample = slice(None, None, 1 + len(graph.source) // 5000)
-    widths = []
-    for column, extent in zip(columns, extents, strict=True):
-        steps = np.abs(column[graph.source[sample]] - column[graph.target[sample]])
-        widths.append(extent / (np.median(steps[steps > 0]) if steps.any() else 1))
+    widths = [extent / own for extent, own in zip(extents, thickness, strict=True)]
+    if max(extents) == 1:
+        return np.arange(graph.size)
     left = [(extent - 1).bit_length() for extent in extents]
     spread = [
         (column * ((1 << bits) / extent)).astype(np.int64)
@@ -73,31 +55,56 @@ def dissection(graph: Graph, points: Array) -> Array:
     return np.lexsort((code, height, code | ((1 << height) - 1)))
 
 
-def likely_node(graph: Graph, start: int, steps: int) -> int:
-    """Where a seeded walk of the chain ends: a node that is probably not a rare one."""
-    (first, edges), draw = by_row(graph.source, graph.size), random.Random(0)
-    for _ in range(steps):
-        out = edges[first[start] : first[start + 1]]
-        start = int(graph.target[draw.choices(out, graph.rate[out].tolist())[0]])
-    return start
+def ascending(graph: Graph, points: Array) -> Array:
+    """All nodes along their longest coordinate, and across it by nested dissection.
 
-
-def factorize_closed(
-    graph: Graph, order: Array, backend: Backend, points: Array | None = None
-) -> tuple[Factors, int]:
-    """Eliminate all nodes of an irreducible chain but one, the root, which is returned too.
-
-    In floats the root must not be so rare that the rate of reaching it underflows. A node at
-    which that happens is a likely one, and is put off until the end.
+    If few nodes of a level are entered from below, a row then fills in only logarithmically.
     """
-    if backend.bounded_range and points is not None and graph.size > 20_000:
-        sides = np.sort(np.ptp(points, axis=0))
-        if len(sides) > 1 and sides[-2] > 40:
-            root = likely_node(graph, int(order[-1]), int(min(3 * sides.sum(), 3000)))
-            order = np.append(order[order != root], root)
-    for _ in range(3):
-        try:
-            return factorize(graph, order[:-1], backend, points), int(order[-1])
-        except Underflow as error:
-            order = np.append(order[order != error.node], error.node)
-    return factorize(graph, order[:-1], backend, points), int(order[-1])
+    axis = int(np.ptp(points, axis=0).argmax())
+    level, others = points[:, axis], np.delete(points, axis, axis=1)
+    keys = (
+        np.ravel_multi_index((others - others.min(axis=0)).T, np.ptp(others, axis=0) + 1)
+        if others.size
+        else 0 * level
+    )
+    _, first, phase = np.unique(keys, return_index=True, return_inverse=True)
+    flat = graph.only(level[graph.source] == level[graph.target])
+    pairs = np.unique(phase[flat.source] * len(first) + phase[flat.target])
+    phases = Graph(len(first), pairs // len(first), pairs % len(first), pairs)
+    rank = np.argsort(dissection(phases, points[first] * (np.arange(points.shape[1]) != axis)))
+    is_risen = np.zeros(graph.size, dtype=bool)
+    is_risen[graph.target[level[graph.target] > level[graph.source]]] = True
+    return np.lexsort((rank[phase], is_risen, level))
+
+
+def hubs_last(graph: Graph, nodes: Array) -> Array:
+    """`nodes` with those that many edges enter at the end, and each other one after all that it
+    leads to, as far as cycles allow. The stages of a clock then cause no fill among themselves."""
+    is_inner = np.zeros(graph.size, dtype=bool)
+    entries = np.bincount(graph.target, minlength=graph.size)[nodes]
+    is_inner[nodes] = entries <= 2 * np.median(entries) + 4
+    inner = graph.only(is_inner[graph.source] & is_inner[graph.target])
+    label = components(graph.size, inner.source, inner.target)[1]
+    return nodes[np.argsort(np.where(is_inner, label, graph.size)[nodes], kind="stable")]
+
+
+@kernel
+def _walk(first: Array, edges: Array, target: Array, rate: Array, node: int, draws: Array) -> int:
+    for draw in draws:
+        total = 0.0
+        for entry in range(first[node], first[node + 1]):
+            total += rate[edges[entry]]
+        total *= draw
+        for entry in range(first[node], first[node + 1]):
+            total -= rate[edges[entry]]
+            if total <= 0:
+                node = target[edges[entry]]
+                break
+    return node
+
+
+def likely_node(graph: Graph, start: int) -> int:
+    """Where a seeded walk of the chain ends: a node that is probably not a rare one."""
+    draws = np.random.default_rng(0).random(min(graph.size, 200_000))
+    inputs = [*by_row(graph.source, graph.size), graph.target, graph.rate, start, draws]
+    return Float64().run(_walk, 10 * len(draws), inputs, [])

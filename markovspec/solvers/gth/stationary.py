@@ -1,14 +1,15 @@
 """Stationary vectors of finite chains, as the mean times between two visits to a root."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from markovspec.errors import RangeError
 from markovspec.solvers.graphs.graph import Graph
-from markovspec_backends import Array, Backend, Multiprecision
+from markovspec_backends import Array, Backend
 
-from .elimination import SCALE_BITS, Factors, rescaled
-from .iterative_refinement import refined_vector
-from .ordering import factorize_closed
+from .elimination import SCALE_BITS, Underflow, rescaled
+from .factors import Factors
 
 
 def cycle_times(graph: Graph, factors: Factors, roots: Array) -> tuple[Array, Array]:
@@ -17,7 +18,7 @@ def cycle_times(graph: Graph, factors: Factors, roots: Array) -> tuple[Array, Ar
     is_root = np.zeros(graph.size, dtype=bool)
     is_root[roots] = True
     out = graph.only(is_root[graph.source])
-    time, power = factors.times(backend.sum_by(out.target, out.rate, graph.size))
+    time, power = factors.scaled_times(backend.sum_by(out.target, out.rate, graph.size))
     time[roots], power[roots] = backend.one, 0
     return time, power
 
@@ -37,24 +38,18 @@ def unscale(values: Array, power: Array, backend: Backend, groups: Array | None 
     return rescaled(values, bits - largest[groups])
 
 
-def scaled_vector(
-    graph: Graph, order: Array, backend: Backend, points: Array | None = None
-) -> tuple[Array, Array]:
-    """An irreducible chain's stationary vector up to a factor, as values and powers of SCALE."""
-    if isinstance(backend, Multiprecision):
-        vector = refined_vector(graph, order, backend, points)
-        if vector is not None:
-            return vector, np.zeros(graph.size, dtype=np.int64)
-    factors, root = factorize_closed(graph, order, backend, points)
-    return cycle_times(graph, factors, np.array([root]))
+def factorize_closed(order: Array, factor: Callable[[Array], Factors]) -> tuple[Factors, int]:
+    """Eliminate all nodes of an irreducible chain but the last, the root, which is returned too.
 
-
-def stationary_vector(
-    graph: Graph, order: Array, backend: Backend, points: Array | None = None
-) -> Array:
-    """The stationary distribution of an irreducible chain."""
-    vector = unscale(*scaled_vector(graph, order, backend, points), backend)
-    return vector / vector.sum()
+    In floats the root must not be so rare that the rate of reaching it underflows. A node at
+    which that happens is a likely one, and becomes the root.
+    """
+    for _ in range(3):
+        try:
+            return factor(order[:-1]), int(order[-1])
+        except Underflow as error:
+            order = np.append(order[order != error.node], error.node)
+    return factor(order[:-1]), int(order[-1])
 
 
 def imbalance(graph: Graph, vector: Array, backend: Backend) -> float:

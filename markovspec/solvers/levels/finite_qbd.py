@@ -5,14 +5,41 @@ With blocks D_n down, A_n within and B_n up, the levels are censored from the to
     C_top = A_top,    C_n = A_n + B_n (-C_(n+1))^-1 D_(n+1),    x_n = x_(n-1) B_(n-1) (-C_n)^-1,
 
 and x_0 C_0 = 0. These are the C_n recursions of Artalejo, Rajagopalan and Sivasamy. They are
-carried out by sparse elimination, so levels may differ in size, and jumps may skip levels.
+carried out by sparse elimination, so levels may differ in size, and jumps may skip levels. Where
+the blocks would fill in, another elimination or an iteration is chosen by its cost.
 """
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.gth.stationary import stationary_vector
-from markovspec_backends import Array, Backend
+from markovspec.solvers.gth.dense import finite
+from markovspec.solvers.gth.elimination import SCALE_BITS, rescaled
+from markovspec.solvers.gth.factorization import (
+    ByDissection,
+    ByRows,
+    Factorization,
+    cheap_work,
+    factorize,
+)
+from markovspec.solvers.gth.factors import Factors
+from markovspec.solvers.gth.iterative_refinement import refined_vector
+from markovspec.solvers.gth.ordering import likely_node
+from markovspec.solvers.gth.stationary import cycle_times, factorize_closed, unscale
+from markovspec.solvers.iterative.checked_iteration import CheckedIteration
+from markovspec.solvers.iterative.regenerated import IteratedTimes
+from markovspec.solvers.method import Unsuitable, first_success, ranked
+from markovspec_backends import Array, Backend, Float64, Multiprecision
+
+from .low_rank import ByLevels
+
+MANY_EDGES = 2000  # edges from which the choice of a method matters
 
 
 def descending(levels: Array) -> Array:
@@ -20,6 +47,132 @@ def descending(levels: Array) -> Array:
     return np.argsort(levels, kind="stable")[::-1]
 
 
+class Eliminations:
+    """The ways to eliminate nodes of a chain, which all have `levels`, and may have coordinates."""
+
+    def __init__(self, graph: Graph, levels: Array, backend: Backend, points: Array | None) -> None:
+        self.graph, self.levels, self.backend, self.points = graph, levels, backend, points
+        self._known: list[Factorization] = []
+
+    def _methods(self, nodes: Array, points: Array) -> list[Factorization]:
+        if not self._known or not np.array_equal(self._known[0].nodes, nodes):
+            problem = self.graph, nodes, self.backend, points
+            low_rank = (ByLevels(*problem, sign * self.levels) for sign in (1, -1))
+            self._known = [*low_rank, ByRows(*problem), ByDissection(*problem, self.levels)]
+        return self._known
+
+    def factors(self, nodes: Array) -> Factors:
+        """By the cheapest method."""
+        if self.points is None:
+            return factorize(self.graph, nodes, self.backend)
+        cheap = cheap_work(self.graph, self.backend)
+        methods = ranked(self._methods(nodes, self.points), "The elimination", cheap)
+        return first_success(methods, lambda method: method.factors())
+
+    def lose_to_iteration(self, nodes: Array, backend: Backend) -> bool:
+        """For a chain in floats: is an iteration to the accuracy of `backend` cheaper?"""
+        if self.points is None or len(self.graph.rate) <= MANY_EDGES or not len(nodes):
+            return False
+        iteration, levels = (
+            CheckedIteration(self.graph, self.graph, backend, self.points),
+            self.levels[nodes],
+        )
+        with contextlib.suppress(Unsuitable), self.backend.context():
+            work, (*rivals, _, by_dissection) = (
+                iteration.cost().work,
+                self._methods(nodes, self.points),
+            )
+            # Nested dissection takes about the cube of a level's width, so it need not be asked.
+            rivals += [by_dissection] * bool(
+                np.bincount(levels - levels.min()).max() ** 3.0 <= 4 * work
+            )
+            cheap = min(cheap_work(self.graph, self.backend), work)
+            return next(ranked([*rivals, iteration], "The solve", cheap)) is iteration
+        return False
+
+    def in_floats(self) -> Eliminations | None:
+        """The same for the rates as floats, if they are within their range."""
+        if self.backend.bounded_range:
+            return self
+        if not self.backend.eps or len(self.graph.rate) <= MANY_EDGES:
+            return None
+        rate = self.graph.rate.astype(float)
+        rough = Eliminations(replace(self.graph, rate=rate), self.levels, Float64(), self.points)
+        return rough if 1e-280 < rate.min() <= rate.max() < 1e50 else None
+
+
+class Solved(NamedTuple):
+    """A stationary vector up to a factor, as `values` times SCALE**`powers`."""
+
+    values: Array
+    powers: Array
+    method: str
+
+    def distribution(self, backend: Backend) -> Array:
+        vector = unscale(self.values, self.powers, backend)
+        return vector / vector.sum()
+
+
+def solve_levels(graph: Graph, levels: Array, backend: Backend, points: Array | None) -> Solved:
+    """The stationary vector of an irreducible chain. `points` are coordinates of its nodes."""
+    is_large = len(graph.rate) > MANY_EDGES
+    graph = (
+        graph.only(moves)
+        if is_large and not (moves := graph.source != graph.target).all()
+        else graph
+    )
+    order, direct = descending(levels), Eliminations(graph, levels, backend, points)
+    if is_large and (rough := direct.in_floats()):
+        root, plain = likely_node(rough.graph, int(order[-1])), np.zeros(graph.size, dtype=np.int64)
+        order = np.append(order[order != root], root)
+        if points is not None and rough.lose_to_iteration(order[:-1], backend):
+            with contextlib.suppress(Unsuitable):
+                vector = CheckedIteration(graph, rough.graph, backend, points).vector()
+                return Solved(vector, plain, CheckedIteration.name)
+        if isinstance(backend, Multiprecision) and (
+            refined := refined_vector(graph, rough.graph, order, backend, rough.factors)
+        ):
+            return Solved(refined[0], plain, f"{refined[1].name} and iterative refinement")
+    factors, root = factorize_closed(order, direct.factors)
+    return Solved(*cycle_times(graph, factors, np.array([root])), factors.name)
+
+
+class Occupation:
+    """The mean times that paths spend in `nodes` before they leave them, by the cheapest method."""
+
+    def __init__(
+        self, graph: Graph, nodes: Array, levels: Array, backend: Backend, points: Array
+    ) -> None:
+        self.nodes, self.backend = nodes[descending(levels[nodes])], backend
+        self._direct = Eliminations(graph, levels, backend, points)
+        pays = (rough := self._direct.in_floats()) and rough.lose_to_iteration(self.nodes, backend)
+        self._iterated = IteratedTimes(graph, nodes, backend, points) if pays else None
+
+    @functools.cached_property
+    def factors(self) -> Factors:
+        return self._direct.factors(self.nodes)
+
+    @property
+    def method(self) -> str:
+        return (self._iterated or self.factors).name
+
+    def times(self, start: Array) -> Array:
+        """Each other node gets its inflow."""
+        if self._iterated:
+            with contextlib.suppress(Unsuitable):
+                return self._iterated.times(start)
+            self._iterated = None
+        time, power = self.factors.scaled_times(start)
+        return (
+            finite(rescaled(time, power * SCALE_BITS), self.backend)
+            if self.backend.bounded_range
+            else time
+        )
+
+    def absorbed(self, start: Array) -> Array:
+        """A vector that holds, for each other node, the probability of ending there."""
+        return self.times(start) if self._iterated else self.factors.absorbed(start)
+
+
 def level_vector(graph: Graph, levels: Array, backend: Backend, points: Array | None) -> Array:
-    """The stationary distribution of an irreducible chain. `points` are coordinates of nodes."""
-    return stationary_vector(graph, descending(levels), backend, points)
+    return solve_levels(graph, levels, backend, points).distribution(backend)

@@ -53,7 +53,7 @@ def max_level(
             raise ModelError(
                 "from some state, no busy period begins or ends.\nChoose other idle states."
             )
-        level = np.where(is_idle[:done], NO_LEVEL, runs(np.diff(first))[0])
+        level = np.where(is_idle, NO_LEVEL, np.append(runs(np.diff(first))[0], [NO_LEVEL] * 2))
         solver = MaxLevelSolver(graph, begin, nodes, level, [done], backend)
         return np.cumsum(
             backend.sum_by(level[solver.order].clip(0), solver.last_records()[0], top + 1)

@@ -1,13 +1,22 @@
 """A finite chain's distribution as time passes."""
 
+import functools
+import math
+from typing import NamedTuple
+
 import numpy as np
 
+from markovspec._limits import require
 from markovspec._precision import real_number
+from markovspec._progress import report
 from markovspec.errors import ModelError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.instants import without_instants
+from markovspec.solvers.method import Unsuitable
 from markovspec_backends import Array, Backend, Number
 
+from .resolvent import Resolvent
+from .shift_invert import Stretch
 from .uniformization import Uniformized
 
 
@@ -20,11 +29,32 @@ def read_time(value: Number) -> Number:
     return time
 
 
+class Snapshot(NamedTuple):
+    """A distribution. Beside its rounding, each entry has an error of up to that in `errors`."""
+
+    vector: Array
+    units: float  # of rounding
+    errors: Array
+
+
+STRETCH_GROWTH = 12  # a stretch is at most so many times as long as all before it
+
+
 class Evolution:
-    """`timed` marks the nodes, without the sinks, in which time is spent."""
+    """`timed` marks the nodes, without the sinks, in which time is spent; all have `points`.
+
+    Each stretch of time is covered by the cheaper of uniformization and a Krylov space of the
+    resolvent. `known` holds the distributions found so far, by their times.
+    """
 
     def __init__(
-        self, graph: Graph, start: Array, timed: Array, negligible: Number, backend: Backend
+        self,
+        graph: Graph,
+        start: Array,
+        timed: Array,
+        points: Array,
+        negligible: Number,
+        backend: Backend,
     ) -> None:
         instant = np.append(~timed, np.zeros(graph.size + 1 - len(timed), dtype=bool))
         instant[:-1] &= np.bincount(graph.source, minlength=graph.size) > 0
@@ -33,30 +63,87 @@ class Evolution:
             graph = graph.plus(np.full(len(nodes), origin), nodes, start[nodes], origin + 1)
             graph = without_instants(graph, instant, backend)
             first = graph.only(graph.source == origin)
-            start, graph = (
-                backend.sum_by(first.target, first.rate, origin),
-                graph.among(np.arange(origin + 1) < origin),
-            )
-        self.used, self.backend = graph.reached(np.flatnonzero(start)), backend
-        self.graph = graph.among(self.used)
-        self.negligible = 1e-305 if backend.bounded_range else negligible * 1e-10
+            start = backend.sum_by(first.target, first.rate, origin)
+            graph = graph.among(np.arange(origin + 1) < origin)
+        self.graph, self.points = graph.only(graph.source != graph.target), points
+        self.backend, self.horizon = backend, 0.0  # the last time that is known to be wanted
+        self.power = 0.5 * backend.bounded_range  # of a stretch; with 0, none is tried
+        self.negligible = (
+            1e-305 if backend.bounded_range and graph.size < 2000 else negligible * 1e-10
+        )
+        self.negligible = max(backend.number(self.negligible), 1e-305 * backend.bounded_range)
         self.chain = Uniformized(self.graph, backend, self.negligible)
-        self._known = {backend.zero: (start[self.used], 0.0)}
+        self.known = {backend.zero: Snapshot(start, 64, backend.zeros(len(start)))}
+        self._stretch: tuple[float, Stretch] | None = None  # the last one, and when it begins
+        self.method, self._pace, self._spent = "uniformization", math.inf, 0.0
 
     @property
     def neglected(self) -> Number:
         """A bound on the probability of the paths that have too many steps to be followed."""
-        return self.negligible * (len(self._known) - 1)
+        return self.negligible * (len(self.known) - 1)
 
-    def at(self, time: Number) -> tuple[Array, float]:
-        """The distribution over all nodes, and its rounding error in units of eps."""
+    def be_stricter(self) -> None:
+        """Forget the results that have `errors`. The next have more accurate tiny entries."""
+        self.power, self._stretch, self.method = 1.0 * (self.power == 0.5), None, "uniformization"
+        self.known = {time: x for time, x in self.known.items() if not x.errors.any()}
+
+    @functools.cached_property
+    def _resolvent(self) -> Resolvent:
+        return Resolvent(self.graph, self.points)
+
+    def at(self, time: Number) -> Snapshot:
         exact, time = time, self.backend.number(time)
-        if time not in self._known:
-            earlier = max(known for known in self._known if known <= time)
-            (vector, units), self.chain.passes = self._known[earlier], 0.0
-            vector = self.chain.advance(vector, self.backend.number(exact - earlier))
-            self._known[time] = vector, units + self.chain.passes
-        vector, units = self._known[time]
-        result = self.backend.zeros(len(self.used))
-        result[self.used] = vector
-        return result, 64 + units
+        while time not in self.known:
+            now = max(known for known in self.known if known <= time)
+            if self._stretch and 0 <= time - self._stretch[0] <= self._stretch[1].length:
+                self._read_stretch(time)
+            elif not self.power or self.chain.cost(time - now) < 1000 * len(self.graph.rate) + 3e7:
+                self._uniformize(now, time, exact - now)
+            else:
+                self._advance(now, time)
+        return self.known[time]
+
+    def _advance(self, now: float, time: float) -> None:
+        """One stretch toward `time`."""
+        work, left = self._resolvent.stretch_work, time - now
+        report("Following the chain in time", now / time)
+        length = min(STRETCH_GROWTH * now, max(1.25 * left, self.horizon - now), self._pace)
+        if self.power == 1:  # in a long stretch, a probability may fall far below its envelope
+            length = min(length, now / 2, 1.01 * left)
+        stretches = 1 + math.log(time / max(now, 1 / self.chain.rate), STRETCH_GROWTH)
+        if self.chain.cost(left) < min(work * max(stretches, 1), self.chain.walking(left)):
+            self._uniformize(now, time, left)
+        elif self.chain.walking(min(length, max(left, self.horizon - now))) < work:
+            # Early on, and while waves run through the chain, short steps are the cheaper ones.
+            end = min(now + max(now, work / 2 / self.chain.walking(1)), time)
+            self._uniformize(now, end, end - now)
+            self._pace *= 2
+        else:
+            self._stretch = None
+            try:
+                stretch = Stretch(self._resolvent.apply, self.known[now].vector, length, self.power)
+            except Unsuitable:
+                self.power = 0
+                return
+            self._pace = (
+                math.inf if stretch.length >= length else max(2 * stretch.length, length / 16)
+            )
+            self._spent += work
+            require("work", self._spent, "Following the chain in time")
+            if now + stretch.length > now:
+                self._stretch, self.method = (now, stretch), "Krylov spaces of the resolvent"
+                self._read_stretch(min(now + stretch.length, time))
+
+    def _read_stretch(self, time: float) -> None:
+        assert self._stretch is not None
+        begin, stretch = self._stretch
+        (vector, errors), before = stretch.at(time - begin), self.known[begin]
+        errors += stretch.spread(before.errors) if before.errors.any() else 0
+        self.known[time] = Snapshot(vector, before.units, errors)
+
+    def _uniformize(self, now: Number, time: Number, length: Number) -> None:
+        (vector, units, errors), self.chain.passes = self.known[now], 0.0
+        moved = self.chain.advance(vector, self.backend.number(length))
+        units += self.chain.passes
+        errors = self.chain.advance(errors, self.backend.number(length)) if errors.any() else errors
+        self.known[time] = Snapshot(moved, units, errors)

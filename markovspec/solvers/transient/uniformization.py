@@ -12,6 +12,7 @@ import gmpy2
 import numpy as np
 
 from markovspec._limits import require
+from markovspec._progress import report
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
 from markovspec_backends import Array, Backend, Number, kernel
@@ -24,6 +25,7 @@ def _walk(
     chance: Array,
     weights: Array,
     zero: Number,
+    least: float,
     now: Array,
     spare: Array,
     total: Array,
@@ -34,7 +36,7 @@ def _walk(
             value = zero
             for entry in range(first[j], first[j + 1]):
                 value += now[source[entry]] * chance[entry]
-            spare[j] = value
+            spare[j] = value if value > least else zero  # subnormal floats are slow
         for j in range(len(now)):
             if weight:
                 total[j] += weight * now[j]
@@ -69,23 +71,32 @@ class Uniformized:
         self._squares: list[Array] = []
         self.passes = 0.0
 
+    def walking(self, time: Number) -> float:
+        """The work of taking each step in this time."""
+        return float(min(time * self.rate, 1e200)) * (len(self.steps.rate) + 3 * self.size) * 0.5
+
+    def _squaring(self, time: Number) -> float:
+        doublings = max(math.floor(self.backend.log2(time * self.rate + 1)) + 1, 0)
+        work = (max(doublings - len(self._squares), 0) * self.size + doublings) * self.size**2
+        work += 0 if self._squares else 1000 * self.size * len(self.steps.rate)
+        return work / (20 if self.backend.bounded_range else 2)
+
+    def cost(self, time: Number) -> float:
+        return min(self.walking(time), self._squaring(time))
+
     def advance(self, vector: Array, time: Number) -> Array:
         """The distribution `time` later."""
         backend, count = self.backend, time * self.rate
         if not count:
             return vector
-        doublings = max(math.floor(backend.log2(count)) + 1, 0)
-        walking = min(count, 1e200) * (len(self.steps.rate) + 3 * self.size)
-        squaring = (max(doublings - len(self._squares), 0) * self.size + doublings) * self.size**2
-        squaring += 0 if self._squares else 1000 * self.size * len(self.steps.rate)
         rounds_off = count * backend.eps > 1e-11 and self.size <= 1500
-        if rounds_off or squaring / (10 if backend.bounded_range else 1) < walking:
+        if rounds_off or self._squaring(time) < self.walking(time):
             whole = int(gmpy2.floor(count))
             count -= whole
             for bit in range(whole.bit_length()):
                 if whole >> bit & 1:
                     vector = vector @ self._square(bit)
-            self.passes += 8 * doublings
+            self.passes += 8 * whole.bit_length()
         return self._sum(vector, count, self.negligible) if count else vector
 
     def _sum(self, vector: Array, count: Number, negligible: Number) -> Array:
@@ -94,10 +105,16 @@ class Uniformized:
         require("memory", 3 * float(count) * backend.itemsize, "Uniformization")
         weights = poisson_weights(count, negligible, backend)
         outputs = [vector.copy(), backend.zeros(self.size), backend.zeros(self.size)]
-        stride = 1 + int(2e8 // work)
+        stride = 1 + int(2e8 // work // backend.cost)
         for begin in range(0, len(weights), stride):
             part = weights[begin : begin + stride]
-            backend.run(_walk, len(part) * work, [*self.columns, part, backend.zero], outputs)
+            report("Uniformization", begin / len(weights))
+            backend.run(
+                _walk,
+                len(part) * work,
+                [*self.columns, part, backend.zero, 1e-302 * backend.bounded_range],
+                outputs,
+            )
         self.passes += len(weights)
         return outputs[2] * (vector.sum() / outputs[2].sum())
 

@@ -18,7 +18,8 @@ import sympy
 from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.structure import steady_level
-from markovspec.compiler.states.chain import FLOATS, closed_class, explore
+from markovspec.compiler.states.chain import FLOATS, closed_class
+from markovspec.compiler.states.search import explore
 from markovspec.errors import ModelError
 from markovspec.symbolic.algebra.rational_functions import (
     Equation,

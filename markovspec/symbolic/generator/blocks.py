@@ -11,7 +11,9 @@ from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.reductions.reduction import Reduction
-from markovspec.compiler.states.chain import FLOATS, Chain, Index, explore
+from markovspec.compiler.states.chain import FLOATS, Chain
+from markovspec.compiler.states.index import Index
+from markovspec.compiler.states.search import explore
 from markovspec.errors import LimitError, MarkovSpecError, ModelError
 from markovspec.symbolic.algebra.rational_functions import Field
 from markovspec.symbolic.algebra.setting import Setting

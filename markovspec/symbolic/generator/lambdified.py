@@ -11,7 +11,8 @@ import numpy as np
 import sympy
 
 from markovspec._precision import Precision
-from markovspec.compiler.states.chain import Chain, Index
+from markovspec.compiler.states.chain import Chain
+from markovspec.compiler.states.index import Index
 from markovspec.errors import ModelError, describe
 from markovspec.language.declaration import Declaration
 from markovspec.language.expressions import Values, evaluate, tree

@@ -14,7 +14,8 @@ import sympy
 from markovspec._limits import require
 from markovspec.compiler.batches.families import PLAIN, TruncationSettings, mass_of
 from markovspec.compiler.evaluation.breakpoints import Breakpoints
-from markovspec.compiler.states.chain import FLOATS, Chain, assemble
+from markovspec.compiler.states.chain import FLOATS, Chain
+from markovspec.compiler.states.search import assemble
 from markovspec.compiler.states.transitions import Firing, Transitions
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Rule

@@ -1,0 +1,77 @@
+"""The distribution of a truncated chain as time passes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from markovspec._precision import Precision
+from markovspec.analyses.truncation.answer import Answer
+from markovspec.compiler.levels.truncated_chain import TruncatedChain
+from markovspec.compiler.states.index import Index
+from markovspec.solvers.graphs.graph import Graph
+from markovspec.solvers.transient.evolution import Evolution, Snapshot
+from markovspec_backends import Array, Number
+
+
+class Course:
+    """`graph` has the nodes and sinks of `window`.
+
+    An `earlier` course, with a lower truncation level, is taken over for as long as it had lost a
+    negligible mass. That mass is counted as cut off.
+    """
+
+    def __init__(
+        self, window: TruncatedChain, graph: Graph, start: Array, earlier: Course | None
+    ) -> None:
+        self.window, self.used, backend = (
+            window,
+            graph.reached(np.flatnonzero(start)),
+            window.backend,
+        )
+        self.used[-4:] = True
+        timed, points = window.nodes.timed[self.used[:-4]], window.points()[self.used]
+        self.evolution = Evolution(
+            graph.among(self.used), start[self.used], timed, points, window.cut.negligible, backend
+        )
+        if earlier is not None and earlier.window.backend is backend:
+            self.evolution.power, cuts = earlier.evolution.power, (earlier.window.cut, window.cut)
+            same = cuts[0].negligible == cuts[1].negligible and self.evolution.power < 1
+            if same and earlier.window.size < window.size:
+                self._take_over(earlier)
+
+    def _take_over(self, earlier: Course) -> None:
+        ours, backend = self.evolution, self.window.backend
+        rows = np.append(
+            Index(ours.points[:-4]).find(earlier.evolution.points[:-4]), [-4, -3, -1, -1]
+        )
+        size, found = len(ours.points), rows[:-4] >= 0
+        for time, (vector, units, errors) in earlier.evolution.known.items():
+            if (
+                time
+                and vector[-2] + errors[-2] <= self.window.cut.negligible
+                and not vector[:-4][~found].any()
+            ):
+                moved = (backend.sum_by(rows % size, x, size) for x in (vector, errors))
+                ours.known[time] = Snapshot(next(moved), units, next(moved))
+                ours.method = earlier.evolution.method if errors.any() else ours.method
+
+    def at(self, time: Number) -> Snapshot:
+        """Over all nodes and sinks. The paths that are not followed are counted as cut off."""
+        (vector, units, errors), backend = self.evolution.at(time), self.window.backend
+        full, bounds = backend.zeros(len(self.used)), backend.zeros(len(self.used))
+        full[self.used], bounds[self.used] = vector, errors
+        full[self.window.cut_off] += self.evolution.neglected if time else 0
+        return Snapshot(full, units, bounds)
+
+    def accurately(self, question: Callable[[], Answer], precision: Precision) -> Answer:
+        """The answer, by a stricter method if the error of a quick one is what spoils it."""
+        while True:
+            answer = question()
+            error = answer.relative(answer.other, precision)
+            lost = answer.relative(answer.outside + answer.cut_off, precision)
+            allowed = precision.tol * (precision.rounding if self.evolution.power == 1 else 0.5)
+            if error <= allowed or error < lost / 100 or not self.evolution.power:
+                return answer
+            self.evolution.be_stricter()

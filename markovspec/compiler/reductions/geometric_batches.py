@@ -1,0 +1,155 @@
+"""Geometric batches as single steps through states in which no time passes.
+
+A batch whose masses fall by a constant ratio q is one customer, and then with probability q
+another such batch. So the rule makes its first jump, and may leave a variable `batch` set. While
+that is set, all other rules and clocks wait, and a new rule adds one customer after another. The
+level then moves by one at a time, and the chain costs about what single arrivals cost.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from markovspec.compiler.batches.families import Rows, TruncationSettings, mass_of
+from markovspec.compiler.batches.series import series
+from markovspec.compiler.evaluation.arrays import values
+from markovspec.compiler.evaluation.breakpoints import FARTHEST, Breakpoints, degree
+from markovspec.compiler.levels.state_space import StateSpace
+from markovspec.compiler.states.chain import FLOATS
+from markovspec.compiler.states.transitions import Transitions
+from markovspec.language.declaration import Range, Rule
+from markovspec.language.expressions import tree
+from markovspec.language.expressions.exact import evaluate
+from markovspec.language.expressions.tree import Expr, Table
+from markovspec.language.instance import Instance, bind
+
+from .phase_type import where_it_runs
+from .reduction import Reduction, unused_name
+
+Jump = dict[str, Expr]  # variables, and their values after it
+
+
+def expand_batches(space: StateSpace) -> Reduction | None:
+    """The model with each geometric batch that can be taken step by step; None if it has none."""
+    instance, declared = space.instance, space.instance.declared
+    found = {}
+    for number, rule in enumerate(instance.rules):
+        if (
+            rule.endless
+            and space.open
+            and (ratio := _ratio(instance, rule))
+            and (step := _step(space, number))
+        ):
+            found[number] = ratio, step
+    if not found:
+        return None
+    name, index = unused_name(declared, "batch"), unused_name(declared, "more")
+    more, rules, added = Range(index, tree.ZERO, tree.ONE), [], list[Rule]()
+
+    def by_more(stop: Expr, go: Expr) -> Expr:
+        return Expr("table", tree.name(index), value=Table((2,), (bind(stop, {}), bind(go, {}))))
+
+    for number, rule in enumerate(instance.rules):
+        if number in found:
+            (ratio, step), k, code = found[number], rule.each[-1], tree.num(len(added) + 1)
+            factor, mass, _ = mass_of(rule, frozenset(instance.names))
+            first, stop = mass.substitute({k.name: k.low}), tree.minus(tree.ONE, ratio)
+            flag = name, Expr("mul", code, tree.name(index))
+            chances, when = by_more(stop, ratio), Expr("eq", tree.name(name), code)
+            added.append(
+                Rule(
+                    unused_name(declared, f"{rule.name}_step"),
+                    when,
+                    chances,
+                    (*step.items(), flag),
+                    (more,),
+                    None,
+                    (),
+                )
+            )
+            rule = replace(
+                rule,
+                when=tree.split(rule.when, "and", {k.name})[0],
+                rate=Expr("mul", factor, Expr("div", first, stop), chances),
+                do=(*((v, value.substitute({k.name: k.low})) for v, value in rule.do), flag),
+                each=(*rule.each[:-1], more),
+            )
+        waits = Expr("and", Expr("eq", tree.name(name), tree.ZERO), rule.when)
+        rules.append(replace(rule, when=waits) if rule.after is None else rule)
+    reduced = replace(
+        declared,
+        variables=(*declared.variables, Range(name, tree.ZERO, tree.num(len(added)))),
+        rules=(*rules, *added),
+        instant=Expr("ne", tree.name(name), tree.ZERO),
+    )
+    return Reduction(declared, reduced, (*range(len(rules)), *[None] * len(added)))
+
+
+def _ratio(instance: Instance, rule: Rule) -> Expr | None:
+    """The ratio of each mass to the one before, if that is one constant."""
+    k, (_, mass, guard) = rule.each[-1], mass_of(rule, frozenset(instance.names))
+    if guard != tree.TRUE or mass.names != {k.name} or k.low.op != "num":
+        return None
+    first, second = (mass.substitute({k.name: tree.num(k.low.value + i)}) for i in (0, 1))
+    ratio, masses = Expr("div", second, first), series(mass, k.name, int(k.low.value))
+    return ratio if 0 < evaluate(ratio) < 1 and masses.has_ratio(evaluate(ratio)) else None
+
+
+def _step(space: StateSpace, number: int) -> Jump | None:
+    """A jump that leads from where a batch of k ends to where one of k + 1 does, for all k."""
+    instance, rule = space.instance, space.instance.rules[number]
+    k, jump = rule.each[-1], dict(rule.do)
+    moving = {variable: value for variable, value in jump.items() if k.name in value.names}
+    assert space.window is not None
+    states = space.window.states[: space.window.inside]
+    if space.tail:
+        states = np.vstack([states, space.tail.states([space.tail.reference])])
+    rows = Transitions(instance, states, TruncationSettings(sketch=1), FLOATS).firings[number].rows
+    rows = rows.take(rows.columns[k.name] == float(k.low.value)) if len(rows) else rows
+    following = {k.name: Expr("add", tree.name(k.name), tree.ONE)}
+    # A clock that ran before the batch must not stop within it, and then start again.
+    stops = [
+        Expr(
+            "and",
+            runs,
+            Expr("not", runs.substitute(jump)),
+            runs.substitute(jump).substitute(following),
+        )
+        for runs in (
+            bind(where_it_runs(space, clock), instance.constants) for clock in instance.clocks
+        )
+    ]
+    sizes = dict.fromkeys([k.low, tree.ONE, tree.num(2)])
+    steps = [{v: value.substitute({k.name: size}) for v, value in moving.items()} for size in sizes]
+    steps += [{v: Expr("add", tree.name(v), tree.num(d)) for v in moving} for d in (1, -1)]
+    for step in steps if len(rows) else ():
+        if all(value.names <= set(instance.names) for value in step.values()):
+            gaps = [
+                tree.minus(step[v].substitute(jump), jump[v].substitute(following)) for v in step
+            ]
+            if _vanish([*gaps, *stops], rows, k.name):
+                return step
+    return None
+
+
+def _vanish(exprs: list[Expr], rows: Rows, index: str) -> bool:
+    """Are they zero in each row, from its index on? They must be piecewise linear in that."""
+    shape, first = Breakpoints(index, rows.columns).add(*exprs), rows.columns[index]
+    far = rows.at(index, shape.beyond(first) + 1)
+    if shape.period != 1 or any(
+        node.op not in _PIECEWISE_LINEAR for e in exprs for node in e.walk() if index in node.names
+    ):
+        return False
+    if any(degree(expr, index, far.columns, 1) not in (0, 1) for expr in exprs):
+        return False
+    marks = [np.where(np.abs(root) < FARTHEST, np.floor(root), first) for root in shape.roots]
+    points = [
+        np.maximum(mark + step, first) for mark in (first, *marks) for step in (-1, 0, 1, 2, 3)
+    ]
+    columns = {name: column[None] for name, column in rows.columns.items()} | {
+        index: np.array(points)
+    }
+    return not any(values(expr, columns).any() for expr in exprs)
+
+
+_PIECEWISE_LINEAR = {"name", "add", "neg", "mul", "min", "max", "abs", "if", *tree.CONDITIONS}

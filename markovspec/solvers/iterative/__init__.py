@@ -1,0 +1,1 @@
+"""Chains in three or more dimensions, where elimination fills in."""
