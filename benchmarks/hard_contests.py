@@ -125,7 +125,7 @@ HARD_CONTESTS = {
     ),
     "ring-storm": Contest(
         "`closed_ring`, 33,649 states",
-        "Storm, iterating to 1e-12",
+        "Storm, GMRES",
         RING,
         lambda _: peers.storm_closed_ring(18),
         3,

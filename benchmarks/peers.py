@@ -43,7 +43,7 @@ def storm_mmck_retrial(**values: Any) -> list[float]:
 
 
 def storm_closed_ring(jobs: int) -> list[float]:
-    """Storm's own iteration, with a precision that gives ten digits."""
+    """Storm with GMRES, the quickest of its solvers here that gives ten digits."""
     import stormpy
     from stormpy import developer
 
@@ -55,7 +55,9 @@ def storm_closed_ring(jobs: int) -> list[float]:
     lines += [f"<> a + b + c + d + e < {jobs} -> 1 : (a' = a + 1);", "endmodule"]
     text = "\n".join(["ctmc module ring", *lines, 'rewards "first" true : a; endrewards'])
     settings = stormpy.Environment()
-    settings.solver().long_run_average().precision = stormpy.Rational(1e-12)
+    settings.solver().set_linear_equation_solver_type(developer.EquationSolverType.GMMXX)
+    method = developer.SteadyStateDistributionAlgorithm.EQUATION_SYSTEM
+    settings.modelchecker().steady_state_distribution_algorithm = method
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "ring.prism")).write_text(text)
         chain = stormpy.build_model(stormpy.parse_prism_program(str(path)))

@@ -113,8 +113,8 @@ class Precision:
             )
         self.backend = Multiprecision(digits + max(digits - (self.digits or 0), 15))
 
-    def run(self, task: Callable[[], Result], reset: Callable[[], None] = lambda: None) -> Result:
-        """Do `task` in `backend`. If the numbers do not suffice: widen them, `reset` and repeat."""
+    def run(self, task: Callable[[], Result]) -> Result:
+        """Do `task` in `backend`. If the numbers do not suffice: widen them, and repeat."""
         with self._lock, solving():
             while True:
                 try:
@@ -122,7 +122,6 @@ class Precision:
                         return task()
                 except RangeError:
                     self.widen()
-                    reset()
 
     def relative(self, error: Number, size: Number) -> Number:
         if not error:

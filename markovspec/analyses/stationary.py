@@ -111,7 +111,8 @@ class Stationary(Averages):
     @reproducible
     def after(self, rule: str) -> Averages:
         """The distribution just after `rule` fires."""
-        return Averages(self._equilibrium, self._instance.rule(rule), after=True)
+        own, equilibrium = self._instance.rule(rule), self._equilibrium
+        return Averages(equilibrium.with_whole_batches if own.endless else equilibrium, own, True)
 
     @property
     def report(self) -> Report:
@@ -121,7 +122,7 @@ class Stationary(Averages):
             with contextlib.suppress(AccuracyError, LimitError):
                 self._mean(expr)
         with precision.backend.context():
-            solution, error = equilibrium.solution, equilibrium.controller.error
+            solution, error = equilibrium.solution, equilibrium.error
             residual, structure = (solution.residual(), equilibrium.structure())
         error = precision.export(error) if 0 < error < 1e-300 else float(error)
         sizes, verdict = (solution.levels, solution.states), str(equilibrium.verdict)

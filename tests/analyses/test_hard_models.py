@@ -171,6 +171,31 @@ def test_geometric_batches_up_and_down_in_single_steps():
         close(question(found), question(whole))
 
 
+@pytest.mark.parametrize("p", [0.6, 0.002])
+def test_where_a_geometric_batch_ends(p):
+    """Removals from a geometric queue leave a geometric one, or none. Arrivals add their mean."""
+    rules = {
+        "arrive": rule(1, "n += 1"),
+        "remove": rule(f"2 * geometric(k, {p})", "n = max(n - k, 0)", each="k in 1.."),
+    }
+    found = ms.stationary(declare({"n": "0.."}, rules))
+    root = 1 / (3 - p)
+    close(found.mean("n"), root / (1 - root))
+    close(found.throughput("remove"), 2)
+    close(found.after("remove").mean("n"), root / (1 - root) * p * root / (1 - (1 - p) * root))
+
+
+def test_rare_states_that_only_one_fixed_time_leads_to():
+    rules = {
+        "arrive": rule(3, "n += 1"),
+        "leave": rule("100 * n", "n -= 1", "v == 1"),
+        "clear": rule(1, "n = 0; v = 0", "v == 1"),
+        "end": clock("deterministic(1)", "v = 1", "v == 0"),
+    }
+    found = ms.stationary(declare({"n": "0..", "v": "0..1"}, rules))
+    close(found.before("end").probability("n == 40"), math.exp(-3) * 3**40 / math.factorial(40))
+
+
 @pytest.mark.parametrize("of", ["n", "n + j", "n - 2 * j", "n % 3"])
 def test_paths_through_geometric_batches(of):
     rules = BATCHES | {"serve": rule("3 * j", "j -= 1")}

@@ -13,8 +13,11 @@ from scipy.sparse.csgraph import connected_components
 import markovspec as ms
 from markovspec import solvers
 from markovspec.solvers.graphs import search as patterns
+from markovspec.solvers.graphs.graph import Graph
+from markovspec.solvers.gth.elimination import Elimination
 from markovspec.solvers.levels import finite_qbd as finite
 from markovspec.solvers.matrix_analytic import g_matrix as skip_free
+from markovspec_backends import Backend, Float64
 
 
 def conservative(blocks, loss=0):
@@ -198,3 +201,20 @@ def test_components_agree_with_scipy(edges):
     count, labels = connected_components(graph, connection="strong")
     found, own = patterns.components(size, source, target)
     assert found == count == len(set(zip(labels, own, strict=True)))
+
+
+class Interpreted(Float64):
+    run, is_compiled = Backend.run, Backend.is_compiled
+
+
+def test_an_elimination_makes_room_in_each_of_its_buffers():
+    """They grow apart. It is interpreted, so that an index out of range is an error."""
+    size = 40
+    source = np.repeat(np.arange(size), 2)
+    graph = Graph(
+        size + 1, source, np.minimum(source + np.tile([1, 5], size), size), np.ones(2 * size)
+    )
+    elimination = Elimination(graph, np.arange(size), Interpreted())
+    elimination.buffers[2] = elimination.buffers[2][: size + 20]
+    found = elimination.finish().absorbed(np.eye(size + 1)[0])
+    assert found[size] == pytest.approx(1, rel=1e-13)

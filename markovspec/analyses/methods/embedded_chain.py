@@ -89,7 +89,13 @@ class ByStages(ClockMethod):
         )
         used = np.logical_or.reduceat(kept, nodes.first[:-1])
         extent = Extent(
-            {}, 0, len(nodes.graph.rate), nodes.rough, nodes.long_clock, chain.lumped(backend)
+            {},
+            0,
+            len(nodes.graph.rate),
+            nodes.rough,
+            nodes.long_clock,
+            chain.lumped(backend),
+            int(used.sum()),
         )
         residual = functools.partial(imbalance, graph, vector[kept], backend)
         return StateTimes(
@@ -198,7 +204,15 @@ class AtStarts(ClockMethod):
             len(embedded.rate) + sum(len(x.rate) for x in times),
         )
         extent, residual = (
-            Extent({}, 0, edges, True, nodes.long_clock, lumped),
+            Extent(
+                {},
+                0,
+                edges,
+                True,
+                nodes.long_clock,
+                lumped,
+                len(np.unique(nodes.state[kept[:size]])),
+            ),
             functools.partial(imbalance, closed, vector[kept], backend),
         )
         return StateTimes(

@@ -76,7 +76,7 @@ class PlainTruncation(StationaryMethod):
             [StateProbabilities(columns_of(instance, chain.states[used]), found.time[used], fired)],
             found.residual,
             len(np.unique(levels)),
-            replace(found.extent, tops=tops, states=len(used), reached=len(used)),
+            replace(found.extent, tops=tops, states=len(used)),
             _boundaries(generator, chain, used, tops, undone, backend) if tops else (),
             stages=found.stages,
             chain=chain,

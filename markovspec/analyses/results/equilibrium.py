@@ -1,6 +1,9 @@
 """Stationary means to a given accuracy, by the method that suits the model."""
 
+from __future__ import annotations
+
 import contextlib
+import functools
 import math
 from dataclasses import replace
 
@@ -40,12 +43,15 @@ class Equilibrium:
         precision: Precision,
         method: str = "auto",
         levels: int | None = None,
+        whole_batches: bool = False,
     ) -> None:
         self.generator, self.verdict, self.precision = generator, verdict, precision
         self.instance, self.asked = generator.instance, method
         # A chosen method or level is about the chain as it was declared.
         self._solved = (
-            in_single_steps(generator) if method == "auto" and levels is None else generator
+            in_single_steps(generator)
+            if method == "auto" and levels is None and not whole_batches
+            else generator
         )
         self.controller = controller = Controller(
             self._solved,
@@ -69,6 +75,13 @@ class Equilibrium:
                 controller.tops[place] = 2 * needed - low[place]
         self._kinds = [METHODS[method]] if method != "auto" else AUTOMATIC[controller.fixed :]
         self._methods: dict[tuple[TruncationSettings, Backend], StationaryMethod] = {}
+
+    @property
+    def error(self) -> Number:
+        """The largest estimated relative error of the means so far."""
+        return max(
+            self.controller.error, vars(self).get("with_whole_batches", self).controller.error
+        )
 
     @property
     def solution(self) -> Solution:
@@ -110,6 +123,15 @@ class Equilibrium:
             raise ModelError(
                 f'method "{self.asked}" does not fit this model: {str(reason).rstrip(".")}.'
             ) from None
+
+    @functools.cached_property
+    def with_whole_batches(self) -> Equilibrium:
+        """The same, but solved with each batch as one jump, so that where it ends is covered."""
+        if self._solved is self.generator:
+            return self
+        whole = Equilibrium(self.generator, self.verdict, self.precision, whole_batches=True)
+        whole.prepare([])
+        return whole
 
     def listed(self, negligible: float, most: float = math.inf) -> tuple[Array, Array, Array]:
         """States with their times and clock firings: all but a negligible mass, or about `most`."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.families import TruncationSettings, mass_of
 from markovspec.compiler.evaluation.arrays import Columns, numbers, values
 from markovspec.compiler.evaluation.breakpoints import Breakpoints, degree
 from markovspec.compiler.states.transitions import Firing, Transitions, columns_of
@@ -51,6 +51,12 @@ class Quantity:
         assert self.rule is not None
         declared = replace(instance.declared, rules=(self.rule,))
         alone = replace(instance, declared=declared, rules=(self.rule,), clocks=())
+        if (
+            self.rule.endless
+            and not self.after
+            and mass_of(self.rule, frozenset(instance.names))[2] == tree.TRUE
+        ):
+            cut = replace(cut, sketch=1)  # only the sum of the masses matters
         return Transitions(alone, states, replace(cut, caps=None), backend).firings[0]
 
     def breakpoints(self, instance: Instance, place: int, states: Array) -> Array:

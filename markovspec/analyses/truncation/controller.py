@@ -94,7 +94,7 @@ class Controller(Generic[Result]):
         self.tops = {p: max(int(generator.caps[p]), self.low[p] + first) for p in generator.open}
         self.smaller, self.fixed, self.depth, self.error = self.tops, False, 1, mpfr(0)
         self._solved: dict[tuple[int, ...], Result] = {}
-        self._growth = Growth()
+        self._growth, self._backend = Growth(), precision.backend
         self._pilot: Controller[Result] | None = None
 
     @property
@@ -102,18 +102,20 @@ class Controller(Generic[Result]):
         return max((top - self.low[place] for place, top in self.tops.items()), default=0)
 
     def current(self) -> Result:
-        return self.precision.run(self._at, self._solved.clear)
+        return self.precision.run(self._at)
 
     def ask(self, question: Question[Result], label: str) -> Number:
         """The value, once it has its accuracy."""
-        return self.precision.run(lambda: self._ask(question, label), self._solved.clear)
+        return self.precision.run(lambda: self._ask(question, label))
 
     def settle(self, question: Question[Result], label: str, stricter: float) -> None:
         """Only find the truncation level for an answer, with a tolerance that is `stricter`."""
         tol = self.precision.tol / SHARE / stricter
-        self.precision.run(lambda: self._settle_levels(question, label, tol), self._solved.clear)
+        self.precision.run(lambda: self._settle_levels(question, label, tol))
 
     def _at(self, tops: Tops | None = None, coarser: int = 0) -> Result:
+        if self._backend is not self.precision.backend:  # the numbers were widened
+            self._backend, self._solved = self.precision.backend, {}
         depth, chosen = self.depth - coarser, self.tops if tops is None else tops
         if (key := (depth, *chosen.values())) not in self._solved:
             wanted = {(d, *self.tops.values()) for d in (self.depth, self.depth - 1)}
@@ -266,7 +268,10 @@ class Controller(Generic[Result]):
         if not lumped:
             return mpfr(0)
         negligible = settings_at(self.depth, self.precision).negligible
-        if extent.reached != coarser.reached and (lumped <= negligible or not size):
+        differ = extent.reached != coarser.reached
+        if (differ and lumped <= negligible) or (
+            not size and (differ or extent.states != coarser.states)
+        ):
             return mpfr(lumped) / SMALLEST_FLOAT * self.precision.tol  # only they reach some states
         if not size:
             return mpfr(int(lumped > 1e-9 and self.depth < 4))

@@ -50,7 +50,9 @@ class Growth:
             )
             most, distance, margin = stride, math.inf, 1.0
             if tail is not None:
-                distance = replace(tail, error=error).distance(tol / SAFETY)
+                tail = replace(tail, error=error)
+                farther = min(1 + tail.distance(tol) / size, 1e3)  # a mean weighs those levels more
+                distance = tail.distance(tol / farther)
                 if trend and len(answer.tails) > 1:
                     distance = max(distance, trend(tol / SAFETY / error))
                 doubt = abs(predicted / (size + distance) - 1)

@@ -125,6 +125,12 @@ def _counting_stages(law: Law, rate: Number, cut: TruncationSettings, backend: B
     return Stages(entry, fire, inner, np.ones(len(fire), dtype=bool), rate, True, long)
 
 
+def _is_heavy(stages: Stages, rate: Number) -> bool:
+    """Does the tail fall so slowly that doubling the stages once or twice would not end it?"""
+    going_on = np.prod((rate / (rate + stages.fire)).astype(float))
+    return stages.long and bool(going_on > 1e-3 * 0.93 ** len(stages.fire))
+
+
 def event_rates(chain: Chain, backend: Backend) -> Array:
     """For each state, the total rate of the rules that have no clock."""
     events = chain.graph.only(~chain.fires & ~chain.instant[chain.graph.source])
@@ -178,7 +184,7 @@ def _stages(
         if not (rate and law.mean()) and law.mean() < math.inf:
             return erlang_stages(1, mpq(1) * law.mean(), backend)
         counting = _counting_stages(law, rate or backend.one, cut, backend)
-        near = nearly_phases(law, rate, cut) if counting.long and events else None
+        near = nearly_phases(law, rate, cut) if events and _is_heavy(counting, rate) else None
         if near is None:
             return counting
     return replace(_between_hubs(near, backend), approximate=not law.phase_count)

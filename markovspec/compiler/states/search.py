@@ -180,7 +180,7 @@ def _breadth_first(
         if (
             (affordable and spent > volume / 8)
             or len(waves) > MOST_WAVES
-            or (is_large and count > volume / 100 and len(low) <= 3)
+            or (is_large and len(low) <= 3)
         ):
             return None
         if is_large or count > limits.states:  # a smaller chain is counted to its end

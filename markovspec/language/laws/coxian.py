@@ -60,7 +60,11 @@ def _weights(
     weights, noise = np.zeros(count), np.full(count, np.inf)
     frequencies = 2j * np.pi / (count * step) * np.arange(count // 2 + 1)
     for tilt in (0, 1, 2, 3):
-        spectrum = quotient(tilt + frequencies)
+        sample = np.abs(quotient(tilt + frequencies[::32]))
+        end = 32 * (int(np.argmax(sample <= max(sample.min(), 1e-4 * error * sample[0]))) + 1)
+        if not sample.min() < 10 * error * sample[0]:
+            return None
+        spectrum = quotient(tilt + frequencies[:end])
         size, least = abs(spectrum[0]), int(np.abs(spectrum).argmin())
         if not abs(spectrum[least]) < error * size:
             return None

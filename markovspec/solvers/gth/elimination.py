@@ -117,7 +117,7 @@ def _eliminate(
     for i in range(progress[0], len(pivot)):
         runs, lowers = first_run[i], first_lower[i]
         uppers = run_start[runs]
-        full = uppers + room > len(upper) or runs + room > len(run_column)
+        full = uppers + room > len(upper) or runs + room > min(len(run_column), len(run_start))
         if full or lowers + room > len(lower) or steps > budget:
             return True
         length, total, previous = 0, zero, -2 - gap

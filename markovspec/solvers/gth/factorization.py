@@ -23,7 +23,7 @@ from .elimination import Elimination, RowFactors
 from .factors import Factors
 from .fronts import Analysis
 from .multifrontal import FrontalFactors
-from .ordering import dissection
+from .ordering import dissection, hubs_last, is_hub
 
 # Floats that underflow lose up to 1e-308 a step. With fewer steps to a sink, that cannot matter.
 MOST_STEPS = 1e25
@@ -92,6 +92,17 @@ class ByRows(Factorization):
         if not self._elimination.advance(2 * self._promised):
             raise Underestimated
         return self._elimination.finish()
+
+
+class HubsLast(ByRows):
+    """Sparse rows, where a few nodes that many edges enter come last. With a clock's stages, that
+    censors the chain to the clock's starts."""
+
+    @functools.cached_property
+    def _elimination(self) -> Elimination:
+        if not 0 < is_hub(self.graph, self.nodes).sum() < len(self.nodes) / 8:
+            raise Unsuitable("it has no hubs")
+        return Elimination(self.graph, hubs_last(self.graph, self.nodes), self.backend)
 
 
 @dataclass

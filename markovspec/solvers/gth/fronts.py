@@ -90,7 +90,7 @@ def _group(
                             mark[index[entry]], members[size] = fronts, index[entry]
                             size += 1
                 # A few zeros cost less than another front.
-                if j == begin or (size - old) * (j - begin) <= 24 + old // 4:
+                if j == begin or (size - old) * (j - begin) <= 64 + old:
                     children[fronts] += taken
                     depth -= taken
                     break

@@ -28,7 +28,11 @@ def dissection(graph: Graph, points: Array, levels: Array | None = None) -> Arra
     thickness = [_thickness(graph, column) for column in columns]
     if levels is not None:  # a cut between levels may be thinner than one along a coordinate
         own, used = _thickness(graph, levels), [a for a, x in enumerate(columns) if x.max() > 8]
-        if len(used) == 2 and own < 0.7 * min(thickness[a] for a in used):
+        if (
+            len(used) == 2
+            and np.ptp(levels) >= columns[used[0]].max()
+            and own < 0.7 * min(thickness[a] for a in used)
+        ):
             columns[used[0]], thickness[used[0]] = levels - levels.min(), own
     extents = [int(column.max()) + 1 for column in columns]
     widths = [extent / own for extent, own in zip(extents, thickness, strict=True)]
@@ -77,12 +81,17 @@ def ascending(graph: Graph, points: Array) -> Array:
     return np.lexsort((rank[phase], is_risen, level))
 
 
+def is_hub(graph: Graph, nodes: Array) -> Array:
+    """For each of `nodes`: do far more edges enter it than most others?"""
+    entries = np.bincount(graph.target, minlength=graph.size)[nodes]
+    return entries > 2 * np.median(entries if len(nodes) else 0) + 4
+
+
 def hubs_last(graph: Graph, nodes: Array) -> Array:
     """`nodes` with those that many edges enter at the end, and each other one after all that it
     leads to, as far as cycles allow. The stages of a clock then cause no fill among themselves."""
     is_inner = np.zeros(graph.size, dtype=bool)
-    entries = np.bincount(graph.target, minlength=graph.size)[nodes]
-    is_inner[nodes] = entries <= 2 * np.median(entries) + 4
+    is_inner[nodes] = ~is_hub(graph, nodes)
     inner = graph.only(is_inner[graph.source] & is_inner[graph.target])
     label = components(graph.size, inner.source, inner.target)[1]
     return nodes[np.argsort(np.where(is_inner, label, graph.size)[nodes], kind="stable")]

@@ -25,6 +25,7 @@ from markovspec.solvers.gth.factorization import (
     ByDissection,
     ByRows,
     Factorization,
+    HubsLast,
     cheap_work,
     factorize,
 )
@@ -58,7 +59,12 @@ class Eliminations:
         if not self._known or not np.array_equal(self._known[0].nodes, nodes):
             problem = self.graph, nodes, self.backend, points
             low_rank = (ByLevels(*problem, sign * self.levels) for sign in (1, -1))
-            self._known = [*low_rank, ByRows(*problem), ByDissection(*problem, self.levels)]
+            self._known = [
+                *low_rank,
+                HubsLast(*problem),
+                ByRows(*problem),
+                ByDissection(*problem, self.levels),
+            ]
         return self._known
 
     def factors(self, nodes: Array) -> Factors:
@@ -78,7 +84,7 @@ class Eliminations:
             self.levels[nodes],
         )
         with contextlib.suppress(Unsuitable), self.backend.context():
-            work, (*rivals, _, by_dissection) = (
+            work, (*rivals, _, _, by_dissection) = (
                 iteration.cost().work,
                 self._methods(nodes, self.points),
             )

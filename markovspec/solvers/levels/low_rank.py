@@ -28,6 +28,7 @@ from markovspec.solvers.method import Cost, Unsuitable
 from markovspec_backends import Array, Float64, add_multiple, kernel
 
 LEVEL_OVERHEAD = 5e5  # the interpreter's work for one level
+CALL_OVERHEAD = 3e4  # and for one sparse solve
 
 
 @kernel
@@ -165,9 +166,15 @@ class ByLevels(Factorization):
         work += solves * entries / 3
         # Rows do not suffer from a pattern that is far from symmetric, as that of stages is.
         trial = Elimination(rows.graph, rows.nodes, self.backend)
-        self.in_rows = trial.advance(work) and trial.steps + 2 * solves * trial.entries < work
+        self.in_rows = (
+            trial.advance(work)
+            and trial.steps + 2 * solves * (trial.entries + CALL_OVERHEAD) < work
+        )
         if self.in_rows:
-            entries, work = 2 * trial.entries, trial.steps + 2 * solves * trial.entries
+            entries, work = (
+                2 * trial.entries,
+                trial.steps + 2 * solves * (trial.entries + CALL_OVERHEAD),
+            )
         self.room = trial.entries
         self.work = copies * work + count * LEVEL_OVERHEAD + 60 * len(self.edges)
         dense = float(self.rank[2:] @ widths)
