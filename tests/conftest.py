@@ -11,6 +11,11 @@ import brute
 import markovspec as ms
 
 EXPECTED = json.loads((Path(__file__).parent / "data" / "expected.json").read_text())
+HARD_MODELS = Path(__file__).parents[1] / "benchmarks" / "models"
+
+
+def load(name):
+    return ms.load(HARD_MODELS / f"{name}.toml")
 
 
 def cases(kind):

@@ -113,7 +113,15 @@ class Transient(Tabular, Result):
                     largest = max(largest, np.abs(np.where(beyond == beyond, beyond, 0)).max(), 1)
             outside, cut_off = SAFETY * largest * (weights + errors)[:, -2:].T
             size, other = (x[:, :-4] @ np.abs(own) for x in (weights, errors))
-            return Answer(weights[:, :-4] @ own, outside, cut_off, units, size, other=other)
+            return Answer(
+                weights[:, :-4] @ own,
+                outside,
+                cut_off,
+                units,
+                size,
+                reach=found.course.reach,
+                other=other,
+            )
 
         def checked(found: _Snapshots) -> Answer:
             return found.course.accurately(lambda: question(found), self._precision)

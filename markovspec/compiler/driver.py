@@ -22,7 +22,7 @@ def compile_model(model: Model, values: Values, start: Values = None) -> BlockGe
     return compile_declared(declared, values)
 
 
-def in_single_steps(generator: BlockGenerator) -> BlockGenerator:
+def in_single_steps(generator: BlockGenerator, least_ratio: float = 0) -> BlockGenerator:
     """The generator with geometric batches taken one customer at a time, where that can be done.
 
     It then has one more variable, and states in which no time passes.
@@ -30,7 +30,7 @@ def in_single_steps(generator: BlockGenerator) -> BlockGenerator:
     if not generator.instance.has_batches:
         return generator
     with FLOATS.context():
-        reduction = expand_batches(generator)
+        reduction = expand_batches(generator, least_ratio)
     return generator if reduction is None else compile_declared(reduction.reduced)
 
 

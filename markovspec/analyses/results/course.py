@@ -65,6 +65,12 @@ class Course:
         full[self.window.cut_off] += self.evolution.neglected if time else 0
         return Snapshot(full, units, bounds)
 
+    @property
+    def reach(self) -> int:
+        """For `Answer`. At short times the loss falls ever faster with the truncation level, so
+        one that is just higher will probably do."""
+        return (self.window.size + 1) * (self.evolution.method == "uniformization")
+
     def accurately(self, question: Callable[[], Answer], precision: Precision) -> Answer:
         """The answer, by a stricter method if the error of a quick one is what spoils it."""
         while True:

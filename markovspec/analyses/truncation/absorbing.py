@@ -29,6 +29,10 @@ from .controller import Controller, Result
 from .far_terms import far_states
 from .giving_up import Attempt
 
+SHORT_BATCH = (
+    0.7  # without stages, a batch of a smaller ratio is eliminated more quickly as a whole
+)
+
 
 class AbsorbingTruncation(Controller[Result]):
     """`analyse` works on one truncated chain. With `phases`, times must have their true law.
@@ -48,7 +52,11 @@ class AbsorbingTruncation(Controller[Result]):
         def solve(tops: Tops, cut: TruncationSettings, backend: Backend) -> Result:
             return analyse(solved.absorbing(tops, cut, backend, phases))
 
-        self.generator, solved = generator, generator if phases else in_single_steps(generator)
+        least = 0 if generator.instance.clocks else SHORT_BATCH
+        self.generator, solved = (
+            generator,
+            generator if phases else in_single_steps(generator, least),
+        )
         if solved is not generator and not (self.ergodicity.stable and in_steps(solved)):
             solved = generator
 

@@ -8,6 +8,7 @@ itself, and the second by comparing two depths.
 import contextlib
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -94,7 +95,8 @@ class Controller(Generic[Result]):
         self.tops = {p: max(int(generator.caps[p]), self.low[p] + first) for p in generator.open}
         self.smaller, self.fixed, self.depth, self.error = self.tops, False, 1, mpfr(0)
         self._solved: dict[tuple[int, ...], Result] = {}
-        self._growth, self._backend = Growth(), precision.backend
+        self._growth = {place: Growth() for place in self.tops}
+        self._backend, self._compares = precision.backend, False
         self._pilot: Controller[Result] | None = None
 
     @property
@@ -119,7 +121,7 @@ class Controller(Generic[Result]):
         depth, chosen = self.depth - coarser, self.tops if tops is None else tops
         if (key := (depth, *chosen.values())) not in self._solved:
             wanted = {(d, *self.tops.values()) for d in (self.depth, self.depth - 1)}
-            wanted.add((self.depth, *self.smaller.values()))
+            wanted |= {(self.depth, *self.smaller.values())} if self._compares else set()
             for old in self._solved.keys() - wanted:
                 del self._solved[old]
             found = self.solve(chosen, settings_at(depth, self.precision), self.precision.backend)
@@ -134,9 +136,12 @@ class Controller(Generic[Result]):
         self.consult_pilot(question, tol)
         while True:
             answer, error = self._settle_levels(question, label, tol)
-            extent, cut = self._at().extent, settings_at(self.depth, precision)
+            extent = self._at().extent
             change = self._depth_error(question, answer) if error <= tol or answer.tails else None
-            if change is not None and (extent.has_long_tail(cut) or self.depth > DEEPEST_ALIKE + 1):
+            if change is not None and (
+                (extent.approximate and extent.has_long_tail(settings_at(self.depth, precision)))
+                or self.depth > DEEPEST_ALIKE + 1
+            ):
                 changes.append(change)
                 if change > 64 * answer.units * precision.backend.eps:
                     change = _still_to_come(changes)
@@ -172,6 +177,7 @@ class Controller(Generic[Result]):
             answer, extent = question(solved), solved.extent
             errors = {p: answer.relative(t.error, self.precision) for p, t in answer.tails.items()}
             lost, share = answer.relative(answer.outside, self.precision), tol / max(len(errors), 1)
+            self._compares |= answer.compare
             if answer.compare and lost <= tol and extent.leaving and not pilot:
                 lost += self._comparison_error(question, answer)
             error, growing = lost + sum(errors.values()), [p for p in errors if errors[p] > share]
@@ -188,10 +194,18 @@ class Controller(Generic[Result]):
             work = extent.edges * (1 + self.precision.backend.cost / 20)
             attempts.append(Attempt(self.size, work, error, ratio, answer.mass_falls))
             self._check_trend(label, attempts, extent, answer)
-            self.smaller, sizes = self.tops, {p: self.tops[p] - self.low[p] for p in growing}
-            known = {p: errors.get(p, lost) for p in growing}
-            steps = self._growth.steps(sizes, known, share, answer, self.stride, len(attempts) == 1)
-            self.tops = self.tops | {place: self.tops[place] + steps[place] for place in growing}
+            self.smaller, self.tops, is_first = self.tops, dict(self.tops), len(attempts) == 1
+            sizes = {place: self.tops[place] - self.low[place] for place in growing}
+            for place, size in sizes.items():
+                growth, stride = self._growth[place], self.stride
+                if place in errors:
+                    tail = replace(answer.tails[place], error=errors[place])
+                    steps = growth.for_tail(size, tail, share, stride, is_first, len(errors) == 1)
+                elif len(sizes) == 1:
+                    steps = growth.for_paths(size, lost, share, stride, is_first, answer)
+                else:
+                    steps = size // 2
+                self.tops[place] += steps
             if attempts[-1].size > LOOK_EARLY:
                 self.tops |= {p: max(x, self.tops[p]) for p, x in self.look_ahead(solved).items()}
             try:
@@ -297,7 +311,9 @@ class Controller(Generic[Result]):
             return
         if self._pilot is None:
             self._pilot = copy.copy(self)
-            vars(self._pilot).update(precision=Precision(), depth=1, _solved={}, _growth=Growth())
+            vars(self._pilot).update(
+                precision=Precision(), depth=1, _solved={}, _growth=copy.deepcopy(self._growth)
+            )
         pilot, ((place, top),) = self._pilot, self.tops.items()
         with FLOATS.context(), contextlib.suppress(MarkovSpecError):
             if not pilot.current().extent.tops:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+from gmpy2 import mpfr
+
 from markovspec_backends import Number
 
 from .answer import Answer
@@ -12,67 +14,57 @@ OVERSHOOT = 1.1  # at most, on a predicted distance, since one more solve costs 
 PATH_OVERSHOOT = 1.25  # the loss of paths often falls more slowly later on
 LATER_QUESTIONS = 1000  # for lost paths the aim is this much lower, as a mean weighs them more
 AGREEMENT = 1 / 8  # two predictions that differ by less are trusted, however far they lead
+SETTLED = 64  # levels from which that holds even while most of the mass may lie beyond them
 LEAST_STEP = 1 / 6  # as a share of the levels so far
 
 
 class Growth:
-    """Remembers how the error fell along each truncated variable."""
+    """Remembers how the error fell along one truncated variable."""
 
     def __init__(self) -> None:
-        self._last: dict[int, tuple[int, Number, float]] = {}  # size, error, predicted size
-        self._fall: dict[int, TailError] = {}
+        self._size, self._error, self._predicted = 0, mpfr(0), 0.0
+        self._fall: TailError | None = None  # between the last two solves that showed one
 
-    def steps(
-        self,
-        sizes: dict[int, int],
-        errors: dict[int, Number],
-        tol: Number,
-        answer: Answer,
-        stride: float,
-        is_first: bool,
-    ) -> dict[int, int]:
-        """For the variables with these numbers of levels and relative errors: the levels to add.
+    def _trend(self, size: int, error: Number, is_first: bool) -> TailError | None:
+        """The error with its fall from solve to solve. A new question inherits the last one's."""
+        falls = not is_first and self._size < size and error < min(self._error / 10, 1)
+        if falls:
+            self._fall = TailError(1, error / self._error, size - self._size)
+        self._size, self._error = size, error
+        return replace(self._fall, error=error) if self._fall and (falls or is_first) else None
 
-        `is_first` says that the errors are those of a new question.
+    def for_tail(
+        self, size: int, tail: TailError, tol: Number, stride: float, is_first: bool, is_alone: bool
+    ) -> int:
+        """The levels to add for a sum whose `tail` has a relative error.
+
+        Unless the variable `is_alone` in being truncated, the others' ends distort its tail.
         """
-        steps = {}
-        for place, size in sizes.items():
-            error, tail = errors[place], answer.tails.get(place)
-            before, earlier, predicted = (
-                (size, 0, 0) if is_first else self._last.get(place, (size, 0, 0))
-            )
-            falls = before < size and error < min(earlier / 10, 1)
-            if falls:
-                self._fall[place] = TailError(1, error / earlier, size - before)
-            # The fall between two solves is the safer guide: the edge distorts that within one.
-            trend = (
-                self._fall[place].distance if falls or (is_first and place in self._fall) else None
-            )
-            most, distance, margin = stride, math.inf, 1.0
-            if tail is not None:
-                tail = replace(tail, error=error)
-                farther = min(1 + tail.distance(tol) / size, 1e3)  # a mean weighs those levels more
-                distance = tail.distance(tol / farther)
-                if trend and len(answer.tails) > 1:
-                    distance = max(distance, trend(tol / SAFETY / error))
-                doubt = abs(predicted / (size + distance) - 1)
-                most = math.inf if doubt < AGREEMENT and (error < 1 or size >= 64) else most
-                margin = min(OVERSHOOT, 1.01 + doubt)
-                most = max(most, 3) if falls else most
-            elif len(sizes) > 1:
-                most = min(stride, 1.5)
-            elif answer.reach > size:
-                most = max(stride, min(answer.reach / size, 8))
-            elif trend and not answer.compare:
-                distance, most = (
-                    PATH_OVERSHOOT * trend(tol / LATER_QUESTIONS / error),
-                    3 * stride if stride >= 2 else stride,
-                )
-            self._last[place] = size, error, size + distance
-            steps[place] = int(
-                min(
-                    max(margin * distance + (tail.length if tail else 0), LEAST_STEP * size),
-                    (most - 1) * size,
-                )
-            ) + bool(tail)
-        return steps
+        trend = self._trend(size, tail.error, is_first)
+        farther = min(1 + tail.distance(tol) / size, 1e3)  # a mean weighs those levels more
+        distance = tail.distance(tol / farther)
+        if trend and not is_alone:
+            distance = max(distance, trend.distance(tol / SAFETY))
+        doubt = 1 if is_first else abs(self._predicted / (size + distance) - 1)
+        self._predicted = size + distance
+        if doubt < AGREEMENT and (tail.error < 1 or size >= SETTLED):
+            stride = math.inf
+        elif trend and not is_first:
+            stride = max(stride, 3)
+        return _bounded(min(OVERSHOOT, 1.01 + doubt) * distance + tail.length, size, stride) + 1
+
+    def for_paths(
+        self, size: int, lost: Number, tol: Number, stride: float, is_first: bool, answer: Answer
+    ) -> int:
+        """The levels to add for an answer with this relative error from paths that were lost."""
+        trend = self._trend(size, lost, is_first)
+        if answer.reach > size:
+            return _bounded(math.inf, size, max(stride, min(answer.reach / size, 8)))
+        if trend is None or answer.compare:
+            return _bounded(math.inf, size, stride)
+        distance = PATH_OVERSHOOT * trend.distance(tol / LATER_QUESTIONS)
+        return _bounded(distance, size, 3 * stride if stride >= 2 else stride)
+
+
+def _bounded(distance: float, size: int, stride: float) -> int:
+    return int(min(max(distance, LEAST_STEP * size), (stride - 1) * size))

@@ -29,15 +29,16 @@ from .reduction import Reduction, unused_name
 Jump = dict[str, Expr]  # variables, and their values after it
 
 
-def expand_batches(space: StateSpace) -> Reduction | None:
-    """The model with each geometric batch that can be taken step by step; None if it has none."""
+def expand_batches(space: StateSpace, least: float) -> Reduction | None:
+    """The model with each geometric batch that can be taken step by step, and whose ratio is above
+    `least`; None if it has none."""
     instance, declared = space.instance, space.instance.declared
     found = {}
     for number, rule in enumerate(instance.rules):
         if (
             rule.endless
             and space.open
-            and (ratio := _ratio(instance, rule))
+            and (ratio := _ratio(instance, rule, least))
             and (step := _step(space, number))
         ):
             found[number] = ratio, step
@@ -85,14 +86,14 @@ def expand_batches(space: StateSpace) -> Reduction | None:
     return Reduction(declared, reduced, (*range(len(rules)), *[None] * len(added)))
 
 
-def _ratio(instance: Instance, rule: Rule) -> Expr | None:
+def _ratio(instance: Instance, rule: Rule, least: float) -> Expr | None:
     """The ratio of each mass to the one before, if that is one constant."""
     k, (_, mass, guard) = rule.each[-1], mass_of(rule, frozenset(instance.names))
     if guard != tree.TRUE or mass.names != {k.name} or k.low.op != "num":
         return None
     first, second = (mass.substitute({k.name: tree.num(k.low.value + i)}) for i in (0, 1))
     ratio, masses = Expr("div", second, first), series(mass, k.name, int(k.low.value))
-    return ratio if 0 < evaluate(ratio) < 1 and masses.has_ratio(evaluate(ratio)) else None
+    return ratio if least < evaluate(ratio) < 1 and masses.has_ratio(evaluate(ratio)) else None
 
 
 def _step(space: StateSpace, number: int) -> Jump | None:

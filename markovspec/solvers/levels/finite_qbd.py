@@ -18,10 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markovspec.errors import RangeError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.dense import finite
-from markovspec.solvers.gth.elimination import SCALE_BITS, rescaled
+from markovspec.solvers.gth.elimination import SCALE_BITS, Elimination, rescaled
 from markovspec.solvers.gth.factorization import (
+    TRIAL,
     ByDissection,
     ByRows,
     Factorization,
@@ -41,6 +43,7 @@ from markovspec_backends import Array, Backend, Float64, Multiprecision
 from .low_rank import ByLevels
 
 MANY_EDGES = 2000  # edges from which the choice of a method matters
+FEW_NODES = 20_000
 
 
 def descending(levels: Array) -> Array:
@@ -121,6 +124,17 @@ class Solved(NamedTuple):
 
 def solve_levels(graph: Graph, levels: Array, backend: Backend, points: Array | None) -> Solved:
     """The stationary vector of an irreducible chain. `points` are coordinates of its nodes."""
+    if backend.bounded_range and graph.size < FEW_NODES:
+        # Rows that hardly fill in are done before any other method has been asked.
+        def by_trial(nodes: Array) -> Factors:
+            rows = Elimination(graph, nodes, backend)
+            if not rows.advance(TRIAL * (len(graph.rate) + 20 * graph.size) + 1e5):
+                raise Unsuitable
+            return rows.finish()
+
+        with contextlib.suppress(Unsuitable, RangeError):
+            factors, root = factorize_closed(descending(levels), by_trial)
+            return Solved(*cycle_times(graph, factors, np.array([root])), factors.name)
     is_large = len(graph.rate) > MANY_EDGES
     graph = (
         graph.only(moves)
