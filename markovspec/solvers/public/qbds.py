@@ -4,14 +4,13 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
 from markovspec._limits import require
 from markovspec._precision import Precision, whole_number
 from markovspec.errors import AccuracyError, ModelError, RangeError, UnstableError
-from markovspec.language.expressions import Real
 from markovspec.solvers.graphs.graph import Graph, runs
 from markovspec.solvers.levels.ldqbd import Censored, LevelDependentQBD
 from markovspec.solvers.matrix_analytic.g_matrix import drift_sign, ramaswami
@@ -155,7 +154,7 @@ def ldqbd(
     blocks: Callable[..., Any],
     digits: int | None = None,
     *,
-    tol: Real | None = None,
+    tol: str | SupportsFloat | None = None,
     levels: int = 32,
 ) -> list[Array]:
     """The vectors of a QBD whose level n has `blocks(n)` = (down, local, up), while they matter.
