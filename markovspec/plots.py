@@ -43,7 +43,9 @@ def heat_map(
     if not isinstance(result, Averages):
         raise ModelError("a heat map needs the result of markovspec.stationary.")
     instance = equilibrium_of(result).instance
-    names = sorted(instance.names, key=lambda n: instance.high[instance.names.index(n)] is not None)
+    names = sorted(
+        instance.declared.shown, key=lambda n: instance.high[instance.names.index(n)] is not None
+    )
     spare = [name for name in names if name not in (str(x), str(y))]
     if (x is None) + (y is None) > len(spare):
         raise ModelError("a heat map needs two variables.\nFor one, plot its distribution.")
@@ -134,7 +136,8 @@ def diagram(
     blank = {"boxstyle": "round,pad=0.1", "facecolor": "white", "edgecolor": "none"}
     centred = {"ha": "center", "va": "center"}
     for spot, state in zip(spots, found.states, strict=True):
-        ax.text(*spot, ",".join(map(str, state)), bbox=node, size=9, zorder=4, **centred)
+        named = (str(declaration_of(model).named(p, int(x))) for p, x in enumerate(state))
+        ax.text(*spot, ",".join(named), bbox=node, size=9, zorder=4, **centred)
     ax.figure.draw_without_rendering()  # the layout fixes the scale, on which the bends depend
     scale, edges = np.ptp(ax.transData.transform([(0, 0), (1, 1)]), axis=0), found.matrix.tocoo()
     for i, j, rate in zip(edges.row, edges.col, edges.data, strict=True):

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 import brute
+import brute_clocks
 import markovspec as ms
 from conftest import both, close, declare, rule
 
@@ -161,6 +162,52 @@ def test_any_level_will_do(declaration, level):
 def test_a_file_keeps_the_model(declaration):
     model = declare(*declaration)
     assert ms.loads(model.to_toml()) == model
+
+
+@st.composite
+def with_clocks(draw, slotted):
+    """As `declarations`, with named values, and with clocks that use all their keys."""
+    variables, listed = {"a": "0..2", "b": "0..1"}, {}
+    jumps = ["a = (a + 1) % 3", "b = 1 - b", "a = max(a - 1, 0)", "a = 0", "a = 2 - a; b = a > 0"]
+    laws = ["erlang(2, 3)", "hyperexponential([0.25, 0.75], [1, 5])", "erlang(1 + b, 1 + a)"]
+    laws = (
+        ["deterministic(2)", "discrete([1, 3], [0.5, 0.5])", "deterministic(1 + a)"]
+        if slotted
+        else laws
+    )
+    tests, timed = st.sampled_from(["a > 0", "b == 1", "a != b", "a < 2"]), draw(st.integers(1, 2))
+    for number in range(2 + timed):
+        keys = {"do": jumps[number] if number < 2 else draw(st.sampled_from(jumps))}
+        if number < 2:
+            keys["probability" if slotted else "rate"] = f"0.{draw(st.integers(1, 9))}"
+        else:
+            keys["after"] = draw(st.sampled_from(laws))
+            optional = {"when": tests, "pause": tests}
+            optional |= {} if slotted else {"copies": st.sampled_from(["a", "2 - a", "a + b"])}
+            keys |= draw(st.fixed_dictionaries({}, optional=optional))
+        listed[f"r{number}"] = keys | ({"restart": ["r2"]} if draw(st.integers(0, 5)) == 5 else {})
+    return variables, dict(draw(st.permutations(list(listed.items()))))
+
+
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+@settings(seeded, max_examples=60)
+@given(st.data())
+def test_the_whole_language(time, data):
+    variables, listed = data.draw(with_clocks(time == "discrete"))
+    chain = brute_clocks.from_rules(variables, listed, slotted=time == "discrete")
+    assume(len(chain.states) < 400)
+    named = {
+        name: {
+            key: x.replace("b == 1", "b == on") if key in ("when", "pause") else x
+            for key, x in keys.items()
+        }
+        for name, keys in listed.items()
+    }
+    model = ms.Model(variables=variables | {"b": ["off", "on"]}, rules=named, time=time)
+    assert ms.loads(model.to_toml()) == model
+    result = ms.stationary(model)
+    close(result.mean("a * a + b"), chain.mean("a * a + b"))
+    close(result.throughput("r2"), brute_clocks.firings(chain, "r2"))
 
 
 @pytest.mark.parametrize("level", [None, "n", "n + j", "2 * n + j"])

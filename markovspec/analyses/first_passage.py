@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -38,8 +38,8 @@ from markovspec.language.expressions import Expr, Formula, Real, Values, tree
 from markovspec.language.model import Model
 from markovspec.solvers.gth.dense import finite
 from markovspec.solvers.levels.finite_qbd import Occupation
-from markovspec.solvers.transient.evolution import read_time
-from markovspec.solvers.transient.quantile import rising_root
+from markovspec.solvers.transient.evolution import Snapshot, read_time
+from markovspec.solvers.transient.quantile import least_whole, rising_root
 from markovspec_backends import Array, Number
 
 from .report import Report
@@ -140,6 +140,18 @@ class StoppedChain:
             self._moments.append(self.occupation.times(flow))
         return self._moments[order][self.window.done]
 
+    def slot_moment(self, order: int) -> tuple[Number, Number]:
+        """As `moment`, for the number N of timed steps; and the sum of the sizes of its terms.
+
+        A sum of N unit exponentials has the moments N (N + 1) ... (N + k - 1).
+        """
+        stirling = [1]
+        for _ in range(order):
+            pairs = enumerate(zip([*stirling, 0], [0, *stirling], strict=True))
+            stirling = [lower - k * same for k, (same, lower) in pairs]
+        terms = [count * self.moment(k) for k, count in enumerate(stirling)]
+        return sum(terms), sum(map(abs, terms))
+
     def longest(self, order: int) -> Number:
         """The largest such moment from any node, given that the target is reached."""
         backend, factors = self.window.backend, self.occupation.factors
@@ -203,7 +215,9 @@ class FirstPassage(Tabular, Result):
     ) -> Answer:
         """The moment over the paths that reach the target; of order 0, their probability."""
         done, _, outside, cut_off = found.ends
-        value = found.moment(order) if order else done
+        value = size = found.moment(order) if order else done
+        if order > 1 and self._instance.declared.slotted:
+            value, size = found.slot_moment(order)
         if (
             found.escapes
             and (order or self._is_remote)
@@ -217,7 +231,7 @@ class FirstPassage(Tabular, Result):
             if found.window.misses_states:
                 return Answer(value, cut_off=1, size=1)
             cut_off = cut_off * SAFETY * (order + 1) * found.longest(order)
-        units = found.units * (1 + order)
+        units = found.units * (1 + order) * (float(size / abs(value)) if value else 1)
         return Answer(value, lost, cut_off, units, compare=found.escapes, power=order)
 
     def _is_sure(self) -> bool:
@@ -297,8 +311,8 @@ class FirstPassage(Tabular, Result):
         """P(T <= time) and P(T > time). The second is only accurate with `both_tails`."""
         rest: list[Any] = []
 
-        def question(found: StoppedChain) -> Answer:
-            window, (vector, units, errors) = found.window, self._latest[0].at(time)
+        def question(found: StoppedChain, at: Snapshot) -> Answer:
+            window, (vector, units, errors) = found.window, at
             rest[:] = [vector[: window.done].sum() + vector[window.failed :].sum()]
             if not time or not (found.used[window.done] or found.escapes):
                 return Answer(vector[window.done])
@@ -308,13 +322,20 @@ class FirstPassage(Tabular, Result):
                 error = max(error, (errors.sum() - error) / (rest[0] or 1e-300))
             return Answer(vector[window.done], outside, cut_off, units, other=error)
 
+        return self._ask_at(time, question), rest[0]
+
+    def _ask_at(self, time: Number, question: Callable[[StoppedChain, Snapshot], Answer]) -> Number:
+        """An answer about the distribution of the stopped chain at a time."""
+
         def checked(found: StoppedChain) -> Answer:
             earlier = next(iter(self._latest), None)
-            found.course = found.course or Course(found.window, found.graph, found.start, earlier)
-            self._latest[:] = [found.course]
-            return found.course.accurately(lambda: question(found), self._precision)
+            course = found.course = found.course or Course(
+                found.window, found.graph, found.start, earlier
+            )
+            self._latest[:] = [course]
+            return course.accurately(lambda: question(found, course.at(time)), self._precision)
 
-        return self._in_phases.ask(checked, f"the distribution of {self._label}"), rest[0]
+        return self._in_phases.ask(checked, f"the distribution of {self._label}")
 
     def cdf(self, t: Any, *, conditional: bool = False) -> Number:
         """P(T <= t), for a time or a sequence of times."""
@@ -322,8 +343,44 @@ class FirstPassage(Tabular, Result):
         def one(time: Number) -> Number:
             if conditional and self._wider:
                 return float(self._wider.cdf(time, conditional=True))
-            value = self._given_success(self._state_at(read_time(time))[0], conditional)
+            value = self._given_success(self._state_at(self._read_time(time))[0], conditional)
             return self._precision.export(min(value, 1))
+
+        return for_each(one, t)
+
+    def _read_time(self, value: Number) -> Number:
+        time = read_time(value)
+        return gmpy2.mpq(math.floor(time)) if self._instance.declared.slotted else time
+
+    def sf(self, t: Any) -> Number:
+        """P(T > t), summed from its own terms, so that a tiny value keeps its digits."""
+
+        def rest(found: StoppedChain, at: Snapshot) -> Answer:
+            done, lost = found.window.done, (at.vector + at.errors)[found.window.outside :]
+            kept = np.arange(found.window.outside) != done
+            value, error = (part[: len(kept)][kept].sum() for part in (at.vector, at.errors))
+            return Answer(value, lost[0], lost[1], at.units, other=error)
+
+        return for_each(lambda x: self._precision.export(self._ask_at(self._read_time(x), rest)), t)
+
+    def pmf(self, t: Any) -> Number:
+        """P(T = t), in discrete time."""
+        if not self._instance.declared.slotted:
+            raise ModelError("in continuous time a passage has no mass function.\nUse cdf.")
+
+        def arriving(found: StoppedChain, at: Snapshot) -> Answer:
+            assert found.course is not None
+            flow, lost = (
+                found.course.entering(at.vector, found.window.done),
+                at.vector[found.window.outside :],
+            )
+            return Answer(flow, lost[0], lost[1], at.units)
+
+        def one(value: Number) -> Number:
+            time = read_time(value)
+            if not time or time != int(time):
+                return self._precision.export(0 if time else self._state_at(0)[0])
+            return self._precision.export(self._ask_at(time - 1, arriving))
 
         return for_each(one, t)
 
@@ -360,6 +417,8 @@ class FirstPassage(Tabular, Result):
 
             found = self._in_phases.current()
             guess = found.moment(1) / found.ends[0] if found.ends[0] and not found.escapes else 1
+            if self._instance.declared.slotted:
+                return least_whole(lambda time: gap(time) >= -precision.tol, int(guess))
             time = rising_root(gap, gmpy2.mpfr(guess), precision.tol)
             slope = abs(gap(time * 1.01) - gap(time / 1.01)) * 50
         if slope > 0.02:

@@ -25,7 +25,7 @@ from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError, UnstableError
 from markovspec.language.expressions import Expr, Formula, Real, Values
-from markovspec.language.instance import instantiate
+from markovspec.language.instance import bind, instantiate
 from markovspec.language.model import Model, declaration_of
 from markovspec_backends import Array, Number
 
@@ -53,7 +53,7 @@ def max_level(
     instance = generator.instance
     if idle is None:
         home = instance.start if start is None else instantiate(declaration_of(model), values).start
-        resting = is_state(instance, home)
+        resting = is_state(instance, home[: len(instance.declared.shown)])
     else:
         resting = instance.read(idle, "idle", condition=True)
     expr = None if of is None else instance.read(of, "of")
@@ -87,6 +87,8 @@ class MaxLevel(Distribution):
 
     def _allows_steps(self, stepped: BlockGenerator) -> bool:
         """Can no state in the middle of a batch hold the maximum, or begin a busy period?"""
+        if self._instance.declared.instant is not None:
+            return False
         chain = stepped.window
         assert chain is not None
         columns, graph = columns_of(stepped.instance, chain.states), chain.graph
@@ -119,7 +121,9 @@ class MaxLevel(Distribution):
                     "no long-run share of the ways to leave the idle states.\nPass start=."
                 )
             self._steady = len(resting) > 1
-        return BusyPeriods(window, self._of, self._idle, self._steady, self._growth == 0)
+        unseen = self._instance.declared.instant
+        unseen = unseen and bind(unseen, self._instance.constants)
+        return BusyPeriods(window, self._of, self._idle, self._steady, self._growth == 0, unseen)
 
     @functools.cached_property
     def _growth(self) -> int | None:

@@ -100,19 +100,21 @@ class Stationary(Averages):
     def throughput(self, rule: str) -> Number:
         """How often `rule` fires in a unit of time."""
         return self._precision.export(
-            self._equilibrium.mean(Quantity(tree.ONE, self._instance.rule(rule)))
+            self._equilibrium.mean(Quantity.at_firings(self._instance, rule))
         )
 
     @reproducible
     def before(self, rule: str) -> Averages:
         """The distribution just before `rule` fires."""
-        return Averages(self._equilibrium, self._instance.rule(rule))
+        return Averages(self._equilibrium, Quantity.at_firings(self._instance, rule))
 
     @reproducible
     def after(self, rule: str) -> Averages:
         """The distribution just after `rule` fires."""
-        own, equilibrium = self._instance.rule(rule), self._equilibrium
-        return Averages(equilibrium.with_whole_batches if own.endless else equilibrium, own, True)
+        instance, equilibrium = self._instance, self._equilibrium
+        if any(instance.rules[number].endless for number in instance.rules_named(rule)):
+            equilibrium = equilibrium.with_whole_batches
+        return Averages(equilibrium, Quantity.at_firings(instance, rule, after=True))
 
     @property
     def report(self) -> Report:

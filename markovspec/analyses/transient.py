@@ -23,7 +23,7 @@ from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, is_array, items, tree
-from markovspec.language.model import Model
+from markovspec.language.model import Model, declaration_of
 from markovspec.solvers.transient.evolution import read_time
 from markovspec_backends import Array, Number, lazy_import
 
@@ -41,7 +41,8 @@ def transient(
     tol: Real | None = None,
 ) -> Transient:
     """The model at each of `times`, from `start` or else from its own start."""
-    moments = [read_time(time) for time in (items(times) if is_array(times) else [times])]
+    slotted = declaration_of(model).slotted
+    moments = [read_time(time, slotted) for time in (items(times) if is_array(times) else [times])]
     if not moments:
         raise ModelError("times must hold at least one time.")
     return Transient(compile_model(model, values, start), Precision(digits, tol), moments)
@@ -148,7 +149,7 @@ class Transient(Tabular, Result):
         return self._controller.report(found.window, found.course.evolution.method, residual)
 
     def _shown(self) -> dict[str, Array]:
-        return self.measures or {name: self.mean(name) for name in self._instance.names}
+        return self.measures or {name: self.mean(name) for name in self._instance.declared.shown}
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the measures against time, and return the matplotlib axes."""

@@ -16,9 +16,11 @@ from markovspec.compiler.levels.structure import (
 )
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
+from markovspec.compiler.reductions.core import reduce_to_core
 from markovspec.compiler.states.chain import Chain
 from markovspec.compiler.states.search import explore
 from markovspec.language.expressions import Expr
+from markovspec.language.instance import instantiate
 from markovspec_backends import Array, Backend
 
 Tops = dict[int, int]  # for each unbounded variable by its position, the last value that is kept
@@ -51,7 +53,7 @@ class BlockGenerator(StateSpace):
         self, tops: Tops, cut: TruncationSettings, backend: Backend
     ) -> tuple[Chain, Array]:
         """The recurrent states up to `tops`, where jumps beyond stop; and the edges undone."""
-        chain = explore(self.instance, replace(cut, caps=self.capped(tops)), backend)
+        chain = explore(self._within(tops).instance, replace(cut, caps=self.capped(tops)), backend)
         if not self.open:
             return chain, np.zeros(len(chain.rule), dtype=bool)
         return chain.truncated(self.recurrent_state())
@@ -60,8 +62,17 @@ class BlockGenerator(StateSpace):
         self, tops: Tops, cut: TruncationSettings, backend: Backend, phases: bool
     ) -> TruncatedChain:
         """The states up to `tops`, where a path that jumps beyond is lost."""
-        return TruncatedChain(self, tops, cut, backend, phases)
+        return TruncatedChain(self._within(tops), tops, cut, backend, phases)
 
     def matrix(self, top: int | None) -> LevelMatrix:
         """The levels up to `top`, as one sparse matrix of floats."""
-        return level_matrix(self, top)
+        return level_matrix(self._within(dict.fromkeys(self.open, top or 0)), top)
+
+    def _within(self, tops: Tops) -> StateSpace:
+        """The space, with the true law of any clock that starts within `tops`."""
+        declared = self.instance.declared
+        if declared.memory is None or declared.original is None:
+            return self
+        place = declared.names.index(declared.memory)
+        reach = int(max(self.caps[place], tops.get(place, 0))) + 1
+        return replace(self, instance=reduce_to_core(instantiate(declared.original), reach))

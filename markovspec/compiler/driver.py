@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from markovspec._precision import within_memory
 from markovspec.compiler.levels.state_space import survey
+from markovspec.compiler.reductions.core import reduce_to_core
 from markovspec.compiler.reductions.geometric_batches import expand_batches
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.language.declaration import Declaration
@@ -30,12 +31,13 @@ def in_single_steps(generator: BlockGenerator, least_ratio: float = 0) -> BlockG
     if not generator.instance.has_batches:
         return generator
     with FLOATS.context():
-        reduction = expand_batches(generator, least_ratio)
-    return generator if reduction is None else compile_declared(reduction.reduced)
+        reduced = expand_batches(generator, least_ratio)
+    return generator if reduced is None else compile_declared(reduced)
 
 
 def compile_declared(declared: Declaration, values: Values = None) -> BlockGenerator:
     with FLOATS.context(), within_memory():
         instance = instantiate(declared, values)  # rules in the variables alone, and clocks
+        instance = reduce_to_core(instance)  # continuous time, and one clock running at most
         space = survey(instance)  # the reachable states, and the phases of the repeating levels
         return BlockGenerator(**vars(space))  # which writes out blocks as methods ask for them

@@ -15,10 +15,11 @@ import numpy as np
 from gmpy2 import mpfr, mpq
 
 from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.clocks.actions import DROP, KEEP, clock_actions, running
+from markovspec.compiler.clocks.actions import clock_table, resets
 from markovspec.compiler.clocks.stages import choose_stages, erlang_stages, has_own_phases
 from markovspec.compiler.levels.state_space import ROUGH, StateSpace
 from markovspec.compiler.levels.tail import Tail
+from markovspec.compiler.reductions.slots import turns
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.search import explore
 from markovspec.errors import AccuracyError, LimitError, ModelError
@@ -118,7 +119,12 @@ class _DriftTest:
         power, period = round(self.order(rate)) if rate else 0, self.tail.period
         if not self.constant and rate and (abs(self.order(rate) - power) > 0.2 or abs(power) > 99):
             return "a rate that " + ("grows" if self.order(rate) > 0 else "vanishes")
-        size = mpfr(rate) * mpfr(period) ** (1 - power) / mpfr(2) ** (power * self.bits)
+        size = (
+            mpfr(rate)
+            * turns(self.tail.instance.declared)
+            * mpfr(period) ** (1 - power)
+            / mpfr(2) ** (power * self.bits)
+        )
         return (
             "rate "
             + show(size)
@@ -245,16 +251,20 @@ def _stall(space: StateSpace) -> str:
         chain = explore(instance, replace(ROUGH, caps=space.caps))
         if space.open:
             chain = chain.truncated(space.recurrent_state())[0]
-        graph, clock = chain.graph, running(chain)
-    recurrent, action = graph.closed_classes() >= 0, clock_actions(chain, clock)
-    if np.isin(clock[recurrent], instant).all():
+        graph, table = chain.graph, clock_table(chain)
+    recurrent = graph.closed_classes() >= 0
+    if np.isin(table[recurrent & ~chain.instant, 0], instant).all():
         return "clocks of length zero fire for ever, so that no time passes"
-    escapes = graph.only(action == KEEP).reached(graph.source[action == DROP], backward=True)
-    for row in np.flatnonzero(recurrent & np.isin(clock, slow) & ~escapes)[:1]:
-        return (
-            f"in state {instance.spell(chain.states[row])} it waits for the clock of rule "
-            f'"{instance.rules[clock[row]].name}", whose mean is infinite'
-        )
+    for rule in slow:
+        active = (table == rule).any(axis=1)
+        events = active[graph.source] & (chain.rule != rule)
+        keeps = events & active[graph.target] & ~resets(chain, np.full(len(events), rule))
+        escapes = graph.only(keeps).reached(graph.source[events & ~keeps], backward=True)
+        for row in np.flatnonzero(recurrent & (table[:, 0] == rule) & ~escapes)[:1]:
+            return (
+                f"in state {instance.spell(chain.states[row])} it waits for the clock of rule "
+                f'"{instance.rules[rule].name}", whose mean is infinite'
+            )
     return ""
 
 

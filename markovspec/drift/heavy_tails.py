@@ -4,7 +4,7 @@ import numpy as np
 
 from markovspec.compiler.batches.families import LOSSY
 from markovspec.compiler.batches.series import Series
-from markovspec.compiler.clocks.actions import KEEP, clock_actions, during, running
+from markovspec.compiler.clocks.actions import KEEP, clock_actions, clock_table, during
 from markovspec.compiler.evaluation.breakpoints import degree
 from markovspec.compiler.levels.tail import RepeatingBlocks, Tail
 from markovspec.compiler.states.chain import FLOATS
@@ -27,7 +27,7 @@ def _heavy_clock(pattern: RepeatingBlocks, degree: int) -> str:
     for clock in instance.clocks:
         if clock.law.has_moment(degree + 1):
             continue
-        edges, action = during(chain, clock), clock_actions(chain, running(chain))
+        edges, action = during(chain, clock), clock_actions(chain, clock_table(chain))
         near, far = (pattern.rates(times * level)[edges] for times in (1, 64))
         steady = ((action == KEEP) & (pattern.slope == 0))[edges].all()
         sources, drift = chain.graph.source[edges], far * pattern.mean_jumps()[edges]

@@ -16,7 +16,7 @@ from markovspec.errors import AccuracyError
 from markovspec.language.expressions import evaluate
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.dense import phase_vector
-from markovspec.solvers.gth.elimination import Elimination
+from markovspec.solvers.gth.elimination import Elimination, Underflow
 from markovspec.solvers.gth.stationary import cycle_times, unscale
 from markovspec_backends import Array, Backend, Multiprecision, Number
 
@@ -78,12 +78,21 @@ def slowest_nodes(graph: Graph, classes: Array, backend: Backend) -> Array:
 def class_vectors(
     graph: Graph, classes: Array, roots: Array, backend: Backend
 ) -> tuple[Array, Any]:
-    """The stationary vector of each class, and the factors that lead to the roots."""
-    others = np.setdiff1d(np.arange(graph.size), roots)[::-1]
-    elimination = Elimination(graph, others, backend)
-    if backend is WIDE and not elimination.advance(1e6 + 500 * graph.size):
-        raise TooSlow
-    factors = elimination.finish()
+    """The stationary vector of each class, and the factors that lead to the roots.
+
+    A root that is too rare for floats is replaced, in place, by the node at which that shows.
+    """
+    for attempt in range(4):
+        elimination = Elimination(graph, np.setdiff1d(np.arange(graph.size), roots)[::-1], backend)
+        try:
+            if backend is WIDE and not elimination.advance(1e6 + 500 * graph.size):
+                raise TooSlow
+            factors = elimination.finish()
+            break
+        except Underflow as error:
+            if attempt == 3 or classes[error.node] < 0:
+                raise
+            roots[classes[error.node]] = error.node
     times = unscale(*cycle_times(graph, factors, roots), backend, classes + 1)
     totals = backend.sum_by(classes + 1, times, len(roots) + 1)
     totals[0] = backend.one

@@ -1,4 +1,4 @@
-"""A model at given values as a CTMC in the PRISM language, with its measures as rewards."""
+"""A model at given values in the PRISM language, with its measures as rewards."""
 
 import math
 from collections.abc import Iterator
@@ -9,10 +9,11 @@ import numpy as np
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.driver import compile_declared
 from markovspec.compiler.levels.matrix import LevelMatrix
-from markovspec.compiler.reductions.phase_type import expand_phases, where_it_runs
+from markovspec.compiler.reductions.phase_type import expand_phases
+from markovspec.compiler.states.chain import is_instant
 from markovspec.errors import ModelError
-from markovspec.language.expressions import Expr, evaluate, tree
-from markovspec.language.instance import Instance, bind
+from markovspec.language.expressions import Expr, tree
+from markovspec.language.instance import Instance
 from markovspec.solvers.graphs.search import components
 
 from .prism_syntax import SMALLEST, Names, Writer, bare, truth
@@ -23,26 +24,20 @@ NEGLIGIBLE = 1e-9  # as a share of a rule's rate; PRISM itself iterates to 1e-6
 
 def prism_text(generator: BlockGenerator, levels: int | None) -> str:
     """The rules, with each phase-type clock as a variable, on the states up to the last level."""
-    instance, found = generator.instance, generator.matrix(levels)
-    start = dict(zip(instance.names, instance.start, strict=True))
-    for clock in instance.clocks:
-        entry, why = clock.law.phases().entry if clock.law.phase_count else [1], ""
-        if entry[-1]:
-            why = "its time can be zero"
-        elif max(entry) < 1 and evaluate(
-            bind(where_it_runs(generator, clock), instance.constants), start
-        ):
-            why = "its clock runs in the start state, from a random phase"
-        if why:
-            place = instance.declared.place(f'rule "{clock.name}"')
+    found = generator.matrix(levels)
+    if generator.instance.declared.slotted or (
+        generator.instance.declared.instant is not None and not generator.instance.clocks
+    ):
+        return "\n".join(_Program(generator.instance, found, by_states=True).lines(levels)) + "\n"
+    if generator.instance.clocks:
+        try:
+            reduced = expand_phases(generator)
+        except ModelError as error:
+            reason = str(error).partition("\n")[0]
             raise ModelError(
-                f"{place}: {why}, which PRISM cannot express.\n"
-                "Export the generator instead, as .mtx, .npz or .mat."
-            )
-    if instance.clocks:
-        reduced = expand_phases(generator, instance.constants).reduced
-        generator = compile_declared(replace(reduced, level=found.level))
-        found = generator.matrix(levels)
+                f"{reason}\nExport the generator instead, as .mtx, .npz or .mat."
+            ) from None
+        return prism_text(compile_declared(replace(reduced, level=found.level)), levels)
     return "\n".join(_Program(generator.instance, found).lines(levels)) + "\n"
 
 
@@ -51,11 +46,20 @@ class _Program:
     So unless all of those are states, each guard begins with a formula that says which are.
     """
 
-    def __init__(self, instance: Instance, found: LevelMatrix) -> None:
-        self.instance, self.level = instance, found.level
-        self.states = np.unique(found.states, axis=0)
+    def __init__(self, instance: Instance, found: LevelMatrix, by_states: bool = False) -> None:
+        """With `by_states`, each state gets one command, from its row of the matrix. A rule of the
+        model is no command if its jump is only a part of one in PRISM, as in a slot."""
+        self.instance, self.level, self.found = instance, found.level, found
+        start = np.array([instance.start])
+        if is_instant(instance, start)[0]:
+            raise ModelError(
+                "a clock starts at once from a random phase, which PRISM cannot express.\n"
+                "Export the generator instead, as .mtx, .npz or .mat."
+            )
+        self.states, count = np.unique(found.states, axis=0), len(found.names)
+        instance = replace(instance, names=found.names)
         unroller, names = Unroller(instance, self.states), Names()
-        self.first = int(unroller.index.find(np.array([instance.start]))[0])
+        self.first = int(unroller.index.find(start[:, :count])[0])
         if self.first < 0:
             raise ModelError("the start state lies beyond the last level.\nPass more levels.")
         if np.abs(self.states).max() >= 2**31:
@@ -63,14 +67,44 @@ class _Program:
                 "a variable passes 2**31, which PRISM cannot hold.\nShift or scale it."
             )
         self.variables = names.add(*instance.names)
-        self.actions = names.add(*dict.fromkeys(rule.name for rule in instance.rules))
+        self.actions = names.add(
+            *dict.fromkeys(rule.name for rule in instance.rules if not by_states)
+        )
         self.module, self.inside = names.add("queue", "is_state").values()
         self.writer = Writer(self.variables, unroller.columns)
         self.notes: list[str] = []
         self.rewards = self._rewards()
         sides = np.maximum(np.ptp(self.states, axis=0), 1) + 1
         self.scope = [self.inside] * (math.prod(sides.tolist()) > len(self.states))
-        self.copies = self._without_tiny([list(unroller.copies(rule)) for rule in instance.rules])
+        rules = () if by_states else instance.rules
+        self.copies = self._without_tiny([list(unroller.copies(rule)) for rule in rules])
+        self.rows = self._rows() if by_states else iter(())
+
+    def _rows(self) -> Iterator[str]:
+        states, matrix, names = (
+            self.found.states.tolist(),
+            self.found.matrix,
+            self.variables.values(),
+        )
+        for row, state in enumerate(states):
+            jumps = [
+                f"{float(rate)!r} : "
+                + (
+                    " & ".join(
+                        f"({name}' = {new})"
+                        for name, old, new in zip(names, state, states[target], strict=True)
+                        if old != new
+                    )
+                    or "true"
+                )
+                for target, rate in zip(matrix[row].indices, matrix[row].data, strict=True)
+                if rate > 0
+            ]
+            tests = " & ".join(
+                f"{name} = {value}" for name, value in zip(names, state, strict=True)
+            )
+            if jumps:
+                yield f"  [] {tests} -> {' + '.join(jumps)};"
 
     def _rewards(self) -> dict[str, Expr]:
         """The measures by their names in the file. One that can be negative becomes two."""
@@ -131,7 +165,7 @@ class _Program:
             notes += [f'"{old}" is called {new}.' for old, new in given.items() if old != new]
         for note in filter(None, notes + self.notes):
             yield "// " + " ".join(note.split()).encode("ascii", "backslashreplace").decode()
-        yield "\nctmc"
+        yield "\ndtmc" if instance.declared.slotted else "\nctmc"
         if self.scope:
             yield f"\nformula {self.inside} = {self.writer.membership(list(self.variables))};"
         yield f"\nmodule {self.module}"
@@ -141,6 +175,7 @@ class _Program:
         for copies in self.copies:
             yield ""
             yield from filter(None, map(self._command, copies))
+        yield from self.rows
         yield "endmodule"
         for name, expr in self.rewards.items():
             yield f'\nrewards "{name}"'

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from markovspec._limits import require
 from markovspec.errors import LimitError, ModelError, describe, shorten, unknown
@@ -23,6 +23,7 @@ class Range:
     name: str
     low: Expr
     high: Expr | None
+    labels: tuple[str, ...] = ()  # the names of the values 0, 1, ..., if they have names
 
     @property
     def ends(self) -> list[Expr]:
@@ -32,6 +33,30 @@ class Range:
         return f"{self.low}..{'' if self.high is None else self.high}"
 
 
+class NamedValue(int):
+    """An integer that prints as its name."""
+
+    name: str
+
+    def __new__(cls, value: int, name: str = "") -> NamedValue:
+        self = super().__new__(cls, value)
+        self.name = name
+        return self
+
+    def __repr__(self) -> str:
+        return self.name
+
+    __str__ = __repr__
+
+
+class Complaint(NamedTuple):
+    """What is wrong with a user's `rule`. The `text` has a place, {}, for `value`."""
+
+    rule: str
+    text: str
+    value: Expr
+
+
 @dataclass(frozen=True)
 class Rule:
     """A transition rule. For a rule with a clock, `rate` is the weight of the outcome."""
@@ -39,10 +64,21 @@ class Rule:
     name: str
     when: Expr
     rate: Expr
-    do: tuple[tuple[str, Expr], ...]  # variable, and its value after the jump
-    each: tuple[Range, ...]
-    after: Any  # None, a `call` tree or a frozen scipy distribution
-    restart: tuple[str, ...]
+    do: tuple[tuple[str, Expr], ...] = ()  # variable, and its value after the jump
+    each: tuple[Range, ...] = ()
+    after: Any = None  # None, a `call` tree or a frozen scipy distribution
+    restart: tuple[str, ...] = ()
+    pause: Expr | None = None
+    copies: Expr | None = None
+    slotted: bool = False  # is `rate` a probability in a slot?
+    # Only the compiler writes rules with these two.
+    complaint: Complaint | None = None  # what it means if the rate is negative
+    holds: int | None = None  # it is a loop, in the states where this rule's clock is paused
+
+    @property
+    def noun(self) -> str:
+        """The key under which `rate` is declared."""
+        return "weight" if self.after is not None else "probability" if self.slotted else "rate"
 
     @property
     def indices(self) -> frozenset[str]:
@@ -66,7 +102,17 @@ class Rule:
             do=tuple((variable, change(value)) for variable, value in self.do),
             each=tuple(Range(r.name, change(r.low), r.high and change(r.high)) for r in self.each),
             after=change(self.after) if isinstance(self.after, Expr) else self.after,
+            pause=self.pause and change(self.pause),
+            copies=self.copies and change(self.copies),
+            complaint=self.complaint
+            and self.complaint._replace(value=change(self.complaint.value)),
         )
+
+    def unpaused(self) -> Rule:
+        """The rule with a guard that holds only where it can fire."""
+        if self.pause is None:
+            return self
+        return replace(self, when=tree.both(self.when, Expr("not", self.pause)), pause=None)
 
     def spell_do(self) -> str:
         steps = []
@@ -96,12 +142,32 @@ class Declaration:
     measures: Mapping[str, Expr]
     level: Expr | None
     rules: tuple[Rule, ...]
-    instant: Expr | None = None  # set by reductions: states in which no time passes
+    slotted: bool = False  # is time discrete?
+    # Only the compiler's reductions set the next four.
+    original: Declaration | None = None  # the user's model, with the same first variables
+    instant: Expr | None = None  # the states in which no time passes
+    shaping: frozenset[str] = frozenset()  # parameters whose values the reduced rules rest on
+    memory: str | None = None  # an unbounded variable, with a clock for each of its first values
     source: str = field(default="", compare=False)  # the file's name, for messages
 
     @property
     def names(self) -> list[str]:
         return [variable.name for variable in self.variables]
+
+    @property
+    def shown(self) -> list[str]:
+        """The variables that the user has declared."""
+        return (self.original or self).names
+
+    @functools.cached_property
+    def labels(self) -> dict[str, Expr]:
+        """The number of each named value."""
+        return {name: tree.num(k) for v in self.variables for k, name in enumerate(v.labels)}
+
+    def named(self, place: int, value: int) -> int:
+        """A value of the variable in this place, which prints as its name if it has one."""
+        labels = self.variables[place].labels if place < len(self.variables) else ()
+        return NamedValue(value, labels[value]) if 0 <= value < len(labels) else value
 
     @functools.cached_property
     def clock_names(self) -> dict[str, None]:
@@ -114,11 +180,12 @@ class Declaration:
         return located(self.place(part))
 
     def written_out(self, expr: Expr, hidden: Collection[str] = (), *within: str) -> Expr:
-        """`expr` with each measure's expression for its name, unless something else has that name.
+        """`expr` with numbers for named values, and with each measure's expression for its name.
 
-        `hidden` are further such names, and `within` the measures that are being written out.
+        A parameter, a variable or a name in `hidden` wins over a measure. `within` are the measures
+        that are being written out.
         """
-        replacements = {}
+        replacements = dict(self.labels)
         for name in expr.names & self.measures.keys():
             if name in within and not (name in self.parameters or name in self.names):
                 cycle = shorten(" -> ".join([*within[within.index(name) :], name]))
@@ -138,7 +205,7 @@ class Declaration:
 
     @functools.cached_property
     def resolved(self) -> Declaration:
-        """The same model with no name of a measure in any expression."""
+        """The same model with no name of a measure or a value in any expression."""
 
         def rule(rule: Rule) -> Rule:
             return rule.mapped(lambda expr: self.written_out(expr, rule.indices))
@@ -173,7 +240,8 @@ class Declaration:
                     raise ModelError(
                         f'unknown name "{name}".\nFor a range with no end write "0..".'
                     )
-                raise ModelError(unknown("name", name, [*self.parameters, *state, *self.measures]))
+                known = [*self.parameters, *state, *self.measures, *self.labels]
+                raise ModelError(unknown("name", name, known))
             rank = len(default.shape) if isinstance(default, Table) else 0
             if rank != len(node.args) and (default is not None or name in state):
                 raise ModelError(
@@ -255,6 +323,17 @@ def read_range(name: str, value: object) -> Range:
         raise ModelError(f'{describe(value)} is not a range.\nWrite "0..c", or "0.." for no end.')
     endless = ends[1].strip() in ("", "∞")
     return Range(name, parse(ends[0]), None if endless else parse(ends[1]))
+
+
+def read_variable(name: str, value: object) -> Range:
+    """A range, or a list of names for the values 0, 1, ..."""
+    if not isinstance(value, list):
+        return read_range(name, value)
+    if not value or not all(isinstance(label, str) for label in value):
+        raise ModelError(
+            f'{describe(value)} is not a range.\nWrite "0..c", or name the values: ["idle", "busy"]'
+        )
+    return Range(name, tree.ZERO, tree.num(len(value) - 1), tuple(map(read_name, value)))
 
 
 def split_commas(text: str) -> list[str]:

@@ -59,8 +59,9 @@ def loads(text: str | bytes) -> Model:
             raise ModelError(unknown("key", key, MODEL_KEYS))
     rules = content.get("rules")
     for fields in rules.values() if isinstance(rules, dict) else ():
-        if isinstance(fields, dict) and isinstance(fields.get("when"), bool):
-            fields["when"] = str(fields["when"])
+        for key in ("when", "pause") if isinstance(fields, dict) else ():
+            if isinstance(fields.get(key), bool):
+                fields[key] = str(fields[key])
     return Model(**content)
 
 

@@ -35,13 +35,13 @@ class Clock:
     """The random time after which a rule fires. It runs while the rule's guard holds.
 
     It keeps its age over a jump unless the guard then fails, or the jump is by a rule in
-    `reset_by`. Wherever it starts, its time is drawn anew.
+    `reset_by`. Wherever it starts, its time is drawn anew, from the law in that state.
     """
 
     rule: int
     name: str
     law: Law
-    reset_by: tuple[int, ...]
+    reset_by: frozenset[int]
 
 
 @dataclass(frozen=True)
@@ -75,18 +75,19 @@ class Instance:
     def measures(self) -> dict[str, Expr]:
         return {k: self.read(v, f'measure "{k}"') for k, v in self.declared.measures.items()}
 
-    def rule_number(self, name: Any) -> int:
-        names = [rule.name for rule in self.rules]
+    def rules_named(self, name: object) -> list[int]:
+        """The numbers of the rules that stand for one of the user's."""
+        names = [rule.name for rule in (self.declared.original or self.declared).rules]
         if name not in names:
             raise ModelError(unknown("rule", name, names))
-        return names.index(name)
-
-    def rule(self, name: object) -> Rule:
-        return self.rules[self.rule_number(name)]
+        return [number for number, rule in enumerate(self.rules) if rule.name == name]
 
     def spell(self, state: Any) -> str:
+        """The user's variables in a state."""
+        declared = self.declared
         return ", ".join(
-            f"{name}={int(value)}" for name, value in zip(self.names, state, strict=True)
+            f"{name}={declared.named(place, int(state[place]))!r}"
+            for place, name in enumerate(declared.shown)
         )
 
     def spell_range(self, position: int) -> str:
@@ -114,6 +115,7 @@ def resolution_order(declared: Declaration) -> list[str]:
     for name, value in declared.parameters.items():
         formulas = [entry for entry in entries(value) if entry.op != "num"]
         uses[name] = {used for formula in formulas for used in formula.names}
+        uses[name] -= declared.labels.keys()
         for formula in formulas:
             with declared.at(f'parameter "{name}"'):
                 declared.check(formula)
@@ -163,7 +165,7 @@ def bind(expr: Expr, constants: Constants) -> Expr:
 
 def resolve(declared: Declaration, keep: frozenset[str] = frozenset()) -> dict[str, Expr | Table]:
     """Each parameter written out. Those in `keep` stay names."""
-    constants: dict[str, Expr | Table] = {}
+    constants: dict[str, Expr | Table] = dict(declared.labels)
     length = 0.0
     for name in resolution_order(declared):
         value = declared.parameters[name]
@@ -250,6 +252,8 @@ def bind_law(after: Any, constants: Constants) -> Law:
 def _clock(declared: Declaration, number: int, constants: Constants) -> Clock:
     rule = declared.rules[number]
     with declared.at(f'rule "{rule.name}"'):
-        (law := bind_law(rule.after, constants)).check()
-    resets = [n for n, other in enumerate(declared.rules) if other.resets(rule)]
-    return Clock(number, rule.name, law, tuple(resets))
+        law = bind_law(rule.after, constants)
+        if not law.names:  # one that reads the state is checked where it starts
+            law.check_for(declared.slotted)
+    resets = (n for n, other in enumerate(declared.rules) if other.resets(rule))
+    return Clock(number, rule.name, law, frozenset(resets))

@@ -23,19 +23,28 @@ from .declaration import (
     read_each,
     read_mapping,
     read_name,
-    read_range,
+    read_variable,
 )
 from .instance import resolution_order
+from .laws import LAWS
+from .laws.frozen import Frozen
 from .laws.reading import read_after
 from .notation import rules_table
-from .writer import plain, rule_fields, write_toml
+from .writer import plain, rule_fields, variable_fields, write_toml
 
-MODEL_KEYS = ("title", "assume", "parameters", "variables", "start", "rules", "measures", "level")
-RULE_KEYS = ("each", "when", "rate", "after", "weight", "do", "restart")
+MODEL_KEYS = (
+    *("title", "assume", "time", "level"),
+    *("parameters", "variables", "start", "rules", "measures"),
+)
+RULE_KEYS = (
+    *("each", "when", "rate", "probability", "after"),
+    *("weight", "do", "restart", "pause", "copies"),
+)
+TIMES = ("continuous", "discrete")
 
 
 class Model:
-    """A continuous-time Markov model: parameters, integer variables and transition rules.
+    """A Markov model: parameters, integer variables and transition rules.
 
     The keys are those of a model file. Wherever an expression is asked for, a string, a number
     or a sympy expression will do.
@@ -52,12 +61,15 @@ class Model:
         start: Values = None,
         level: object = None,
         rules: Mapping[str, Mapping[str, Any]] | None = None,
+        time: str = "continuous",
         **others: Any,
     ) -> None:
         _refuse(others, MODEL_KEYS)
         if not isinstance(title, str):
             raise ModelError("the title must be text.")
-        self._declared = Declaration(title, {}, (), (), {}, {}, None, ())
+        if not isinstance(time, str) or time not in TIMES:
+            raise ModelError(unknown("time", time, TIMES))
+        self._declared = Declaration(title, {}, (), (), {}, {}, None, (), time == "discrete")
         self._declare_names(parameters, variables)
         declared = self._declared
         conditions = (
@@ -70,6 +82,8 @@ class Model:
         require("expression", len(measures) + len(rules), "The list of rules and measures")
         for name, value in measures.items():
             with declared.at(f'measure "{name}"'):
+                if name in declared.labels:
+                    raise ModelError("a value has the same name. Rename one of them.")
                 measured[_label(name)] = to_declared(value)
         first = read_state(declared, start)
         declared = replace(declared, measures=measured)
@@ -102,12 +116,20 @@ class Model:
                 '"assume" stands among the parameters, where it is not checked.\n'
                 "Move it to the top of the file, above the first [table]."
             )
-        ranges = []
+        ranges, numbers = [], dict[str, int]()
         for name, value in variables.items():
             with declared.at(f'variable "{name}"'):
                 if name in defaults:
                     raise ModelError("a parameter has the same name. Rename one of them.")
-                ranges.append(read_range(read_name(name), value))
+                ranges.append(read_variable(read_name(name), value))
+                for number, label in enumerate(ranges[-1].labels):
+                    if label in defaults or label in variables:
+                        raise ModelError(f'the name "{label}" is already in use. Rename the value.')
+                    if (other := numbers.setdefault(label, number)) != number:
+                        raise ModelError(
+                            f'the value "{label}" would stand for both {other} and {number}.\n'
+                            "Rename it, or give it the same place in each list."
+                        )
         if not ranges:
             raise ModelError('the model has no variables.\nDeclare one, such as: n = "0.."')
         self._declared = declared = replace(declared, parameters=defaults, variables=tuple(ranges))
@@ -128,11 +150,18 @@ class Model:
         each: object = None,
         weight: Formula | None = None,
         restart: str | Iterable[str] = (),
+        probability: Formula | None = None,
+        pause: Formula | None = None,
+        copies: Formula | None = None,
         **others: Any,
     ) -> None:
-        """Add a rule: where `when` holds, `do` happens at `rate`, or `after` a random time."""
+        """Add a rule: where `when` holds, `do` happens at `rate`, or `after` a random time.
+
+        In discrete time, a rule has a `probability` in place of a rate.
+        """
         declared = self._declared
-        keys = dict(zip(RULE_KEYS, (each, when, rate, after, weight, do, restart), strict=True))
+        given = each, when, rate, probability, after, weight, do, restart, pause, copies
+        keys = dict(zip(RULE_KEYS, given, strict=True))
         with declared.at(f'rule "{name}"'):
             rule = _read_rule(declared, name, keys | others)
             if any(other.name == rule.name for other in declared.rules):
@@ -145,7 +174,7 @@ class Model:
             import sympy
 
         declared, result = self._declared, []
-        known = [*declared.parameters, *declared.names]
+        known = [*declared.parameters, *declared.names, *declared.labels]
         for name in map(read_name, names.replace(",", " ").split()):
             if name not in known and len(name) > 2 and nearest(name, known):
                 raise ModelError(unknown("name", name, known))
@@ -164,9 +193,14 @@ class Model:
         return {name: None if value is None else plain(value) for name, value in defaults.items()}
 
     @property
-    def variables(self) -> dict[str, str]:
-        """A copy of the variables' ranges."""
-        return {variable.name: str(variable) for variable in self._declared.variables}
+    def variables(self) -> dict[str, Any]:
+        """A copy of the variables' ranges, or of the names of their values."""
+        return variable_fields(self._declared)
+
+    @property
+    def time(self) -> str:
+        """Either "continuous" or "discrete"."""
+        return TIMES[self._declared.slotted]
 
     @property
     def rules(self) -> dict[str, dict[str, Any]]:
@@ -236,11 +270,23 @@ def _label(name: object) -> str:
 
 def _read_rule(declared: Declaration, name: object, keys: Mapping[str, Any]) -> Rule:
     _refuse(keys, RULE_KEYS)
-    each, when, rate, after, weight, do, restart = map(keys.get, RULE_KEYS)
+    each, when, rate, chance, after, weight, do, restart, pause, copies = map(keys.get, RULE_KEYS)
+    if (rate if declared.slotted else chance) is not None:
+        raise ModelError(
+            'in discrete time a rule has a "probability", not a "rate".'
+            if declared.slotted
+            else '"probability" is for discrete time.\nWrite "rate", or declare: time = "discrete"'
+        )
+    noun, rate = ("probability", chance) if declared.slotted else ("rate", rate)
     if (rate is None) == (after is None):
-        raise ModelError('give either "rate" or "after".')
-    if weight is not None and after is None:
-        raise ModelError('"weight" goes with "after". Multiply the rate instead.')
+        raise ModelError(f'give either "{noun}" or "after".')
+    for key, instead in (("weight", ""), ("copies", ""), ("pause", 'Add "not ..." to the guard')):
+        if keys.get(key) is not None and after is None:
+            raise ModelError(
+                f'"{key}" goes with "after". {instead or f"Multiply the {noun}"} instead.'
+            )
+    if copies is not None and declared.slotted:
+        raise ModelError('"copies" needs continuous time.\nUse a family with binomial masses.')
     family = _read_family(declared, each)
     scope = declared.names + [index.name for index in family]
     guard = declared.as_written(tree.TRUE if when is None else to_declared(when), scope, True)
@@ -256,6 +302,11 @@ def _read_rule(declared: Declaration, name: object, keys: Mapping[str, Any]) -> 
         each=family,
         after=None if after is None else _read_clock(declared, after),
         restart=tuple(map(_label, clocks)),
+        pause=None
+        if pause is None
+        else declared.as_written(to_declared(pause), declared.names, True),
+        copies=None if copies is None else declared.as_written(to_expr(copies), declared.names),
+        slotted=declared.slotted,
     )
 
 
@@ -265,7 +316,7 @@ def _read_family(declared: Declaration, each: object) -> tuple[Range, ...]:
     for index in family:
         for end in index.ends:
             declared.check(end, scope)
-        if index.name in scope or index.name in declared.parameters:
+        if index.name in (*scope, *declared.parameters, *declared.labels):
             raise ModelError(f'the index "{index.name}" is already a name in the model. Rename it.')
         scope = [*scope, index.name]
     endless = [index for index in family if index.high is None]
@@ -297,5 +348,13 @@ def _read_clock(declared: Declaration, after: object) -> Any:
     law = read_after(after)
     for argument in law.args if isinstance(law, Expr) else ():
         if not (argument.op == "name" and argument.value in declared.parameters):
-            declared.check(argument)
+            declared.check(argument, declared.names)
+    kind = LAWS[law.value] if isinstance(law, Expr) else Frozen
+    if declared.slotted and not kind.in_slots:
+        names = ", ".join(name for name, other in LAWS.items() if other.in_slots)
+        raise ModelError(
+            f"in discrete time a law is on whole numbers of slots.\nUse one of: {names}."
+        )
+    if not (declared.slotted or kind.in_continuous_time):
+        raise ModelError(f"the {kind.name} law counts slots.\nIn continuous time, use exponential.")
     return law

@@ -183,6 +183,10 @@ def rule_cells(rule: Rule) -> list[str]:
         law = latex(rule.after) if isinstance(rule.after, Expr) else escape(rule.after.dist.name)
         weight = "" if rule.rate == tree.ONE else rf"\text{{, weight }} {timing}"
         timing = rf"\text{{after }} {law}{weight}"
+    if rule.copies is not None:
+        timing += rf"\text{{, copies }} {latex(rule.copies)}"
+    if rule.pause is not None:
+        timing += rf"\text{{, paused if }} {latex(rule.pause)}"
     effects = [rf"{symbol(name)} \to {latex(value)}" for name, value in rule.do]
     effects += [escape(f"restart {name}") for name in rule.restart]
     return [escape(rule.name), r",\; ".join(guard), timing, r",\; ".join(effects)]
@@ -190,6 +194,7 @@ def rule_cells(rule: Rule) -> list[str]:
 
 def rules_table(declared: Declaration) -> str:
     """An array with a row for each rule, for use inside mathematics."""
-    header = " & ".join(map(escape, ("rule", "when", "rate", "do")))
+    timing = "probability" if declared.slotted else "rate"
+    header = " & ".join(map(escape, ("rule", "when", timing, "do")))
     rows = " \\\\\n".join(" & ".join(rule_cells(rule)) for rule in declared.rules)
     return f"\\begin{{array}}{{llll}}\n{header} \\\\ \\hline\n{rows}\n\\end{{array}}"

@@ -34,12 +34,13 @@ def rule_fields(rule: Rule) -> dict[str, Any]:
         fields["each"] = ", ".join(f"{index.name} in {index}" for index in rule.each)
     if rule.when != tree.TRUE:
         fields["when"] = str(rule.when)
-    if rule.after is None:
-        fields["rate"] = str(rule.rate)
-    else:
+    for key, expr in (("pause", rule.pause), ("copies", rule.copies)):
+        if expr is not None:
+            fields[key] = str(expr)
+    if rule.after is not None:
         fields["after"] = str(rule.after) if isinstance(rule.after, Expr) else rule.after
-        if rule.rate != tree.ONE:
-            fields["weight"] = str(rule.rate)
+    if rule.after is None or rule.rate != tree.ONE:
+        fields[rule.noun] = str(rule.rate)
     if rule.do:
         fields["do"] = rule.spell_do()
     if rule.restart:
@@ -47,17 +48,23 @@ def rule_fields(rule: Rule) -> dict[str, Any]:
     return fields
 
 
+def variable_fields(declared: Declaration) -> dict[str, Any]:
+    return {v.name: list(v.labels) or str(v) for v in declared.variables}
+
+
 def write_toml(declared: Declaration) -> str:
     top: dict[str, Any] = {"format": FORMAT}
     if declared.title:
         top["title"] = declared.title
+    if declared.slotted:
+        top["time"] = "discrete"
     if declared.assume:
         top["assume"] = list(map(str, declared.assume))
     if declared.level is not None:
         top["level"] = str(declared.level)
     tables: dict[str, Mapping[str, Any]] = {
         "parameters": {k: "?" if v is None else plain(v) for k, v in declared.parameters.items()},
-        "variables": {variable.name: str(variable) for variable in declared.variables},
+        "variables": variable_fields(declared),
         "start": {name: plain(value) for name, value in declared.start.items()},
     }
     for rule in declared.rules:

@@ -8,7 +8,7 @@ import operator
 import random
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from markovspec._limits import require
 from markovspec.errors import AccuracyError, LimitError, ModelError, shorten
@@ -20,24 +20,36 @@ from markovspec.language.laws import SUM_TOLERANCE
 from .families import PROBED, Family, Meter, Scope, Stretch
 
 State = tuple[int, ...]
-NO_CLOCK = -1
 _BYTES_PER_MOVE = 400
 
 
 class Node:
-    """A state. Its tables are filled by `Chain.expand`, which gives it a `number`."""
+    """A state, and in discrete time whose turn it is. `Chain.expand` fills in its tables, and gives
+    it a `number`."""
 
-    __slots__ = ("clock", "cuts", "moves", "number", "outcome_cuts", "outcomes", "state", "stay")
+    __slots__ = ("clocks", "cuts", "moves", "number", "state", "stay", "turn")
 
-    clock: int  # the position of the rule whose clock runs here
+    clocks: dict[int, Timer]  # those that run or are paused here, by the positions of their rules
     stay: float  # the mean time until a move
-    moves: list[Move]  # by rules with a rate
+    moves: list[Move]  # by rules with a rate or a probability
     cuts: list[float]  # these divide 0..1 among the moves
-    outcomes: list[Move]  # of the clock
-    outcome_cuts: list[float]
 
-    def __init__(self, state: State) -> None:
-        self.state, self.number = state, -1
+    def __init__(self, state: State, turn: int) -> None:
+        self.state, self.turn, self.number = state, turn, -1
+
+    @property
+    def targets(self) -> list[Node | Lottery]:
+        outcomes = (move for clock in self.clocks.values() for move in clock.outcomes)
+        return [move.target for move in (*self.moves, *outcomes)]
+
+
+class Timer(NamedTuple):
+    """The clocks of one rule in one state."""
+
+    copies: int
+    paused: bool
+    outcomes: list[Move]
+    cuts: list[float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +61,9 @@ class Lottery:
     stretch: Stretch
 
 
-Move = tuple[Node | Lottery, bool]  # where to, and whether that restarts the running clock
+class Move(NamedTuple):
+    target: Node | Lottery
+    action: Action | None  # None if a turn passes without a firing
 
 
 def remembered(
@@ -74,7 +88,11 @@ class Action:
 
     def __init__(self, instance: Instance, rule: Rule, written: Rule, meter: Meter) -> None:
         self.instance, self.rule, self.written, self.meter = instance, rule, written, meter
-        noun = "rate" if rule.after is None else "weight"
+        noun = rule.noun
+        self.restarts = [c.rule for c in instance.clocks if c.name in rule.restart]
+        self.copies, self.paused = map(
+            self._function, (rule.copies or tree.ONE, rule.pause or tree.FALSE)
+        )
         self.whole = Family(rule.each, rule.when, rule.rate, noun, meter)
         # The parts without an index are taken out, so that states can share a family's table.
         guard, inner_guard = tree.split(rule.when, "and", rule.indices)
@@ -152,55 +170,77 @@ class Chain:
             Action(instance, rule, written, self.meter)
             for rule, written in zip(instance.rules, instance.declared.rules, strict=True)
         ]
-        self.nodes: dict[State, Node] = {}
+        self.nodes: dict[tuple[State, int], Node] = {}
         self.expanded: list[Node] = []
-        self.start = self.node(instance.start)
+        self.start, self.slotted = self.node(instance.start), instance.declared.slotted
         self._moves = 0
 
-    def node(self, state: State) -> Node:
-        return self.nodes.get(state) or self.nodes.setdefault(state, Node(state))
+    def node(self, state: State, turn: int = 0) -> Node:
+        return self.nodes.get((state, turn)) or self.nodes.setdefault(
+            (state, turn), Node(state, turn)
+        )
+
+    def following(self, node: Node, state: State) -> Node:
+        """The node of `state`, after a jump out of `node`."""
+        return self.node(state, (node.turn + 1) % (len(self.actions) or 1) if self.slotted else 0)
 
     def expand(self, node: Node) -> None:
-        node.clock, node.outcomes, node.outcome_cuts = NO_CLOCK, [], []
-        moves: list[tuple[Node | Lottery, Action]] = []
-        rates: list[float] = []
+        node.clocks, node.moves, rates = {}, [], list[float]()
         for position, action in enumerate(self.actions):
+            has_turn = not self.slotted or position == node.turn
             try:
-                family, factor, stretches = action.members(node.state)
-                if not stretches:
+                if action.rule.after is None and not has_turn:
                     continue
-                live = [stretch for stretch in stretches if stretch.most > 0]
-                targets = self._targets(node.state, action, family, live)
+                family, factor, stretches = action.members(node.state)
+                if not stretches or not (copies := self._copies(node, action)):
+                    continue
+                paused = bool(action.paused(node.state))
+                live = [x for x in stretches if x.most > 0 and has_turn and not paused]
+                moves = [
+                    Move(target, action) for target in self._targets(node, action, family, live)
+                ]
                 sizes = [factor * stretch.most * stretch.count for stretch in live]
                 if action.rule.after is None:
-                    moves += [(target, action) for target in targets]
-                    rates += sizes
+                    node.moves, rates = node.moves + moves, rates + sizes
+                    if self.slotted:
+                        _check_total(stretches, factor, "probabilities", lower=False)
                 else:
-                    self._check_clock(node, stretches)
-                    node.clock, node.outcome_cuts = position, _cuts(sizes)
-                    node.outcomes = [(target, True) for target in targets]
+                    _check_total(stretches, 1, "weights", lower=True)
+                    node.clocks[position] = Timer(copies, paused, moves, _cuts(sizes))
             except (ModelError, LimitError) as error:
                 raise action.located(node.state, error) from None
-        clock = None if node.clock == NO_CLOCK else self.actions[node.clock].rule.name
         total = sum(rates)
-        if rates and not 1e-280 < total < 1e280:
+        if self.slotted:
+            # A stretch is drawn by a bound on its probabilities, so the total may be above 1.
+            if total < 1 - float(SUM_TOLERANCE) or any(
+                type(x.target) is Lottery for x in node.moves
+            ):
+                node.moves.append(Move(self.following(node, node.state), None))
+                rates.append(max(1 - total, 0))
+        elif rates and not 1e-280 < total < 1e280:
             raise AccuracyError(
                 f"in state {self.instance.spell(node.state)}, the total rate is beyond the range "
                 "of floats.\nMeasure time in another unit."
             )
-        node.moves = [(target, clock in action.rule.restart) for target, action in moves]
-        node.cuts, node.stay = _cuts(rates), 1 / total if rates else math.inf
+        node.cuts, node.stay = _cuts(rates), 1 / total if total else math.inf
         node.number = len(self.expanded)
         self.expanded.append(node)
-        self._moves += 2 + len(moves) + len(node.outcomes)
-        self.meter.charge(len(self.actions) + len(moves))
+        self._moves += 2 + len(node.targets)
+        self.meter.charge(len(self.actions) + len(node.moves))
         require("memory", self._moves * _BYTES_PER_MOVE, "Keeping the simulated states")
 
+    def _copies(self, node: Node, action: Action) -> int:
+        copies = action.copies(node.state)
+        if not (copies >= 0 and is_integer(copies)):
+            raise ModelError(f'the number of copies, "{action.written.copies}", is {show(copies)}.')
+        return int(copies)
+
     def _targets(
-        self, state: State, action: Action, family: Family, stretches: list[Stretch]
+        self, node: Node, action: Action, family: Family, stretches: list[Stretch]
     ) -> list[Node | Lottery]:
+        state = node.state
         targets = [
-            self.node(action.target(state, stretch.indices))
+            self.following(node, action.target(state, stretch.indices))
             if stretch.count == 1
             else Lottery(action, family, stretch)
             for stretch in stretches
@@ -215,21 +255,6 @@ class Chain:
                 break
         return targets
 
-    def _check_clock(self, node: Node, stretches: list[Stretch]) -> None:
-        if node.clock != NO_CLOCK:
-            raise ModelError(
-                f'its clock and that of rule "{self.actions[node.clock].rule.name}" run at once.\n'
-                "Make their guards exclude each other, or give one of them a rate."
-            )
-        least = math.fsum(stretch.least * stretch.count for stretch in stretches)
-        most = math.fsum(stretch.most * stretch.count for stretch in stretches)
-        if least > 1 + SUM_TOLERANCE or most < 1 - SUM_TOLERANCE:
-            digits = 13 if most - least < 1e-12 else 3
-            raise ModelError(
-                f"the weights sum to {(least + most) / 2:.{digits}g} and not to 1.\n"
-                'Let "weight" be the probability of each outcome.'
-            )
-
     def draw(self, node: Node, lottery: Lottery) -> Node | None:
         """Where a member of the stretch leads, or None if the one drawn is thinned out."""
         action, stretch = lottery.action, lottery.stretch
@@ -240,9 +265,24 @@ class Chain:
             rate = lottery.family.member({**action.scope(node.state), **indices})
             if rate is None or self.random.random() * stretch.most >= rate:
                 return None
-            return self.node(action.target(node.state, indices))
+            return self.following(node, action.target(node.state, indices))
         except (ModelError, LimitError) as error:
             raise action.located(node.state, error) from None
+
+
+def _check_total(stretches: list[Stretch], factor: float, noun: str, lower: bool) -> None:
+    """The members sum to at most 1, and with `lower` to no less."""
+    least = factor * math.fsum(stretch.least * stretch.count for stretch in stretches)
+    most = factor * math.fsum(stretch.most * stretch.count for stretch in stretches)
+    if not lower and least <= 1 < most - 1e-4:
+        raise ModelError("its probabilities fall too slowly to be drawn.\nBound the index.")
+    if least > 1 + SUM_TOLERANCE or (lower and most < 1 - SUM_TOLERANCE):
+        total = f"the {noun} sum to {(least + most) / 2:.{13 if most - least < 1e-12 else 3}g}"
+        raise ModelError(
+            f'{total} and not to 1.\nLet "weight" be the probability of each outcome.'
+            if lower
+            else f"{total}, which is above 1."
+        )
 
 
 def _cuts(sizes: list[float]) -> list[float]:

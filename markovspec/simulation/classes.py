@@ -21,7 +21,7 @@ def closed_class(chain: Chain) -> list[Node] | None:
     for row, node in enumerate(nodes):
         if node.number < 0 and len(chain.expanded) < most and chain.meter.terms < terms:
             chain.expand(node)
-        targets = [None] if node.number < 0 else [t for t, _ in node.moves + node.outcomes]
+        targets = [None] if node.number < 0 else node.targets
         for target in targets:
             if not isinstance(target, Node):
                 open_rows.append(row)
@@ -40,7 +40,9 @@ def closed_class(chain: Chain) -> list[Node] | None:
         raise _two_classes(chain, "has", *list(closed.values())[:2])
     if not closed:
         return None
-    return [node for label, node in zip(labels, nodes, strict=True) if label in closed]
+    return [
+        node for label, node in zip(labels, nodes, strict=True) if label in closed and not node.turn
+    ]
 
 
 def check_modes(chain: Chain, position: int, end: Node) -> None:
@@ -53,7 +55,7 @@ def check_modes(chain: Chain, position: int, end: Node) -> None:
         modes.setdefault(node.state[position], []).append(node)
     for value, nodes in modes.items():
         if value != end.state[position] and len(nodes) >= _CONVINCING:
-            targets = [target for node in nodes for target, _ in node.moves + node.outcomes]
+            targets = [target for node in nodes for target in node.targets]
             if all(t.state[position] == value for t in targets if isinstance(t, Node)):
                 raise _two_classes(chain, "seems to have", end, nodes[-1])
 

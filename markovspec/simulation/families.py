@@ -21,7 +21,7 @@ from .intervals import NO, YES, Bounds, to_wide, truth, wide, wide_lock
 Scope = Mapping[str, int]
 
 PROBED = 10**6  # the largest index at which a member is checked before it is drawn
-_LISTED = 64  # a range with no more members is listed
+_LISTED = 64  # a range with no more members is listed; of probabilities, 30 times as many
 _FAR, _HORIZON = 2**80, 2**100  # the members between these must be negligible, and are dropped
 _NEGLIGIBLE = 1e-9
 _TIDY, _MOST = 400, 6000  # stretches spent on making the bounds tight, and on making them usable
@@ -94,7 +94,10 @@ class Family:
         index = self.each[len(indices)]
         low = self._end(index.low, scope)
         high = None if index.high is None else self._end(index.high, scope)
-        if high is None or (index is self.each[-1] and high - low >= _LISTED):
+        if high is None or (
+            index is self.each[-1]
+            and high - low >= _LISTED * (30 if self.noun == "probability" else 1)
+        ):
             with wide_lock:
                 envelope = _Envelope(self, scope, low, high).refined()
             for first, count, least, most in envelope:

@@ -15,7 +15,7 @@ from markovspec.language.expressions import Expr, Formula, Values, tree
 from markovspec.language.instance import Instance, instantiate
 from markovspec.language.model import Model, declaration_of
 
-from .chain import NO_CLOCK, Chain
+from .chain import Chain
 from .classes import check_modes, closed_class
 from .estimates import BATCHES, TOO_CORRELATED, Estimate, Maximum, Ratio, sample_ratio
 from .statistics import Batch, BusyPeriods, Readings
@@ -59,7 +59,7 @@ def simulate(
     of: Formula | None = None,
     idle: Formula | None = None,
 ) -> Simulation:
-    """Estimate the model's measures in the long run from one path of `events` jumps.
+    """Estimate the model's measures in the long run from one path of `events` jumps or slots.
 
     The first fifth of the path is a warm-up. With `of`, `.maximum` describes the largest value
     of that expression in a busy period: from leaving the start state, or the states where `idle`
@@ -124,7 +124,7 @@ class _Run:
             while self.events < end:
                 path, stays = self.walk.advance(min(end - self.events, _CHUNK))
                 for position in np.flatnonzero(np.isinf(stays)).tolist():
-                    if chain.expanded[path[position]].clock == NO_CLOCK:
+                    if not chain.expanded[path[position]].clocks:
                         self.absorptions += 1
                         self.last_absorption = self.events + position
                         self.sink = chain.expanded[path[position]]
@@ -237,9 +237,9 @@ class _Run:
         return np.asarray((values == values[0]).all(axis=0))
 
     def _check_clocks(self) -> None:
-        running = {self.chain.expanded[number].clock for number in self.visited} - {NO_CLOCK}
+        running = {rule for number in self.visited for rule in self.chain.expanded[number].clocks}
         for clock in self.instance.clocks:
-            if clock.rule in running and not clock.law.has_moment(2):
+            if clock.rule in running and not clock.law.names and not clock.law.has_moment(2):
                 self.notes.append(
                     f'The time of rule "{clock.name}" has no finite variance. The intervals may '
                     "be too narrow, and a mean may be infinite."

@@ -67,6 +67,9 @@ class Fingerprint:
         if isinstance(value, Model):
             d = declaration_of(value)
             rules = [(r.name, r.when, r.rate, r.do, r.each, r.after, r.restart) for r in d.rules]
+            added = [(r.pause, r.copies, r.slotted) for r in d.rules]
+            if any(map(any, added)):
+                return inner(d.parameters, d.variables, d.assume, d.start, d.measures, rules, added)
             return inner(d.parameters, d.variables, d.assume, d.start, d.measures, d.level, rules)
         if isinstance(value, Result):
             self.was_internal = True

@@ -1,6 +1,7 @@
 """The balance of flows, from the rules read one state at a time.
 
-No level, block or array of rates is used here, so a fault of the compiler cannot hide itself.
+No level, block or array of rates is used here, so a fault in those cannot hide itself. A model
+that the compiler has rewritten with more variables is read in that form.
 """
 
 import math
@@ -16,7 +17,7 @@ from markovspec.compiler.batches.series import series
 from markovspec.errors import MarkovSpecError
 from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, evaluate, tree
-from markovspec.language.instance import Instance
+from markovspec.language.instance import Instance, bind
 from markovspec_backends import Array
 
 State = tuple[int, ...]
@@ -99,6 +100,7 @@ def imbalance(instance: Instance, weights: Weights) -> tuple[float, int]:
     so a state may seem to give more than it gets, but never less. Then only the surplus counts.
     """
     readings = [_Reading(instance, rule) for rule in instance.rules]
+    instant = _reader(bind(instance.declared.instant or tree.FALSE, instance.constants))
     sizes = weights.time / (weights.time.sum() or 1) + weights.fired / (weights.fired.sum() or 1)
     order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
     surplus, total, judged = defaultdict[State | None, float](float), 0.0, list[State]()
@@ -120,7 +122,8 @@ def imbalance(instance: Instance, weights: Weights) -> tuple[float, int]:
             judged += [state] * counts
             surplus[state] += started
             for reading in readings:
-                weight = time if reading.rule.after is None else fired
+                visited = reading.rule.after is not None or instant(scope)
+                weight = fired if visited else time
                 moves = reading.moves(state, scope) if weight and reading.gate(scope) else ()
                 for target, rate in moves:
                     if target != state:

@@ -117,6 +117,7 @@ def _occupation(window: TruncatedChain, graph: Graph, start: Array, moving: Arra
 
 def _weights(
     window: TruncatedChain,
+    count: int,
     occupation: Array,
     start: Array,
     moving: Array,
@@ -129,8 +130,8 @@ def _weights(
     columns = (time, 0 * time if fired is None else fired, started)
     scale = max(time.max(), occupation[-1])
     time, fired, started = (FLOATS.array(column / scale) for column in columns)
-    states, own = window.chain.states[: len(time)], ~window.chain.instant[: len(time)]
-    count = states.shape[1] - (window.instance.declared.instant is not None)
+    states = window.chain.states[: len(time)]
+    own = ~states[:, count:].any(axis=1)  # not in the middle of a batch
     judged = (
         np.ones(len(time), bool)
         if idle is None
@@ -162,7 +163,9 @@ class Passage(Subject):
             self._found = {"probability": found[window.done] / found[-1], "mean": total / found[-1]}
             if stopped.escapes and self.result.probability == 1:
                 self._found["probability"] = None  # it follows from the drift, not from a solve
-            return _weights(window, found, stopped.start, moving)
+            return _weights(
+                window, len(self.generator().instance.names), found, stopped.start, moving
+            )
 
     def otherwise(self, name: str) -> Number:
         return self._found.get(name) if self.answer(self.result, name) < np.inf else None
@@ -199,7 +202,14 @@ class Maximum(Subject):
         records, moving, found = self._stopped(self._levels[-1])
         window = records.window
         with window.backend.context():
-            return _weights(window, found, records.start, moving, records.resting)
+            return _weights(
+                window,
+                len(self.generator().instance.names),
+                found,
+                records.start,
+                moving,
+                records.rerouted,
+            )
 
     def otherwise(self, name: str) -> Number:
         call, arguments = read_question(name, self.forms)

@@ -37,12 +37,12 @@ MODELS = {
 def test_phases_as_variables(name):
     model = declare({"n": "0..", "v": "0..1"}, MODELS[name])
     generator = compile_model(model, None)
-    reduction = expand_phases(generator, generator.instance.constants)
-    rules = [replace(r, name=f"r{i}") for i, r in enumerate(reduction.reduced.rules)]
-    reduced = ms.loads(write_toml(replace(reduction.reduced, rules=tuple(rules))))
+    declared = expand_phases(generator)
+    rules = [replace(r, name=f"r{i}") for i, r in enumerate(declared.rules)]
+    reduced = ms.loads(write_toml(replace(declared, rules=tuple(rules))))
     assert not any("after" in keys for keys in reduced.rules.values())
     ours, theirs = ms.stationary(reduced), ms.stationary(model)
     close(ours.mean("n * n + v"), theirs.mean("n * n + v"))
-    for number, own in enumerate(model.rules):
-        total = sum(ours.throughput(f"r{i}") for i in reduction.rules_of(number))
+    for own in model.rules:
+        total = sum(ours.throughput(f"r{i}") for i, r in enumerate(declared.rules) if r.name == own)
         close(total, theirs.throughput(own))

@@ -13,6 +13,8 @@ from markovspec.compiler.states.index import Index
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr
+from markovspec.solvers.graphs.graph import Graph
+from markovspec.solvers.graphs.instants import past_instants
 from markovspec.solvers.levels.finite_qbd import level_vector
 from markovspec.solvers.levels.max_level import NO_LEVEL, MaxLevelSolver
 from markovspec_backends import Array
@@ -23,13 +25,35 @@ class BusyPeriods:
     with this maximum so far it went `outside` the truncation, or was `cut_off` by a long batch."""
 
     def __init__(
-        self, window: TruncatedChain, of: Expr, idle: Expr, in_equilibrium: bool, bounded: bool
+        self,
+        window: TruncatedChain,
+        of: Expr,
+        idle: Expr,
+        in_equilibrium: bool,
+        bounded: bool,
+        unseen: Expr | None,
     ) -> None:
-        """`bounded` says that no state beyond the window has a larger value than those in it."""
+        """`bounded` says that no state beyond the window has a larger value than those in it.
+
+        The states in which `unseen` holds are passed in no time, and are neither idle nor busy.
+        """
         self.window, backend, nodes, graph = window, window.backend, window.nodes, window.graph
         resting = np.append(window.holds(idle, "idle"), np.zeros(4, bool))
         resting[nodes.inside :] &= not window.instance.has_batches
-        start = _stationary_entries(window, resting) if in_equilibrium else window.start
+        start, passed = window.start, np.zeros(graph.size, dtype=bool)
+        if unseen is not None:
+            states = window.chain.states
+            passed[:-4] = spread(unseen, columns_of(window.instance, states), len(states))[
+                nodes.state
+            ]
+            inner = passed & (np.arange(graph.size) < nodes.inside)
+            graph, start = past_instants(graph, start, resting, inner, backend)
+        # The nodes whose flows are not those of the rules.
+        self.rerouted = resting.copy()
+        if unseen is not None:
+            through = window.graph.only((resting | passed)[window.graph.source])
+            self.rerouted |= through.reached(np.flatnonzero(resting | (window.start != 0)))
+        start = _stationary_entries(window, graph, resting) if in_equilibrium else start
         target = np.where(resting[graph.target] & ~resting[graph.source], window.done, graph.target)
         outer = np.arange(nodes.inside, nodes.graph.size)
         graph = replace(graph, target=target).plus(
@@ -49,7 +73,7 @@ class BusyPeriods:
             raise ModelError(
                 f"from state {window.spell(node)}, {what}.\nChoose another start or idle=."
             )
-        busy = used & ~resting[: len(used)]
+        busy = used & ~(resting | passed)[: len(used)]
         value = np.full(len(used), NO_LEVEL)
         value[busy] = whole_values(
             window.instance, of, window.chain.states[nodes.state[busy]], "of"
@@ -112,7 +136,7 @@ def _grows_outward(window: TruncatedChain, of: Expr) -> bool:
     return True
 
 
-def _stationary_entries(window: TruncatedChain, resting: Array) -> Array:
+def _stationary_entries(window: TruncatedChain, graph: Graph, resting: Array) -> Array:
     """Where the stationary flow out of the idle states leads, as a distribution over nodes."""
     backend, chain, space = window.backend, window.chain, window.space
     stages = choose_stages([chain], window.cut, backend)
@@ -122,7 +146,7 @@ def _stationary_entries(window: TruncatedChain, resting: Array) -> Array:
     kept, states = nodes.recurrent(nodes.graph), nodes.chain.states[nodes.state]
     levels = states[kept][:, list(space.open) or [0]].sum(axis=1)
     rows = Index(chain.states).find(states[kept])
-    weight, graph = backend.zeros(window.graph.size), window.graph
+    weight = backend.zeros(graph.size)
     weight[window.nodes.first[rows] + nodes.stage[kept]] = level_vector(
         nodes.graph.among(kept), levels, backend, nodes.points()[kept]
     )

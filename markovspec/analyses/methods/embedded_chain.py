@@ -121,7 +121,7 @@ class AtStarts(ClockMethod):
 
     def cost(self) -> Cost:
         chain, backend, band = self.chain, self.backend, self._band + 32
-        if not self._clocks or not backend.eps or chain.instance.declared.instant is not None:
+        if not self._clocks or not backend.eps or (chain.holds >= 0).any():
             raise Unsuitable("no fixed or uniform time runs against many events")
         products = sum(
             len(c.law.pieces() or ()) * 2 * (math.log2(self._events(c)) + 8) for c in self._clocks
@@ -161,7 +161,10 @@ class AtStarts(ClockMethod):
         single = {clock.rule: erlang_stages(1, mpq(1), backend) for clock in self._clocks}
         nodes = expand(chain, choose_stages([chain], self.cut, backend, given=single), backend)
         graph, size, clock_of = nodes.graph, nodes.graph.size, running(chain)
-        action, levels = nodes.inherited(clock_actions(chain, clock_of)), self.levels[nodes.state]
+        action, levels = (
+            nodes.inherited(clock_actions(chain, clock_of[:, None])),
+            self.levels[nodes.state],
+        )
         squared = np.isin(clock_of, list(single))[nodes.state]
         shift = squared[graph.source] * np.where(action == FIRE, size, 2 * size)
         embedded = Graph(3 * size, graph.source + shift, graph.target, graph.rate)

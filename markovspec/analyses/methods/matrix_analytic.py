@@ -6,6 +6,7 @@ neither, several levels count as one. A disaster is a phase of G that is never l
 """
 
 import functools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from markovspec.analyses.results.geometric_tail import GeometricTail, grid_colum
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.solution import Solution
 from markovspec.compiler.block_generator import Tops
-from markovspec.compiler.clocks.actions import running
+from markovspec.compiler.clocks.actions import clock_table
 from markovspec.compiler.clocks.stages import choose_stages
 from markovspec.compiler.levels.boundary import Boundary
 from markovspec.compiler.levels.structure import steady_level
@@ -66,8 +67,8 @@ class MatrixAnalytic(StationaryMethod):
     def cost(self, group: int | None = None) -> Cost:
         pattern, backend, group = self._pattern, self.backend, group or self._group
         stages = choose_stages([pattern.at(pattern.tail.reference)], self.cut, backend)
-        clock = running(pattern.chain)[: pattern.chain.inside].tolist()
-        width = group * sum(len(stages[rule].fire) if rule >= 0 else 1 for rule in clock)
+        table = clock_table(pattern.chain)[: pattern.chain.inside].tolist()
+        width = group * sum(math.prod(len(stages[k].fire) for k in row if k >= 0) for row in table)
         blocks = sum(-(-reach // group) for reach in _reaches(pattern)) + 2
         boundary = 20 * _irregular(pattern) / group * blocks * width * backend.cost
         dense = width**3 * blocks * max(backend.cost / 20, 1)

@@ -1,6 +1,7 @@
 """Means and distributions under a stationary law: in time, or at the firings of a rule."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
-from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, Formula, tree
 from markovspec_backends import Array, Number
 
@@ -25,23 +25,21 @@ from .quantities import MASS, Quantity
 class Averages(Tabular, Result):
     """Each method takes an expression in the state, or the name of a measure."""
 
-    def __init__(
-        self, equilibrium: Equilibrium, rule: Rule | None = None, after: bool = False
-    ) -> None:
-        self._equilibrium, self._rule, self._after = equilibrium, rule, after
+    def __init__(self, equilibrium: Equilibrium, weight: Quantity = MASS) -> None:
+        self._equilibrium, self._weight = equilibrium, weight
         self._instance, self._precision = equilibrium.instance, equilibrium.precision
         self._known: dict[Expr, Any] = {}
 
     def _raw(self, expr: Expr) -> Number:
         if expr not in self._known:
-            self._known[expr] = self._equilibrium.mean(Quantity(expr, self._rule, self._after))
+            self._known[expr] = self._equilibrium.mean(replace(self._weight, expr=expr))
         return self._known[expr]
 
     def _mean(self, expr: Expr) -> Number:
-        if self._rule is None:
+        if self._weight.rule is None:
             return self._raw(expr)
         total, own = self._raw(tree.ONE), self._raw(expr)
-        name = self._rule.name
+        name = self._weight.rule
         self._precision.check_divisor(total, f'rule "{name}" never fires in the stationary regime')
         with self._precision.backend.context():
             return own / total
@@ -85,7 +83,7 @@ class Averages(Tabular, Result):
         }
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
-        found = self.measures or {name: self.mean(name) for name in self._instance.names}
+        found = self.measures or {name: self.mean(name) for name in self._instance.declared.shown}
         return (
             ("measure", "mean"),
             [(k, spell(v, self._precision.digits)) for k, v in found.items()],
@@ -99,16 +97,18 @@ def equilibrium_of(result: Averages) -> Equilibrium:
 
 def weighted_states(result: Averages) -> tuple[Array, Array]:
     """The states that hold all but a negligible mass, and their probabilities."""
-    equilibrium, instance, rule = result._equilibrium, result._instance, result._rule
+    equilibrium, weight = result._equilibrium, result._weight
     equilibrium.mean(MASS)
     solution, backend = equilibrium.solution, equilibrium.precision.backend
     with backend.context():
         states, time, fired = equilibrium.listed(1e-9)
-        weights = fired if Quantity(tree.ONE, rule).is_clocked else time
-        if rule is not None:
-            firing = Quantity(tree.ONE, rule).firing(instance, states, solution.cut, backend)
-            weights = weights[firing.rows.source] * firing.numbers(backend)
-            states = firing.target if result._after else states[firing.rows.source]
+        weights = fired if weight.is_clocked else time
+        if weight.rule is not None:
+            firings = weight.firings(result._instance, states, solution.cut, backend)
+            weights = np.concatenate([weights[f.rows.source] * f.numbers(backend) for f in firings])
+            states = np.vstack(
+                [f.target if weight.after else states[f.rows.source] for f in firings]
+            )
         used = weights != 0
         return states[used], weights[used] / weights.sum()
 

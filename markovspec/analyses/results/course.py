@@ -33,7 +33,13 @@ class Course:
         self.used[-4:] = True
         timed, points = window.nodes.timed[self.used[:-4]], window.points()[self.used]
         self.evolution = Evolution(
-            graph.among(self.used), start[self.used], timed, points, window.cut.negligible, backend
+            graph.among(self.used),
+            start[self.used],
+            timed,
+            points,
+            window.cut.negligible,
+            backend,
+            window.instance.declared.slotted,
         )
         if earlier is not None and earlier.window.backend is backend:
             self.evolution.power, cuts = earlier.evolution.power, (earlier.window.cut, window.cut)
@@ -65,11 +71,17 @@ class Course:
         full[self.window.cut_off] += self.evolution.neglected if time else 0
         return Snapshot(full, units, bounds)
 
+    def entering(self, vector: Array, node: int) -> Number:
+        """The flow from a distribution into a node."""
+        graph = self.evolution.graph
+        edges = graph.only(graph.target == np.count_nonzero(self.used[:node]))
+        return vector[self.used][edges.source] @ edges.rate if len(edges.rate) else vector[0] * 0
+
     @property
     def reach(self) -> int:
         """For `Answer`. At short times the loss falls ever faster with the truncation level, so
         one that is just higher will probably do."""
-        return (self.window.size + 1) * (self.evolution.method == "uniformization")
+        return (self.window.size + 1) * ("Krylov" not in self.evolution.method)
 
     def accurately(self, question: Callable[[], Answer], precision: Precision) -> Answer:
         """The answer, by a stricter method if the error of a quick one is what spoils it."""

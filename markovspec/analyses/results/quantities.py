@@ -1,5 +1,7 @@
 """What can be averaged over states: an expression, or the rate of a rule times an expression."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,7 +13,6 @@ from markovspec.compiler.evaluation.arrays import Columns, numbers, values
 from markovspec.compiler.evaluation.breakpoints import Breakpoints, degree
 from markovspec.compiler.states.transitions import Firing, Transitions, columns_of
 from markovspec.errors import ModelError
-from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
 from markovspec_backends import Array, Backend
@@ -22,13 +23,15 @@ class Quantity:
     """`expr` in a state; or, with `rule`, summed with its rates before or after it fires."""
 
     expr: Expr
-    rule: Rule | None = None
+    rule: str | None = None
     after: bool = False
+    is_clocked: bool = False  # is it weighted by firings of a clock or by turns, and not by time?
 
-    @property
-    def is_clocked(self) -> bool:
-        """Is it weighted by the firings of a clock, and not by time?"""
-        return self.rule is not None and self.rule.after is not None
+    @classmethod
+    def at_firings(cls, instance: Instance, rule: str, after: bool = False) -> Quantity:
+        """The rate at which one of the user's rules fires."""
+        own = [instance.rules[number] for number in instance.rules_named(rule)]
+        return cls(tree.ONE, rule, after, any(x.after is not None or x.slotted for x in own))
 
     def values(
         self, instance: Instance, columns: Columns, cut: TruncationSettings, backend: Backend
@@ -38,26 +41,24 @@ class Quantity:
             return _numbers(self.expr, columns, backend)
         arrays = np.broadcast_arrays(*(columns[name] for name in instance.names))
         states = np.column_stack([array.ravel() for array in arrays]).astype(np.int64)
-        firing = self.firing(instance, states, cut, backend)
-        source = firing.rows.source
-        where = columns_of(instance, firing.target if self.after else states[source])
-        terms = firing.numbers(backend) * _numbers(self.expr, where, backend)
-        return backend.sum_by(source, terms, len(states)).reshape(arrays[0].shape)
+        total = backend.zeros(len(states))
+        for firing in self.firings(instance, states, cut, backend):
+            source = firing.rows.source
+            where = columns_of(instance, firing.target if self.after else states[source])
+            terms = firing.numbers(backend) * _numbers(self.expr, where, backend)
+            total = total + backend.sum_by(source, terms, len(states))
+        return total.reshape(arrays[0].shape)
 
-    def firing(
+    def firings(
         self, instance: Instance, states: Array, cut: TruncationSettings, backend: Backend
-    ) -> Firing:
-        """What the rule does in these states. It need not be a rule of `instance`."""
-        assert self.rule is not None
-        declared = replace(instance.declared, rules=(self.rule,))
-        alone = replace(instance, declared=declared, rules=(self.rule,), clocks=())
-        if (
-            self.rule.endless
-            and not self.after
-            and mass_of(self.rule, frozenset(instance.names))[2] == tree.TRUE
-        ):
+    ) -> list[Firing]:
+        """What the rule does in these states, in each of its cases."""
+        rules = tuple(instance.rules[number] for number in instance.rules_named(self.rule))
+        alone = replace(instance, declared=replace(instance.declared, rules=rules), rules=rules)
+        names = frozenset(instance.names)
+        if not self.after and all(r.endless and mass_of(r, names)[2] == tree.TRUE for r in rules):
             cut = replace(cut, sketch=1)  # only the sum of the masses matters
-        return Transitions(alone, states, replace(cut, caps=None), backend).firings[0]
+        return Transitions(alone, states, replace(cut, caps=None), backend).firings
 
     def breakpoints(self, instance: Instance, place: int, states: Array) -> Array:
         """The values of a variable at which `expr` changes form, the others as in `states`."""
@@ -91,8 +92,8 @@ MASS = Quantity(tree.ONE)
 
 
 def is_state(instance: Instance, state: Iterable[int]) -> Expr:
-    """The condition that holds in this state alone."""
-    pairs = zip(instance.names, state, strict=True)
+    """The condition that the first variables have these values."""
+    pairs = zip(instance.names, state, strict=False)
     return tree.join("and", [Expr("eq", tree.name(k), tree.num(int(v))) for k, v in pairs])
 
 

@@ -78,7 +78,11 @@ class Solution:
             np.concatenate([table.weights(clocked).ravel() for table in tables])
             for clocked in (False, True)
         )
-        return np.column_stack(columns).astype(np.int64), time, fired * bool(self.instance.clocks)
+        return (
+            np.column_stack(columns).astype(np.int64),
+            time,
+            fired * (tables[0].fired is not None),
+        )
 
     @functools.cached_property
     def _span(self) -> float:

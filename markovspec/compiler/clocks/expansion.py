@@ -1,4 +1,4 @@
-"""A chain with clocks as an ordinary one, on nodes: a state, and a stage of its clock.
+"""A chain with clocks as an ordinary one, on nodes: a state, and a stage of each of its clocks.
 
 This is the method of supplementary variables, with a discrete variable. Censoring the stages
 leaves the chain embedded at the clocks' starts.
@@ -16,11 +16,12 @@ from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.states.chain import Chain, closed_class
 from markovspec.errors import UnstableError
+from markovspec.language.laws.base import Phases
 from markovspec.solvers.graphs.graph import Graph, runs
 from markovspec_backends import Array, Backend
 
-from .actions import DROP, FIRE, KEEP, NO_CLOCK, clock_actions, running
-from .stages import Stages, choose_stages, event_rates
+from .actions import clock_table, resets
+from .stages import Stages, choose_stages, event_rates, phase_stages
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class StageExpandedChain:
     entry: Array  # of each node: its probability when its state is entered with a fresh clock
     approximate: bool = False  # do the stages depend on the truncation settings?
     long_clock: bool = False
+    endless: Array | None = None  # of each node: is a clock of infinite mean in its last stage?
 
     @property
     def inside(self) -> int:
@@ -50,16 +52,13 @@ class StageExpandedChain:
         """Does anything here depend on the cut?"""
         return self.approximate or bool(self.chain.lossy.any())
 
-    @property
-    def endless(self) -> Array:
-        """For each node: is it the last stage of a clock whose mean is infinite?"""
-        slow = [clock.rule for clock in self.chain.instance.clocks if clock.law.mean() == math.inf]
-        states = self.chain.graph.source[np.isin(self.chain.rule, slow)]
-        return np.isin(np.arange(self.graph.size), self.first[states + 1] - 1)
-
     def stalled(self, stops: Array) -> Array:
-        """The nodes from which only such a clock leads on, or to one of the nodes in `stops`."""
-        return ~self.graph.only(~self.inherited(self.chain.fires)).reached(
+        """The nodes from which only a clock of infinite mean leads on, or to one of `stops`."""
+        if self.endless is None:
+            return np.zeros(self.graph.size, dtype=bool)
+        chain = self.chain
+        slow = [clock.rule for clock in chain.instance.clocks if clock.law.mean() == math.inf]
+        return ~self.graph.only(~self.inherited(np.isin(chain.rule, slow))).reached(
             np.flatnonzero(stops | ~self.endless), backward=True
         )
 
@@ -68,11 +67,18 @@ class StageExpandedChain:
         return self.graph.only(self.inherited(self.chain.fires))
 
     def by_state(self, weights: Array, backend: Backend) -> tuple[Array, Array | None]:
-        """From weights of nodes, along the last axis: each state's time and its clock's firings."""
+        """From weights of nodes, along the last axis: each state's time and its clock's firings.
+
+        Where no time passes, and everywhere in discrete time, its visits stand for the firings.
+        """
+        declared, timed = self.chain.instance.declared, self.timed[: self.inside]
         if self.graph is self.chain.graph:
-            return (weights if self.timed.all() else weights * self.timed[: self.inside]), None
+            if declared.instant is None:
+                return weights, None
+            return weights * timed, weights if declared.slotted else weights * ~timed
         fire = backend.sum_by(self._firings.source, self._firings.rate, self.inside)
-        first, timed = self.first[: self.chain.inside], self.timed[: self.inside]
+        fire[self.chain.instant[self.state[: self.inside]]] = backend.one
+        first = self.first[: self.chain.inside]
         time = np.add.reduceat(weights if timed.all() else weights * timed, first, axis=-1)
         return time, np.add.reduceat(weights * fire, first, axis=-1)
 
@@ -81,7 +87,7 @@ class StageExpandedChain:
         inside, chain = self.inside, self.chain
         state = np.append(self.state[:inside], np.zeros(graph.size - inside, dtype=np.int64))
         kept = closed_class(chain, graph, state)
-        if self.approximate and self.endless.any():
+        if self.approximate and self.endless is not None:
             stalled = self.stalled(np.zeros(self.graph.size, dtype=bool))[:inside] & kept[:inside]
             for node in np.flatnonzero(stalled)[:1]:
                 raise UnstableError(
@@ -101,74 +107,117 @@ class StageExpandedChain:
         return np.append(values, np.array([default], dtype=values.dtype))[self.origin]
 
 
+class _StageList:
+    """The stages of all clocks in one list. Each array by clock ends with an entry for the number
+    -1, which stands for no clock and has one stage."""
+
+    def __init__(self, stages: Mapping[int, Stages], count: int, backend: Backend) -> None:
+        none = phase_stages(Phases([1, 0], []), backend)
+        every = [stages.get(number, none) for number in range(count)] + [none]
+        self.width = np.array([len(own.fire) for own in every])
+        self.first = np.cumsum(self.width) - self.width
+        self.entry, self.fire, self.timed, self.following = (
+            np.concatenate([getattr(own, name) for own in every])
+            for name in ("entry", "fire", "timed", "following")
+        )
+
+    def each(self, clock: Array, wanted: Array) -> tuple[Array, Array]:
+        """Pairs of a place in `clock`, and one of that clock's stages in the mask `wanted`."""
+        ways = np.add.reduceat(wanted.astype(np.int64), self.first)
+        owner, way = runs(ways[clock])
+        own = clock[owner]
+        return owner, np.flatnonzero(wanted)[(np.cumsum(ways) - ways)[own] + way] - self.first[own]
+
+
 def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> StageExpandedChain:
-    graph, size = chain.graph, chain.graph.size
+    """The nodes of a state are numbered by the stages of its clocks, the running one fastest."""
+    graph, size, instance = chain.graph, chain.graph.size, chain.instance
     if not stages:
-        timed = np.ones(size, bool) if chain.instance.declared.instant is None else ~chain.instant
+        timed = np.ones(size, bool) if instance.declared.instant is None else ~chain.instant
         every, edges = np.arange(size + 1), np.arange(len(graph.rate))
         return StageExpandedChain(chain, graph, every[:-1], every, edges, timed, backend.ones(size))
-    clock, width = running(chain), np.ones(size, dtype=np.int64)
-    for number, own in stages.items():
-        width[clock == number] = len(own.fire)
-    total = float(width[graph.source].sum() + width.sum())
-    require("states", width.sum(), "The chain with the stages of its clocks")
+    clocks, listed = clock_table(chain), _StageList(stages, len(instance.rules), backend)
+    widths, what = listed.width[clocks], "The chain with the stages of its clocks"
+    width = widths.prod(axis=1, dtype=float)
+    require("states", width.sum(), what)
     require(
-        "memory", total * (150 + 4 * backend.itemsize), "The chain with the stages of its clocks"
+        "memory", (width[graph.source].sum() + width.sum()) * (150 + 4 * backend.itemsize), what
     )
-    first, (state, stage) = np.append(0, np.cumsum(width)), runs(width)
-    timed, entry = np.ones(len(state), dtype=bool), backend.ones(len(state))
-    action, events = clock_actions(chain, clock), event_rates(chain, backend)
-    free = np.flatnonzero(action == NO_CLOCK)
-    # Edges as (source node, chain edge, rate): those that keep the clock have their target too.
-    fresh = [(first[graph.source[free]], free, graph.rate[free])]
-    direct: list[tuple[Array, ...]] = []
-    for number, own in stages.items():
-        own_edges, here = clock[graph.source] == number, clock[state] == number
-        mine, paused = (
-            own_edges & ~chain.instant[graph.source],
-            own_edges & chain.instant[graph.source],
-        )
-        timed[here], entry[here] = own.timed[stage[here]], own.entry[stage[here]]
-        fires, active = np.flatnonzero(mine & (action == FIRE)), np.flatnonzero(own.fire)
-        weight = (
-            graph.rate[fires]
-            / backend.sum_by(graph.source[fires], graph.rate[fires], size)[graph.source[fires]]
-        )
-        edge, at = _pairs(fires, active)
-        fresh.append(
-            (first[graph.source[edge]] + at, edge, np.outer(weight, own.fire[active]).ravel())
-        )
-        edge, at = _pairs(np.flatnonzero(mine & (action == DROP)), np.flatnonzero(own.timed))
-        fresh.append((first[graph.source[edge]] + at, edge, graph.rate[edge]))
-        edge, at = _pairs(np.flatnonzero(mine & (action == KEEP)), np.flatnonzero(own.timed))
-        onward = first[graph.target[edge]] + own.following[at]
-        direct.append((first[graph.source[edge]] + at, onward, graph.rate[edge], edge))
-        edge, at = _pairs(np.flatnonzero(paused & (action == DROP)), np.arange(len(own.fire)))
-        fresh.append((first[graph.source[edge]] + at, edge, graph.rate[edge]))
-        edge, at = _pairs(np.flatnonzero(paused & (action == KEEP)), np.arange(len(own.fire)))
-        ends = first[graph.source[edge]] + at, first[graph.target[edge]] + at
-        direct.append((*ends, graph.rate[edge], edge))
-        states = np.flatnonzero(((clock == number) & ~chain.instant)[: chain.inside])
-        direct.append(_stage_changes(own, first[states], events[states], backend))
-    source, edge, rate = map(np.concatenate, zip(*fresh, strict=True))
-    entries = np.flatnonzero(entry)
-    ways = np.bincount(state[entries], minlength=size)
-    owner, way = runs(ways[graph.target[edge]])
-    target = entries[(np.cumsum(ways) - ways)[graph.target[edge[owner]]] + way]
-    direct.append((source[owner], target, rate[owner] * entry[target], edge[owner]))
-    source, target, rate, origin = map(np.concatenate, zip(*direct, strict=True))
-    approximate = any(own.approximate for own in stages.values())
+    strides, width = np.cumprod(widths, axis=1) // widths, width.astype(np.int64)
+    first, (state, number) = np.append(0, np.cumsum(width)), runs(width)
+    stage = number[:, None] // strides[state] % widths[state]  # of each node and each of its clocks
+    place = listed.first[clocks[state]] + stage
+    parts = [
+        _jumps(chain, clocks, listed, strides, first, stage, fires, backend)
+        for fires in (False, True)
+    ]
+    events, inside = event_rates(chain, backend), first[chain.inside]
+    bases = np.flatnonzero(stage[:inside, 0] == 0)
+    for rule, own in stages.items():
+        nodes = bases[clocks[state[bases], 0] == rule]
+        parts.append(_stage_changes(own, nodes, events[state[nodes]], backend))
+    source, target, rate, origin = map(np.concatenate, zip(*parts, strict=True))
+    slow = [clock.rule for clock in instance.clocks if clock.law.mean() == math.inf]
     return StageExpandedChain(
         chain,
         Graph(len(state), source, target, rate),
         state,
         first,
         origin,
-        timed & ~chain.instant[state],
-        entry,
-        approximate,
+        listed.timed[place[:, 0]] & ~chain.instant[state],
+        listed.entry[place].prod(axis=1),
+        any(own.approximate for own in stages.values()),
         any(own.long for own in stages.values()),
+        np.isin(place, (listed.first + listed.width - 1)[slow]).sum(axis=1) > 0 if slow else None,
     )
+
+
+def _jumps(
+    chain: Chain,
+    clocks: Array,
+    listed: _StageList,
+    strides: Array,
+    first: Array,
+    stage: Array,
+    fires: bool,
+    backend: Backend,
+) -> tuple[Array, ...]:
+    """The firings of clocks, or else the other jumps: source and target nodes, rates and edges."""
+    graph, columns = chain.graph, range(clocks.shape[1])
+    edges, rates = np.flatnonzero((chain.fires == fires) & (chain.holds < 0)), graph.rate
+    owner, at = listed.each(
+        clocks[graph.source[edges], 0], listed.fire != 0 if fires else listed.timed
+    )
+    edge = edges[owner]
+    state, rate = graph.source[edge], rates[edge]
+    if fires:
+        total = backend.sum_by(graph.source[edges], rates[edges], graph.size)
+        rate = rate / total[state] * listed.fire[listed.first[clocks[state, 0]] + at]
+    source = first[state] + at
+    if len(columns) > 1:  # once for each stage of the paused clocks
+        owner, held = runs((np.diff(first) // strides[:, 1])[state])
+        source, edge, rate = (
+            source[owner] + held * strides[state[owner], 1],
+            edge[owner],
+            rate[owner],
+        )
+    target = first[graph.target[edge]]
+    for column in columns:
+        clock, stride = clocks[graph.target, column], strides[graph.target, column]
+        same = (clocks[graph.source] == clock[:, None]) & ~resets(chain, clock)[:, None]
+        kept = np.flatnonzero((same.any(axis=1) & (clock >= 0))[edge])
+        own, before = edge[kept], same.argmax(axis=1)[edge[kept]]
+        age = stage[source[kept], before]
+        age = np.where(before == 0, listed.following[listed.first[clock[own]] + age], age)
+        target[kept] += age * stride[own]
+        fresh = clock[edge]
+        fresh[kept] = -1
+        if (listed.entry[listed.first] != 1).any():
+            owner, at = listed.each(fresh, listed.entry != 0)
+            source, edge = source[owner], edge[owner]
+            rate = rate[owner] * listed.entry[listed.first[fresh[owner]] + at]
+            target = target[owner] + at * stride[edge]
+    return source, target, rate, edge
 
 
 def _pairs(left: Array, right: Array) -> tuple[Array, Array]:

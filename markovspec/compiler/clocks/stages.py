@@ -133,7 +133,7 @@ def _is_heavy(stages: Stages, rate: Number) -> bool:
 
 def event_rates(chain: Chain, backend: Backend) -> Array:
     """For each state, the total rate of the rules that have no clock."""
-    events = chain.graph.only(~chain.fires & ~chain.instant[chain.graph.source])
+    events = chain.graph.only(~chain.fires & (chain.holds < 0))
     return backend.sum_by(events.source, events.rate, chain.graph.size)
 
 

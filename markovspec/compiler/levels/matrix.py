@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LevelMatrix:
-    """`states` has a column for each of `names`: the variables, and the phase of any clock."""
+    """`states` has a column for each of `names`: the variables, and the phase of any clock.
+
+    In discrete time, `matrix` holds the probabilities of the transitions in one slot.
+    """
 
     names: tuple[str, ...]
     states: Array
@@ -60,13 +63,20 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
         graph = without_instants(nodes.graph, ~nodes.timed, FLOATS).among(nodes.timed)
     levels = levels[kept][nodes.state[nodes.timed]]
     order = np.argsort(levels, kind="stable")
-    place, graph = np.argsort(order), graph.only(graph.source != graph.target)
+    place, slotted = np.argsort(order), instance.declared.slotted
+    graph = graph if slotted else graph.only(graph.source != graph.target)
     rates = sparse.csr_matrix(
         (graph.rate, (place[graph.source], place[graph.target])), (graph.size,) * 2
     )
-    matrix = (rates - sparse.diags(np.asarray(rates.sum(axis=1)).ravel())).tocsr()
+    leaving = np.asarray(rates.sum(axis=1)).ravel()
+    matrix, names = (
+        rates if slotted else (rates - sparse.diags(leaving)).tocsr(),
+        names[: len(names) - slotted],
+    )
     if instance.clocks:
         names += (
             next(name for name in ("phase", "clock_phase", "phase_of_clock") if name not in names),
         )
-    return LevelMatrix(names, nodes.points()[nodes.timed][order], level, levels[order], matrix)
+    return LevelMatrix(
+        names, nodes.points()[nodes.timed][order, : len(names)], level, levels[order], matrix
+    )

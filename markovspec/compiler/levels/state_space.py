@@ -78,7 +78,7 @@ def _class_members(chain: Chain, space: StateSpace) -> list[int]:
     core[: chain.inside] |= classes[: chain.inside] >= 0
     kept = graph.reached(np.flatnonzero(core), backward=True)
     rows, classes = np.flatnonzero(kept), graph.among(kept).closed_classes()
-    order = np.argsort(~core[rows], kind="stable")
+    order = np.lexsort((chain.instant[rows], ~core[rows]))
     labels, first = np.unique(classes[order], return_index=True)
     return rows[order[first[labels >= 0]]].tolist()
 

@@ -38,7 +38,7 @@ def choose_level(space: StateSpace, chain: Chain) -> Expr:
     if not space.open:
         weights = _cheapest(chain)
     terms = []
-    for weight, name in zip(weights, map(tree.name, instance.names), strict=True):
+    for weight, name in zip(weights, map(tree.name, instance.names), strict=False):
         term = name if abs(weight) == 1 else Expr("mul", tree.num(abs(weight)), name)
         terms += [term if weight > 0 else tree.negate(term)] * (weight != 0)
     return tree.join("add", terms)
@@ -58,7 +58,7 @@ def _combinations(count: int) -> list[tuple[int, ...]]:
 
 def _cheapest(chain: Chain) -> list[int]:
     """Weights whose levels give the smallest sum of cubed block sizes, tridiagonal if possible."""
-    states, graph = chain.states, chain.graph
+    states, graph = chain.states[:, : len(chain.instance.declared.shown)], chain.graph
     edges = np.arange(0, len(graph.source), 1 + len(graph.source) // 50_000)
     steps = unique_states(states[graph.target[edges]] - states[graph.source[edges]])[0]
     sample = states[:: 1 + len(states) // 50_000 * 2]

@@ -17,73 +17,57 @@ from markovspec.compiler.evaluation.breakpoints import FARTHEST, Breakpoints, de
 from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.transitions import Transitions
-from markovspec.language.declaration import Range, Rule
+from markovspec.language.declaration import Declaration, Range, Rule
 from markovspec.language.expressions import tree
 from markovspec.language.expressions.exact import evaluate
 from markovspec.language.expressions.tree import Expr, Table
 from markovspec.language.instance import Instance, bind
 
-from .phase_type import where_it_runs
-from .reduction import Reduction, unused_name
+from .phase_type import check_guard
+from .reduction import Reduction, clock_guard, formula
 
 Jump = dict[str, Expr]  # variables, and their values after it
 
 
-def expand_batches(space: StateSpace, least: float) -> Reduction | None:
+def expand_batches(space: StateSpace, least: float) -> Declaration | None:
     """The model with each geometric batch that can be taken step by step, and whose ratio is above
     `least`; None if it has none."""
-    instance, declared = space.instance, space.instance.declared
-    found = {}
-    for number, rule in enumerate(instance.rules):
+    instance, reduction, found = space.instance, Reduction(space.instance), {}
+    for number, rule in enumerate(instance.rules[: len(reduction.rules)]):
         if (
             rule.endless
             and space.open
+            and not instance.declared.memory
             and (ratio := _ratio(instance, rule, least))
-            and (step := _step(space, number))
+            and (step := _step(space, reduction, number))
         ):
             found[number] = ratio, step
     if not found:
         return None
-    name, index = unused_name(declared, "batch"), unused_name(declared, "more")
-    more, rules, added = Range(index, tree.ZERO, tree.ONE), [], list[Rule]()
-
-    def by_more(stop: Expr, go: Expr) -> Expr:
-        return Expr("table", tree.name(index), value=Table((2,), (bind(stop, {}), bind(go, {}))))
-
-    for number, rule in enumerate(instance.rules):
-        if number in found:
-            (ratio, step), k, code = found[number], rule.each[-1], tree.num(len(added) + 1)
-            factor, mass, _ = mass_of(rule, frozenset(instance.names))
-            first, stop = mass.substitute({k.name: k.low}), tree.minus(tree.ONE, ratio)
-            flag = name, Expr("mul", code, tree.name(index))
-            chances, when = by_more(stop, ratio), Expr("eq", tree.name(name), code)
-            added.append(
-                Rule(
-                    unused_name(declared, f"{rule.name}_step"),
-                    when,
-                    chances,
-                    (*step.items(), flag),
-                    (more,),
-                    None,
-                    (),
-                )
-            )
-            rule = replace(
-                rule,
-                when=tree.split(rule.when, "and", {k.name})[0],
-                rate=Expr("mul", factor, Expr("div", first, stop), chances),
-                do=(*((v, value.substitute({k.name: k.low})) for v, value in rule.do), flag),
-                each=(*rule.each[:-1], more),
-            )
-        waits = Expr("and", Expr("eq", tree.name(name), tree.ZERO), rule.when)
-        rules.append(replace(rule, when=waits) if rule.after is None else rule)
-    reduced = replace(
-        declared,
-        variables=(*declared.variables, Range(name, tree.ZERO, tree.num(len(added)))),
-        rules=(*rules, *added),
-        instant=Expr("ne", tree.name(name), tree.ZERO),
-    )
-    return Reduction(declared, reduced, (*range(len(rules)), *[None] * len(added)))
+    batch, index = reduction.variable("batch", tree.num(len(found))), reduction.name("more")
+    more, steps = Range(index, tree.ZERO, tree.ONE), []
+    for code, (number, (ratio, step)) in enumerate(found.items(), 1):
+        rule, written = instance.rules[number], reduction.rules[number]
+        k, stop = rule.each[-1], tree.minus(tree.ONE, ratio)
+        factor, mass, _ = mass_of(rule, frozenset(instance.names))
+        first, flag = (
+            mass.substitute({k.name: k.low}),
+            Expr("mul", tree.num(code), tree.name(index)),
+        )
+        chances = Expr(
+            "table", tree.name(index), value=Table((2,), (bind(stop, {}), bind(ratio, {})))
+        )
+        when, do = formula("x == k", x=batch, k=code), (*step.items(), (batch.value, flag))
+        steps.append(Rule(reduction.name(f"{rule.name}_step"), when, chances, do, (more,)))
+        reduction.rules[number] = replace(
+            written,
+            when=tree.split(written.when, "and", {k.name})[0],
+            rate=Expr("mul", factor, Expr("div", first, stop), chances),
+            do=(*((v, value.substitute({k.name: k.low})) for v, value in rule.do), do[-1]),
+            each=(*rule.each[:-1], more),
+        )
+    reduction.interrupt(formula("x != 0", x=batch), steps)
+    return reduction.result()
 
 
 def _ratio(instance: Instance, rule: Rule, least: float) -> Expr | None:
@@ -96,7 +80,7 @@ def _ratio(instance: Instance, rule: Rule, least: float) -> Expr | None:
     return ratio if least < evaluate(ratio) < 1 and masses.has_ratio(evaluate(ratio)) else None
 
 
-def _step(space: StateSpace, number: int) -> Jump | None:
+def _step(space: StateSpace, reduction: Reduction, number: int) -> Jump | None:
     """A jump that leads from where a batch of k ends to where one of k + 1 does, for all k."""
     instance, rule = space.instance, space.instance.rules[number]
     k, jump = rule.each[-1], dict(rule.do)
@@ -108,6 +92,8 @@ def _step(space: StateSpace, number: int) -> Jump | None:
     rows = Transitions(instance, states, TruncationSettings(sketch=1), FLOATS).firings[number].rows
     rows = rows.take(rows.columns[k.name] == float(k.low.value)) if len(rows) else rows
     following = {k.name: Expr("add", tree.name(k.name), tree.ONE)}
+    for clock in instance.clocks:
+        check_guard(space, reduction, clock.rule)
     # A clock that ran before the batch must not stop within it, and then start again.
     stops = [
         Expr(
@@ -117,7 +103,8 @@ def _step(space: StateSpace, number: int) -> Jump | None:
             runs.substitute(jump).substitute(following),
         )
         for runs in (
-            bind(where_it_runs(space, clock), instance.constants) for clock in instance.clocks
+            reduction.bound(clock_guard(reduction, reduction.rules[clock.rule]))
+            for clock in instance.clocks
         )
     ]
     sizes = dict.fromkeys([k.low, tree.ONE, tree.num(2)])

@@ -5,130 +5,131 @@ exit rate of the phase, and further rules move between phases. Every jump that s
 sets the phase, and is split by the entry probabilities if there are several.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import replace
 
 from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.clocks.actions import running
+from markovspec.compiler.clocks.actions import active_states
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import columns_of
-from markovspec.errors import ModelError
 from markovspec.language.declaration import Declaration, Range, Rule
-from markovspec.language.expressions import Expr, Table, evaluate, tree
-from markovspec.language.instance import Clock, Constants, Instance, bind, bind_law
-from markovspec.language.laws import Phases
+from markovspec.language.expressions import Expr, tree
+from markovspec.language.laws import Law, Phases
 
-from .reduction import Reduction, unused_name
-
-
-def expand_phases(space: StateSpace, constants: Constants) -> Reduction:
-    """The model of `space` without clocks. Parameters that are not in `constants` stay names."""
-    instance = space.instance
-    reduction = Reduction.identity(instance.declared)
-    for clock in instance.clocks:
-        rule = instance.declared.rules[clock.rule]
-        if clock.law.phase_count is None or clock.law.can_be_zero():
-            raise ModelError(
-                f'rule "{rule.name}": only a phase-type clock without an atom at zero can be '
-                "written as rates.\nThe numeric analyses take every law."
-            )
-        entry, moves = bind_law(rule.after, constants).phase_formulas()
-        chances, used = clock.law.phases()
-        edges = {move[:2] for move in used}
-        phases = Phases(
-            [x if chance else tree.ZERO for x, chance in zip(entry, chances, strict=True)],
-            [move for move in moves if move[:2] in edges],
-        )
-        runs = where_it_runs(space, clock)
-        own = reduction.rules_of(clock.rule)
-        reduction = reduction.then(_expand(reduction.reduced, own, phases, runs, instance))
-    return reduction
+from .reduction import Reduction, after_jump, assigning, choice, clock_guard, formula, is_kept
 
 
-def where_it_runs(space: StateSpace, clock: Clock) -> Expr:
-    """The condition that some member of the clock's family passes its guard."""
-    instance, rule = space.instance, space.instance.declared.rules[clock.rule]
-    runs = rule.when
-    for index in reversed(rule.each):
-        ends, members = [bind(end, instance.constants) for end in index.ends], list(index.ends)
-        if len(ends) == 2 and ends[0].op == ends[1].op == "num":
-            members = [tree.num(k) for k in range(int(ends[0].value), int(ends[1].value) + 1)]
-        free, own = tree.split(runs, "and", {index.name})
-        cases = list(dict.fromkeys(own.substitute({index.name: member}) for member in members))
-        filled = [Expr("le", *index.ends)] if len(ends) == 2 else []
-        runs = tree.join("and", [free, *filled, tree.join("or", cases)])
-    if any(index.name in rule.when.names for index in rule.each):
+def is_expandable(law: Law) -> bool:
+    """Can a law, whose arguments are numbers, be written as rates?"""
+    return law.phase_count is not None and not law.can_be_zero()
+
+
+def phases_of(reduction: Reduction, after: object) -> Phases[Expr]:
+    """The entry probabilities and the moves that are used, as formulas."""
+    entry, moves = reduction.law(after).phase_formulas()
+    return Phases(
+        [chance if reduction.is_used(chance) else tree.ZERO for chance in entry[:-1]],
+        [move for move in moves if reduction.is_used(move[2])],
+    )
+
+
+def check_guard(space: StateSpace, reduction: Reduction, number: int) -> None:
+    """Raise unless `clock_guard` holds just where the clock of this rule runs or is paused."""
+    instance, rule = space.instance, space.instance.declared.rules[number]
+    if rule.indices & rule.when.names:
         with FLOATS.context():
             chain = space.window or explore(instance, TruncationSettings(caps=space.caps))
-            columns = columns_of(instance, chain.states)
-            found = spread(bind(runs, instance.constants), columns, len(chain.states)) != 0
-            if (found != (running(chain) == clock.rule)).any():
-                raise ModelError(
-                    f'rule "{rule.name}": where its clock runs cannot be written as a condition.\n'
-                    'Add that condition to "when", without the index.'
-                )
-    return runs
+            runs, states = (
+                reduction.bound(clock_guard(reduction, rule)),
+                chain.states[: chain.inside],
+            )
+            found = spread(runs, columns_of(instance, states), len(states)) != 0
+        if (found != active_states(chain, number)[: chain.inside]).any():
+            raise reduction.refusal(
+                rule,
+                "where its clock runs cannot be written as a condition.\n"
+                'Add that condition to "when", without the index.',
+            )
 
 
-def _expand(
-    declared: Declaration, own: list[int], phases: Phases[Expr], runs: Expr, instance: Instance
-) -> Reduction:
-    """One clock, which fires by the rules `own` and runs where `runs` holds."""
-    clock, order = declared.rules[own[0]], len(phases.entry) - 1
-    name, index = unused_name(declared, "phase"), unused_name(declared, "entry")
-    phase, parameters = tree.name(name), dict(declared.parameters)
+def expand_phases(space: StateSpace) -> Declaration:
+    """The model of `space` without clocks."""
+    reduction = Reduction(space.instance)
+    for clock in space.instance.clocks:
+        if not is_expandable(clock.law) or space.instance.declared.memory:
+            raise reduction.refusal(
+                reduction.rules[clock.rule],
+                "only a phase-type clock without an atom at zero, and with finitely many laws, can "
+                "be written as rates.\nThe numeric analyses take every law.",
+            )
+        check_guard(space, reduction, clock.rule)
+    expand_clocks(reduction, range(len(space.instance.clocks)), "phase")
+    return reduction.result()
 
-    def by_phase(values: Mapping[int, Expr], at: Expr) -> Expr:
-        column = tuple(values.get(i, tree.ZERO) for i in range(order))
-        if len(set(column)) == 1:
-            return column[0]
-        table = unused_name(replace(declared, parameters=parameters), f"{name}_rates")
-        parameters[table] = Table((order,), column)
-        return Expr("index", at, value=table)
 
-    entries = {i: chance for i, chance in enumerate(phases.entry) if chance != tree.ZERO}
-    first, rules = tree.num(min(entries)), list[tuple[int | None, Rule]]()
-    exits = by_phase({i: rate for i, j, rate in phases.moves if j == order}, phase)
-    drawn = by_phase(entries, tree.name(index)) if len(entries) > 1 else None
-    for number, rule in enumerate(declared.rules):
-        goes_on = runs.substitute(dict(rule.do))
-        kept = tree.FALSE if rule.resets(clock) or number in own else Expr("and", runs, goes_on)
-        rule = replace(rule, restart=tuple(r for r in rule.restart if r != clock.name))
-        if number in own:
-            rule = replace(rule, rate=Expr("mul", rule.rate, exits), after=None)
-        elif goes_on == runs and kept != tree.FALSE:
-            rules.append((number, rule))
-            continue
-        fresh = tree.ZERO if drawn or first == tree.ZERO else Expr("if", goes_on, first, tree.ZERO)
-        plain = replace(rule, do=(*rule.do, (name, Expr("if", kept, phase, fresh))))
-        if drawn is None:
-            rules.append((number, plain))
-            continue
-        starts = Expr("and", goes_on, Expr("not", kept))
-        rules.append((number, replace(plain, when=Expr("and", rule.when, Expr("not", starts)))))
-        starting = replace(
-            rule,
-            when=Expr("and", rule.when, starts),
-            rate=Expr("mul", rule.rate, drawn),
-            do=(*rule.do, (name, tree.name(index))),
-            each=(Range(index, tree.ZERO, tree.num(order - 1)), *rule.each),
+def expand_clocks(reduction: Reduction, which: Collection[int], stem: str = "") -> None:
+    """Rewrite the clocks with these places among all clocks."""
+    for place in sorted(which, reverse=True):
+        _expand(
+            reduction, [rule for rule in reduction.rules if rule.after is not None][place], stem
         )
-        rules.append((number, starting))
-    for step in sorted({j - i for i, j, _ in phases.moves if j < order}):
-        rates = {i: rate for i, j, rate in phases.moves if j - i == step and j < order}
-        do = ((name, Expr("add", phase, tree.num(step))),)
-        label = unused_name(declared, f"{clock.name}_phase")
-        rules.append((None, Rule(label, runs, by_phase(rates, phase), do, (), None, ())))
-    start = dict(zip(instance.names, instance.start, strict=True))
-    is_running = evaluate(bind(runs, instance.constants), start)
-    reduced = replace(
-        declared,
-        parameters=parameters,
-        variables=(*declared.variables, Range(name, tree.ZERO, tree.num(order - 1))),
-        start={**declared.start, name: first if is_running else tree.ZERO},
-        rules=tuple(rule for _, rule in rules),
-    )
-    return Reduction(declared, reduced, tuple(origin for origin, _ in rules))
+
+
+def _expand(reduction: Reduction, clock: Rule, stem: str) -> None:
+    (entry, moves), runs = phases_of(reduction, clock.after), clock_guard(reduction, clock)
+    order = len(entry)
+
+    def by_phase(rates: dict[int, Expr], at: Expr) -> Expr:
+        return reduction.lookup([rates.get(i, tree.ZERO) for i in range(order)], at)
+
+    def firing(rule: Rule, rate: Expr) -> Rule:
+        return replace(rule.unpaused(), rate=tree.times(rule.rate, rate), after=None)
+
+    if order == 1:
+        reduction.rules = [firing(r, moves[0][2]) if r is clock else r for r in reduction.rules]
+        return
+    entries = [i for i, chance in enumerate(entry) if chance != tree.ZERO]
+    # A clock that runs at the start from a random phase begins in one more, which takes no time.
+    undrawn = len(entries) > 1 and bool(reduction.value(runs))
+    first = order if undrawn else entries[0] * bool(reduction.value(runs))
+    phase = reduction.variable(stem or f"{clock.name}_phase", tree.num(order - 1 + undrawn), first)
+    index = Range(reduction.name("entry"), tree.ZERO, tree.num(order - 1))
+    drawn = tree.name(index.name)
+    chance = by_phase(dict(enumerate(entry)), drawn) if len(entries) > 1 else tree.ONE
+    exits, rules = by_phase({i: rate for i, j, rate in moves if j == order}, phase), []
+    for rule in reduction.rules:
+        goes_on, kept = after_jump(runs, rule), is_kept(runs, clock, rule)
+        if goes_on == runs and not rule.resets(clock):
+            rules.append(rule)
+            continue
+        rule, starts = (
+            firing(rule, exits) if rule is clock else rule,
+            tree.both(goes_on, Expr("not", kept)),
+        )
+        fresh = drawn if len(entries) > 1 else tree.num(entries[0])
+        moved = assigning(rule, {phase: choice(kept, phase, choice(goes_on, fresh, tree.ZERO))})
+        if len(entries) == 1 or goes_on == tree.FALSE:
+            rules.append(moved)
+        elif rule.after is not None:  # two rules would be two clocks
+            weight = formula("p if starts else k == 0", p=chance, starts=starts, k=drawn)
+            rules.append(
+                replace(moved, rate=tree.times(rule.rate, weight), each=(index, *rule.each))
+            )
+        else:
+            plain = assigning(rule, {phase: choice(kept, phase, tree.ZERO)})
+            rules.append(replace(plain, when=tree.both(rule.when, Expr("not", starts))))
+            when, rate = tree.both(rule.when, starts), tree.times(rule.rate, chance)
+            rules.append(replace(moved, when=when, rate=rate, each=(index, *rule.each)))
+    running = replace(clock, when=runs).unpaused().when
+    for step in sorted({j - i for i, j, _ in moves if j < order}):
+        rate = by_phase({i: rate for i, j, rate in moves if j - i == step and j < order}, phase)
+        move = Rule(reduction.name(f"{clock.name}_moves"), running, rate)
+        rules.append(assigning(move, {phase: Expr("add", phase, tree.num(step))}))
+    reduction.rules = rules
+    if undrawn:
+        instant = formula("x == k", x=phase, k=order)
+        draw = Rule(reduction.name(f"{clock.name}_starts"), instant, chance, each=(index,))
+        reduction.interrupt(instant, [assigning(draw, {phase: drawn})])

@@ -9,8 +9,7 @@ import numpy as np
 
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.errors import ModelError
-from markovspec.language.expressions import tree
-from markovspec.language.instance import Instance
+from markovspec.language.instance import Instance, bind
 from markovspec.solvers.graphs.graph import Graph
 from markovspec_backends import Array, Backend, Float64, Number
 
@@ -44,10 +43,15 @@ class Chain:
         return np.array([rule.after is not None for rule in self.instance.rules], bool)[self.rule]
 
     @functools.cached_property
+    def holds(self) -> Array:
+        """For each edge: the rule whose clock it shows to be paused, or -1 if it is a real one."""
+        held = [-1 if rule.holds is None else rule.holds for rule in self.instance.rules]
+        return np.array(held, dtype=np.int32)[self.rule]
+
+    @functools.cached_property
     def instant(self) -> Array:
         """For each state: does no time pass there, not even on a clock?"""
-        condition = self.instance.declared.instant or tree.FALSE
-        return spread(condition, columns_of(self.instance, self.states), len(self.states)) != 0
+        return is_instant(self.instance, self.states)
 
     def lumped(self, backend: Backend) -> Number:
         """The largest share of a rule's rate that a lossy edge has."""
@@ -94,6 +98,13 @@ class Chain:
             chain.only(edges), states=chain.states[kept], inside=graph.size, graph=graph
         )
         return chain, undone[edges]
+
+
+def is_instant(instance: Instance, states: Array) -> Array:
+    if instance.declared.instant is None:
+        return np.zeros(len(states), dtype=bool)
+    condition = bind(instance.declared.instant, instance.constants)
+    return spread(condition, columns_of(instance, states), len(states)) != 0
 
 
 def closed_class(chain: Chain, graph: Graph | None = None, state: Array | None = None) -> Array:

@@ -106,8 +106,6 @@ class Transitions:
             else:
                 firing = self._find(cut, backend)[0]
             self.firings.append(firing)
-        if instance.clocks:
-            self._check_clocks()
 
     def _find(self, cut: TruncationSettings, backend: Backend) -> tuple[Firing, bool]:
         """The firing of the current rule, and whether it is free of faults."""
@@ -144,7 +142,7 @@ class Transitions:
 
         def message(row: int) -> str:
             row = int(which[row])
-            place = instance.declared.place(f'rule "{rule.name}"')
+            place = instance.declared.place(f'rule "{(rule.complaint or (rule.name,))[0].strip()}"')
             indices = [
                 f"{i.name}={rows.columns[i.name][row]:.0f}"
                 for i in rule.each
@@ -216,23 +214,6 @@ class Transitions:
             ),
         )
 
-    def _check_clocks(self) -> None:
-        running = np.full(len(self.states), -1)
-        for number in (clock.rule for clock in self.instance.clocks):
-            self._rule, source = self.instance.rules[number], self.firings[number].rows.source
-            others = running[source]
-
-            def complaint(row: int, others: Array = others) -> str:
-                other = self.instance.rules[others[row]].name
-                return (
-                    f'its clock runs together with that of rule "{other}".\n'
-                    "Only one may run at a time. Write the other as a phase-type counter: "
-                    "a variable for its stage, with rules that have rates."
-                )
-
-            self._report(Rows(source, {}, tree.ONE), others >= 0, complaint)
-            running[source] = number
-
 
 def _row(rows: Rows, row: int) -> dict[str, int]:
     return {name: int(column[row]) for name, column in rows.columns.items()}
@@ -240,7 +221,10 @@ def _row(rows: Rows, row: int) -> dict[str, int]:
 
 def _bad_rate(rule: Rule, declared: Rule, rows: Rows, rate: Array) -> Callable[[int], str]:
     def complaint(row: int) -> str:
-        what = f'the {"rate" if rule.after is None else "weight"} "{declared.rate}"'
+        if rule.complaint is not None:
+            value = evaluate(rule.complaint.value, _row(rows, row))
+            return rule.complaint.text.replace("{}", show(value))
+        what = f'the {rule.noun} "{declared.rate}"'
         if "mass" in rows.extra and rows.extra["mass"][row] == -np.inf:
             name = rule.each[-1].name
             remedy = "Bound the range, or use a mass function."

@@ -155,6 +155,16 @@ def join(op: str, parts: list[Expr]) -> Expr:
     return parts[0] if len(parts) == 1 else Expr(op, *parts)
 
 
+def both(*conditions: Expr) -> Expr:
+    """The conjunction, without the conditions that are plainly true."""
+    return join("and", [part for part in conditions if part != TRUE])
+
+
+def times(*factors: Expr) -> Expr:
+    """The product, without the factors that are plainly 1."""
+    return join("mul", [part for part in factors if part != ONE])
+
+
 def is_condition(expr: Expr) -> bool:
     if expr.op == "if":
         return is_condition(expr.args[1]) and is_condition(expr.args[2])

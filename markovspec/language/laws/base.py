@@ -6,7 +6,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeVar
 
 import gmpy2
@@ -71,6 +71,8 @@ class Law(ABC):
     name: ClassVar[str]
     signature: ClassVar[dict[str, Argument]]
     accuracy: ClassVar[float] = 0  # the least relative error of its numbers, at any precision
+    in_slots: ClassVar[bool] = False  # can it be the law of a number of slots?
+    in_continuous_time: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         if "signature" in vars(cls):
@@ -122,6 +124,29 @@ class Law(ABC):
         """The phases, for a constant `order`. Some of the rates may be zero."""
         raise NotImplementedError(f"the {self.name} law is not of phase type")
 
+    def hazards(self) -> list[tuple[Expr, Expr]]:
+        """For a law `in_slots`, whose times are constants: the probabilities of ending and of going
+        on in the first slot, in the second if it gets there, and so on. The last pair repeats."""
+        raise NotImplementedError(f"the {self.name} law does not count slots")
+
+    @property
+    def shaping(self) -> frozenset[str]:
+        """The names that must have values before `phase_formulas` or `hazards` can be given."""
+        return self.order.names if self.order else frozenset()
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The parameters and variables in its arguments."""
+        return frozenset(x for arg in self.arguments for e in tree.entries(arg) for x in e.names)
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> Law:
+        """The law with `change` applied to each entry of its arguments."""
+        arguments = (
+            Table(x.shape, tuple(map(change, x.entries))) if isinstance(x, Table) else change(x)
+            for x in self.arguments
+        )
+        return replace(self, arguments=tuple(arguments))
+
     @property
     def tail_index(self) -> Expr | None:
         """The order from which the moments are infinite; None if all are finite."""
@@ -146,6 +171,13 @@ class Law(ABC):
         if len({n for arg in self.arguments if isinstance(arg, Table) for n in arg.shape}) > 1:
             labels = " and ".join(self.signature)
             raise ModelError(f"the sizes of {labels} in {self.name} do not agree.")
+
+    def check_for(self, slotted: bool) -> None:
+        """As `check`. In discrete time, it must also be a law on 1, 2, ... slots."""
+        self.check()
+        for time, chance in zip(*(slotted and self.atoms()) or (), strict=True):
+            if chance and not COUNT.holds(time):
+                raise ModelError(f"a time is a whole number of slots from 1 on, not {show(time)}.")
 
     def check_sum(self, label: str, defective: bool = False) -> None:
         """The `probabilities`, which are called `label`, sum to 1; or to less if `defective`."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from markovspec._limits import require
 from markovspec.language.expressions import Expr, Number, evaluate, to_float, tree
 from markovspec_backends import Array, lazy_import
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 class Discrete(Law):
     name = "discrete"
     signature: ClassVar = dict.fromkeys(("times", "probabilities"), NON_NEGATIVE._replace(rank=1))
+    in_slots = True
 
     @property
     def probabilities(self) -> tuple[Expr, ...]:
@@ -47,6 +49,27 @@ class Discrete(Law):
         times, chances = zip(*self._outcomes(evaluate), strict=True)
         total = sum(chances)
         return list(times), [chance / total for chance in chances]
+
+    @property
+    def shaping(self) -> frozenset[str]:
+        return frozenset(name for time in tree.entries(self.arguments[0]) for name in time.names)
+
+    def hazards(self) -> list[tuple[Expr, Expr]]:
+        masses: dict[int, list[Expr]] = {}
+        for time, chance in self._outcomes(lambda expr: expr):
+            if chance.names or evaluate(chance):
+                masses.setdefault(int(evaluate(time)), []).append(chance)
+        require("phases", max(masses), "The number of slots")
+        hazards, later = [(tree.ZERO, tree.ONE)] * max(masses), list[Expr]()
+        for slots in sorted(masses, reverse=True):
+            ends, goes_on = tree.join("add", masses[slots]), tree.join("add", later)
+            later = [*masses[slots], *later]
+            if not any(chance.names for chance in later):
+                later = [tree.num(evaluate(tree.join("add", later)))]
+            total = tree.join("add", later)
+            shares = tree.divide(ends, total), tree.divide(goes_on, total)
+            hazards[slots - 1] = (tree.ONE, tree.ZERO) if goes_on == tree.ZERO else shares
+        return hazards
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         times, chances = (list(map(to_float, column)) for column in self.atoms())

@@ -33,3 +33,16 @@ def without_instants(graph: Graph, instant: Array, backend: Backend) -> Graph:
         rate = backend.sum_by(group, pending.rate[edge] * chance[step], len(pairs))
         pending = Graph(graph.size, pairs // graph.size, pairs % graph.size, rate)
     raise ModelError("Clocks of length zero fire for ever, so that no time passes.")
+
+
+def past_instants(
+    graph: Graph, start: Array, sources: Array, instant: Array, backend: Backend
+) -> tuple[Graph, Array]:
+    """Lead the distribution `start`, and the edges out of a mask of nodes, past the instants."""
+    origin, nodes = graph.size, np.flatnonzero(start)
+    own = graph.only((sources | instant)[graph.source])
+    own = own.plus(np.full(len(nodes), origin), nodes, start[nodes], origin + 1)
+    own = without_instants(own, np.append(instant, False), backend)
+    first, rest = own.only(own.source == origin), own.only(own.source < origin)
+    graph = graph.only(~sources[graph.source]).plus(rest.source, rest.target, rest.rate)
+    return graph, backend.sum_by(first.target, first.rate, origin)

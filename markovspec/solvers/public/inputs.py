@@ -59,15 +59,24 @@ def read_blocks(blocks: object, backend: Backend, least: int = 2) -> tuple[list[
     return [np.atleast_2d(matrix) for matrix, _ in read], max(error for _, error in read)
 
 
+def are_probabilities(diagonal: Array, others: Array) -> bool:
+    return bool((diagonal >= 0).all() and (diagonal + others).any())
+
+
 def losses(diagonal: Array, others: Array, rounding: Number, what: str) -> Array:
-    """By how much each row sums to less than zero, given the sum of its other entries."""
-    missing = -diagonal - others
-    missing[np.abs(missing) <= 32 * rounding * others] *= 0
+    """By how much each row sums to less than zero, given the sum of its other entries.
+
+    Rows without a negative entry, unless all are zero, are transition probabilities. They lose what
+    they lack of 1.
+    """
+    total = int(are_probabilities(diagonal, others))
+    missing = total - diagonal - others
+    missing[np.abs(missing) <= 32 * rounding * (total or others)] *= 0
     if (missing < 0).any():
         row = int(np.argmax(missing < 0))
         raise ModelError(
-            f"row {row} of {what} sums to {float(-missing[row]):.3g}, which is more than 0.\n"
-            "Pass a generator. From transition probabilities, subtract the identity first."
+            f"row {row} of {what} sums to {float(total - missing[row]):.3g}, which is more than "
+            f"{total}.\nPass a generator, or transition probabilities."
         )
     return missing
 

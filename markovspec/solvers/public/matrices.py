@@ -75,7 +75,7 @@ def r_matrix(blocks: Sequence[Any], digits: int | None = None) -> Array:
 def require_conservative(lost: Array, what: str) -> None:
     if lost.any():
         row = int(np.argmax(lost > 0))
-        raise ModelError(f"row {row} of {what} sums to {-float(lost[row]):.3g}, and not to 0.")
+        raise ModelError(f"row {row} of {what} sums to {float(lost[row]):.3g} too little.")
 
 
 def closed_class_vector(graph: Graph, backend: Backend, levels: Array | None = None) -> Array:

@@ -99,7 +99,8 @@ def _read_chain(
             rows, columns = np.nonzero(rates)
             edges.append((first[k] + rows, first[level] + columns, rates[rows, columns]))
             total += rates.sum(axis=1)
-            if not (missing := losses(own.diagonal(), total, rounding, f"level {k}")).any():
+            missing = losses(own.diagonal(), total, rounding, f"level {k}")
+            if not missing.any() and (own.diagonal().any() or total.any()):
                 break
         rows = np.flatnonzero(missing)
         edges.append((first[k] + rows, np.full(len(rows), first[-1] + 1), missing[rows]))

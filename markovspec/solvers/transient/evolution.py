@@ -11,7 +11,7 @@ from markovspec._precision import real_number
 from markovspec._progress import report
 from markovspec.errors import ModelError
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.graphs.instants import without_instants
+from markovspec.solvers.graphs.instants import past_instants
 from markovspec.solvers.method import Unsuitable
 from markovspec_backends import Array, Backend, Number
 
@@ -20,8 +20,10 @@ from .shift_invert import Stretch
 from .uniformization import Uniformized
 
 
-def read_time(value: Number) -> Number:
+def read_time(value: Number, slotted: bool = False) -> Number:
     time = real_number(value, "a time")
+    if slotted and time != int(time):
+        raise ModelError(f"in discrete time, a time is a whole number of slots, not {value}.")
     if time < 0:
         raise ModelError(f"a time cannot be negative, but is {value}.")
     if time > 1e200:
@@ -44,7 +46,8 @@ class Evolution:
     """`timed` marks the nodes, without the sinks, in which time is spent; all have `points`.
 
     Each stretch of time is covered by the cheaper of uniformization and a Krylov space of the
-    resolvent. `known` holds the distributions found so far, by their times.
+    resolvent. `known` holds the distributions found so far, by their times. If `slotted`, rates are
+    probabilities, and each step takes one unit of time.
     """
 
     def __init__(
@@ -55,27 +58,27 @@ class Evolution:
         points: Array,
         negligible: Number,
         backend: Backend,
+        slotted: bool = False,
     ) -> None:
-        instant = np.append(~timed, np.zeros(graph.size + 1 - len(timed), dtype=bool))
-        instant[:-1] &= np.bincount(graph.source, minlength=graph.size) > 0
+        instant = np.append(~timed, np.zeros(graph.size - len(timed), dtype=bool))
+        instant &= np.bincount(graph.source, minlength=graph.size) > 0
         if instant.any():
-            origin, nodes = graph.size, np.flatnonzero(start)
-            graph = graph.plus(np.full(len(nodes), origin), nodes, start[nodes], origin + 1)
-            graph = without_instants(graph, instant, backend)
-            first = graph.only(graph.source == origin)
-            start = backend.sum_by(first.target, first.rate, origin)
-            graph = graph.among(np.arange(origin + 1) < origin)
+            graph, start = past_instants(graph, start, ~instant, instant, backend)
+            graph = graph.only(~instant[graph.source])
         self.graph, self.points = graph.only(graph.source != graph.target), points
         self.backend, self.horizon = backend, 0.0  # the last time that is known to be wanted
-        self.power = 0.5 * backend.bounded_range  # of a stretch; with 0, none is tried
+        self.power = 0.5 * (
+            backend.bounded_range and not slotted
+        )  # of a stretch; with 0, none is tried
         self.negligible = (
             1e-305 if backend.bounded_range and graph.size < 2000 else negligible * 1e-10
         )
         self.negligible = max(backend.number(self.negligible), 1e-305 * backend.bounded_range)
-        self.chain = Uniformized(self.graph, backend, self.negligible)
+        self.chain = Uniformized(graph, backend, self.negligible, slotted)
         self.known = {backend.zero: Snapshot(start, 64, backend.zeros(len(start)))}
         self._stretch: tuple[float, Stretch] | None = None  # the last one, and when it begins
-        self.method, self._pace, self._spent = "uniformization", math.inf, 0.0
+        self.method = "powers of the transition matrix" if slotted else "uniformization"
+        self._pace, self._spent = math.inf, 0.0
 
     @property
     def neglected(self) -> Number:

@@ -1,5 +1,7 @@
 """The zero of a rising function, in any number system."""
 
+from collections.abc import Callable
+
 from markovspec.errors import AccuracyError
 from markovspec_backends import Number
 
@@ -27,3 +29,14 @@ def rising_root(gap: Number, guess: Number, tol: Number) -> Number:
         else:
             high, above, below, side = time, value, below / 2 if side > 0 else below, 1
     raise AccuracyError("The search for a quantile has not converged.")
+
+
+def least_whole(reached: Callable[[int], bool], guess: int) -> int:
+    """The least positive integer for which a test holds that then holds for all larger ones."""
+    low, high = 0, max(guess, 1)
+    while not reached(high):
+        low, high = high, 2 * high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if reached(middle) else (middle, high)
+    return high

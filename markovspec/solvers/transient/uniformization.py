@@ -58,14 +58,22 @@ def poisson_weights(mean: Number, negligible: Number, backend: Backend) -> Array
 class Uniformized:
     """A chain that can be advanced in time. `passes` bounds its rounding error, in units of eps."""
 
-    def __init__(self, graph: Graph, backend: Backend, negligible: Number) -> None:
-        self.backend, self.negligible, self.size = backend, negligible, graph.size
-        graph = graph.only(graph.source != graph.target)
-        leaving = backend.sum_by(graph.source, graph.rate, graph.size)
+    def __init__(
+        self, graph: Graph, backend: Backend, negligible: Number, slotted: bool = False
+    ) -> None:
+        """If `slotted`, rates are probabilities, and each step takes exactly one unit of time."""
+        self.backend, self.negligible, self.size, self.slotted = (
+            backend,
+            negligible,
+            graph.size,
+            slotted,
+        )
+        graph = graph if slotted else graph.only(graph.source != graph.target)
+        leaving, nodes = backend.sum_by(graph.source, graph.rate, graph.size), np.arange(graph.size)
         # The margin keeps the one subtraction here from cancelling.
-        self.rate = leaving.max() * 17 / 16 if len(graph.rate) else backend.one
-        nodes = np.arange(graph.size)
-        self.steps = graph.plus(nodes, nodes, self.rate - leaving)
+        self.rate = leaving.max() * 17 / 16 if len(graph.rate) and not slotted else backend.one
+        nodes = nodes[leaving == 0] if slotted else nodes
+        self.steps = graph.plus(nodes, nodes, self.rate - leaving[nodes])
         first, order = by_row(self.steps.target, graph.size)
         self.columns = [first, self.steps.source[order], self.steps.rate[order] / self.rate]
         self._squares: list[Array] = []
@@ -103,7 +111,10 @@ class Uniformized:
         backend, work = self.backend, len(self.steps.rate) + 3 * self.size
         require("work", 4 * float(min(count, 1e200)) * work * backend.cost, "Uniformization")
         require("memory", 3 * float(count) * backend.itemsize, "Uniformization")
-        weights = poisson_weights(count, negligible, backend)
+        if self.slotted:
+            weights = np.append(backend.zeros(int(count)), backend.one)
+        else:
+            weights = poisson_weights(count, negligible, backend)
         outputs = [vector.copy(), backend.zeros(self.size), backend.zeros(self.size)]
         stride = 1 + int(2e8 // work // backend.cost)
         for begin in range(0, len(weights), stride):

@@ -13,7 +13,6 @@ from gmpy2 import mpq
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.driver import compile_declared
 from markovspec.compiler.reductions.phase_type import expand_phases
-from markovspec.compiler.reductions.reduction import Reduction
 from markovspec.drift.ergodicity import Verdict, check_ergodicity
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Declaration, Rule, read_mapping
@@ -40,7 +39,8 @@ def counting_names(declared: Declaration, every_test: bool = False) -> frozenset
         own = state | rule.indices
         exprs += [value for _, value in rule.do]
         exprs += [end for index in rule.each for end in index.ends]
-        for node in (*rule.when.walk(), *rule.rate.walk()):
+        exprs += filter(None, [rule.copies])
+        for node in (*rule.unpaused().when.walk(), *rule.rate.walk()):
             if node.op in _TESTS and node.names & own:
                 products = (part for part in node.walk() if part.op in ("mul", "div", "pow"))
                 if every_test or not any(p.names & own and p.names - own for p in products):
@@ -90,7 +90,7 @@ class Setting:
     @property
     def given(self) -> frozenset[str]:
         """The parameters that never were symbols."""
-        return frozenset(self.declared.parameters) - self.free - set(self.fixed)
+        return frozenset(self.defaults.parameters) - self.free - set(self.fixed)
 
     @functools.cached_property
     def constants(self) -> dict[str, Any]:
@@ -98,7 +98,10 @@ class Setting:
 
     @functools.cached_property
     def rules(self) -> list[Rule]:
-        return [bind_rule(self.declared, rule, self.constants) for rule in self.declared.rules]
+        return [
+            bind_rule(self.declared, rule.unpaused(), self.constants)
+            for rule in self.declared.rules
+        ]
 
     @functools.cached_property
     def formulas(self) -> dict[Hashable, sympy.Expr]:
@@ -125,7 +128,8 @@ class Setting:
 
     def clock(self, rule: Rule) -> Clock:
         """The clock of a rule at the numeric point."""
-        return next(clock for clock in self.space.instance.clocks if clock.name == rule.name)
+        clocks = self.space.instance.clocks
+        return next(clock for clock in clocks if self.rules[clock.rule] is rule)
 
     @property
     def laws(self) -> list[Law]:
@@ -142,16 +146,14 @@ class Setting:
                         setting = setting.fixing(s.name for s in formula.expand().free_symbols)
         return setting
 
-    def in_phases(self) -> tuple[Setting, Reduction]:
+    def in_phases(self) -> Setting:
         """The setting of the model with its clocks, whose orders are numbers, as phases."""
-        reduction = expand_phases(self.space, self.constants)
         if not self.space.instance.clocks:
-            return self, reduction
-        declared = reduction.reduced
+            return self
+        space = compile_declared(expand_phases(self.space))
+        declared = space.instance.declared
         defaults = replace(declared, parameters={**declared.parameters, **self.defaults.parameters})
-        return Setting(
-            declared, self.free, compile_declared(declared), defaults, self.fixed
-        ), reduction
+        return Setting(declared, self.free, space, defaults, self.fixed)
 
     def number(self, name: str) -> sympy.Expr:
         value = self.space.instance.constants[name]
@@ -199,7 +201,11 @@ def generic_setting(declared: Declaration, values: Values) -> Setting:
                 point[name] = Expr("mul", value, tree.num(1 - mpq(1, 1009 + 37 * number)))
         moved = replace(declared, parameters={**declared.parameters, **point})
         try:
-            setting = Setting(moved, free, compile_declared(moved), declared)
+            space = compile_declared(moved)
+            shaping = space.instance.declared.shaping & free
+            if known := {k: v for k in shaping if (v := declared.parameters[k]) is not None}:
+                space = compile_declared(moved, known)
+            setting = Setting(space.instance.declared, free, space, declared)
         except ModelError as error:
             failures.append(error)
         else:
@@ -209,6 +215,7 @@ def generic_setting(declared: Declaration, values: Values) -> Setting:
 
 def _without_ties(setting: Setting) -> Setting:
     """With their values for the symbols that are not positive, or that make a rate zero."""
+    setting = setting.fixing(setting.declared.shaping)
     setting = setting.fixing(s.name for s, value in setting.point.items() if value <= 0)
     for node in [node for rule in setting.rules for node in rule.rate.walk()]:
         if node.op in ("geometric", "binomial"):
@@ -228,11 +235,12 @@ def plain_setting(declared: Declaration, values: Values) -> Setting:
     """A setting at the defaults, whose chain has the same edges for all values of its symbols."""
     try:
         setting = own_setting(compile_declared(declared, values), free_names(declared, values))
+        setting = replace(setting, defaults=with_values(declared, values))
     except ModelError:
         if None not in with_values(declared, values).parameters.values():
             raise
         setting = generic_setting(declared, values)
-    setting = setting.fixing(counting_names(declared, every_test=True))
+    setting = setting.fixing(counting_names(setting.declared, every_test=True))
     for rule in list(setting.rules):
         tests = [node for node in rule.rate.walk() if node.op in (*_TESTS, "abs")]
         setting = setting.fixing(name for part in (rule.when, *tests) for name in part.names)

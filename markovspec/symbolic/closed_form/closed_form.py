@@ -26,7 +26,7 @@ from markovspec.symbolic.algebra.rational_functions import Field, Ratio
 from markovspec.symbolic.algebra.setting import plain_setting
 from markovspec.symbolic.algebra.translate import Translator
 from markovspec.symbolic.generator.blocks import SymbolicBlocks
-from markovspec.symbolic.generator.transitions import AtPoint, state_of, symbolic_chain
+from markovspec.symbolic.generator.transitions import AtPoint, state_of, timed_chain
 from markovspec.symbolic.stability.assumptions import assumptions
 from markovspec.symbolic.stability.derivation import derive
 from markovspec_backends import Array
@@ -68,12 +68,12 @@ class ClosedForm(Tabular, Result):
         return self._setting.bound(self._instance.declared.question(value, condition=condition))
 
     def _terms(
-        self, expr: Expr, rule: int | None, states: Array, far: sympy.Expr | None = None
+        self, expr: Expr, rule: str | None, states: Array, far: sympy.Expr | None = None
     ) -> list[sympy.Expr]:
         """For each of `states`: `expr`, times the rate of `rule` if one is given."""
         setting, place = self._setting, self._explicit.blocks.place
         level = None if far is None or place is None else (place, far)
-        chain, values = symbolic_chain(setting, states, EXACT, level), []
+        chain, values = timed_chain(setting, states, EXACT, level), []
         for row in states:
             state, translator = dict(state_of(setting, row)), Translator()
             if level is not None:
@@ -85,13 +85,13 @@ class ClosedForm(Tabular, Result):
             values.append(translator.value(expr, state))
         if rule is None:
             return values
-        own = chain.graph.only(np.isin(chain.rule, self._explicit.blocks.reduction.rules_of(rule)))
+        own = chain.graph.only(np.isin(chain.rule, self._instance.rules_named(rule)))
         rates = [sympy.S.Zero] * len(values)
         for source, rate in zip(own.source, own.rate, strict=True):
             rates[source] += rate
         return [term * rate for term, rate in zip(values, rates, strict=True)]
 
-    def _sum(self, expr: Expr, rule: int | None = None) -> sympy.Expr:
+    def _sum(self, expr: Expr, rule: str | None = None) -> sympy.Expr:
         explicit, tail = self._explicit, self._explicit.tail
         chain = explicit.chain
         pairs: list[tuple[Any, Any]] = list(
@@ -138,7 +138,7 @@ class ClosedForm(Tabular, Result):
     def _total(self) -> sympy.Expr:
         return self._sum(tree.ONE)
 
-    def _average(self, expr: Expr, rule: int | None = None, centred: bool = False) -> sympy.Expr:
+    def _average(self, expr: Expr, rule: str | None = None, centred: bool = False) -> sympy.Expr:
         def task() -> sympy.Expr:
             total = self._sum(expr, rule)
             if centred:
@@ -164,9 +164,10 @@ class ClosedForm(Tabular, Result):
 
     def throughput(self, rule: str) -> sympy.Expr:
         """How often `rule` fires in a unit of time."""
-        return self._average(
-            tree.ONE, self._explicit.blocks.original.space.instance.rule_number(rule)
-        )
+        self._explicit.blocks.original.space.instance.rules_named(rule)
+        if self._instance.declared.slotted:
+            raise refusal("throughputs in discrete time are not derived here")
+        return self._average(tree.ONE, rule)
 
     @reproducible
     def distribution(self, expr: Formula) -> _Formulas:

@@ -29,7 +29,7 @@ from markovspec.symbolic.algebra.rational_functions import (
     solve_linear,
 )
 from markovspec.symbolic.generator.blocks import SymbolicBlocks
-from markovspec.symbolic.generator.transitions import symbolic_chain
+from markovspec.symbolic.generator.transitions import timed_chain
 from markovspec_backends import Array
 
 from .hypergeometric import binomial_moments
@@ -96,9 +96,9 @@ class StationaryWeights:
             require("symbolic_states", blocks.chain.inside, "The number of states")
             with FLOATS.context():
                 chain = explore(space.instance, replace(EXACT, caps=space.caps))
-            states = chain.states[closed_class(chain)]
+            states = chain.states[closed_class(chain) & ~chain.instant]
         require("symbolic_states", len(states), "The number of states")
-        self.chain = symbolic_chain(setting, states, EXACT)
+        self.chain = timed_chain(setting, states, EXACT)
         if self.chain.lossy.any():
             raise refusal("a family of rules is too long")
         eta, graph = sympy.Dummy("eta"), self.chain.graph
@@ -150,6 +150,12 @@ class StationaryWeights:
         )
         self.top = tail.first_value(steady)
         high = [blocks.symbolic(self.k, jump) for jump in (-1, 0, 1)]
+        if blocks.instance.declared.slotted:
+            high[1] -= sympy.eye(high[1].rows)
+            if any(
+                max(map(abs, blocks.every_jump(k))) > 1 for k in range(blocks.lowest, self.top + 3)
+            ):
+                raise refusal("its level moves by more than one in a slot")
         if any(block.has(self.k) for block in high) and high[0].rows > 1:
             raise refusal("it has several phases, and rates that vary with the level")
         if high[0].is_zero_matrix or high[2].is_zero_matrix:

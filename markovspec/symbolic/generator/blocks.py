@@ -9,9 +9,8 @@ import sympy
 
 from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.levels.structure import whole_values
-from markovspec.compiler.reductions.reduction import Reduction
-from markovspec.compiler.states.chain import FLOATS, Chain
+from markovspec.compiler.levels.structure import kind_of_jumps, whole_values
+from markovspec.compiler.states.chain import FLOATS, Chain, is_instant
 from markovspec.compiler.states.index import Index
 from markovspec.compiler.states.search import explore
 from markovspec.errors import LimitError, MarkovSpecError, ModelError
@@ -19,7 +18,7 @@ from markovspec.symbolic.algebra.rational_functions import Field
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec_backends import Array
 
-from .transitions import symbolic_chain
+from .transitions import timed_chain
 
 EFFORT = 4  # scales the bound on the work for blocks
 _ANY = sympy.Dummy("level")  # where only the targets matter, and 2**n would be too long
@@ -31,7 +30,6 @@ class SymbolicBlocks:
 
     def __init__(self, original: Setting) -> None:
         self.original = setting = original = original.with_whole_orders()
-        self.reduction = Reduction.identity(original.declared)
         self._refusal: MarkovSpecError | None = None
         self._chains: dict[tuple[bytes, int, sympy.Expr | None], Chain] = {}
         space = original.space
@@ -42,11 +40,23 @@ class SymbolicBlocks:
             try:
                 for clock in space.instance.clocks:
                     require("symbolic_states", clock.law.phase_count or 0, "The number of phases")
-                setting, self.reduction = original.in_phases()
+                setting = original.in_phases()
             except (ModelError, LimitError) as error:
                 self._refusal = error
             self.setting, self.space, self.instance = setting, setting.space, setting.space.instance
             self._explore(self.space.caps, chain if setting is original else None)
+        if self.instance.declared.instant is not None and not self._refusal:
+            self.size = int((~self.chain.instant[: self.chain.inside]).sum())
+            self.kind = self._kind_past_instants()
+
+    def _kind_past_instants(self) -> str:
+        """Each step may change the level by one, and several of them by more."""
+        if "QBD" not in self.kind or not self.has_typical:
+            return self.kind
+        jumps = np.array(list(self.every_jump(self.typical)))
+        constant = self.kind != "LDQBD"
+        up, down = ("M/G/1 type", "GI/M/1 type") if constant else ("general", "general")
+        return kind_of_jumps(jumps, len(self.states(self.typical)) == 1, (self.kind, up, down))
 
     def _explore(self, caps: tuple[float, ...], known: Chain | None = None) -> None:
         self.caps, self.chain = caps, known or explore(self.instance, TruncationSettings(caps=caps))
@@ -69,6 +79,11 @@ class SymbolicBlocks:
         return self.instance.names.index(self.level.value) if self.level.op == "name" else None
 
     def states(self, level: int) -> Array:
+        """The states of a level in which time passes."""
+        states = self._all_states(level)
+        return states[~is_instant(self.instance, states)]
+
+    def _all_states(self, level: int) -> Array:
         tail, space = self.space.tail, self.space
         if (
             tail is not None
@@ -103,7 +118,7 @@ class SymbolicBlocks:
         if any(own.endless and not rule.endless for rule, own in pairs) and states.max() < 2**16:
             reach = max(reach, 2 * int(states.max()))  # a family such as "k in 1..n" has no tail
         for doubling in range(30):
-            chain = symbolic_chain(
+            chain = timed_chain(
                 self.setting, states, TruncationSettings(0, (reach + 2) << doubling), level
             )
             levels, graph = self.levels(chain.states), chain.graph
@@ -113,14 +128,13 @@ class SymbolicBlocks:
 
     def labels(self, level: int) -> list[dict[str, int]]:
         """The states of a level in the order of the blocks, with the phase of any clock."""
-        (states, phases), names = (
-            self.reduction.split(self.states(level)),
-            self.original.declared.names,
-        )
+        declared, states = self.original.declared, self.states(level)
+        names, phases = declared.names, states[:, len(declared.names) :]
         if phases.shape[1]:  # only one clock runs at a time, and the others have phase 0
             names = [*names, "phase" if "phase" not in names else "clock phase"]
-            states = np.column_stack([states, phases.sum(axis=1)])
-        return [dict(zip(names, row, strict=True)) for row in states.tolist()]
+            states = np.column_stack([states[:, : len(declared.names)], phases.sum(axis=1)])
+        places = range(len(names) - declared.slotted)  # the turn is always the first
+        return [{names[p]: declared.named(p, row[p]) for p in places} for row in states.tolist()]
 
     def between(
         self, source: int, target: int, symbol: sympy.Expr | None = None, reach: int | None = None
@@ -131,18 +145,18 @@ class SymbolicBlocks:
             return sympy.zeros(len(ours), len(theirs))
         chain = self.transitions(ours, abs(target - source) if reach is None else reach, symbol)
         column, graph = Index(theirs).find(chain.states), chain.graph
-        block = sympy.zeros(len(ours), len(theirs))
+        block, slotted = sympy.zeros(len(ours), len(theirs)), self.instance.declared.slotted
         totals: list[list[sympy.Expr]] = [[] for _ in ours]
         for i, j, rate in zip(
             graph.source.tolist(), graph.target.tolist(), graph.rate, strict=True
         ):
-            if i != j:
+            if i != j or slotted:
                 totals[i].append(rate)
                 if column[j] >= 0:
                     block[i, column[j]] += rate
-        for i, rates in enumerate(totals) if source == target else ():
+        for i, rates in enumerate(totals) if source == target and not slotted else ():
             block[i, i] = -sympy.Add(*rates)
-        return block.applyfunc(_shortest) if self.instance.has_batches else block
+        return block.applyfunc(_shortest) if self.instance.has_batches or slotted else block
 
     @functools.cached_property
     def typical(self) -> int:
@@ -194,7 +208,7 @@ class SymbolicBlocks:
         if tail := self.original.space.tail:
             first = tail.first_value(max(tail.horizon, tail.settled + 1))
             facts |= {
-                "phases": len(tail.phases),
+                "phases": int((~is_instant(tail.instance, tail.phases)).sum()),
                 "rules keep their form from": f"{tail.name} = {first}",
             }
         return facts

@@ -57,6 +57,7 @@ class _Compiled:
             [evaluate(bind(entry, own)) for entry in tree.entries(value)]
             == [evaluate(entry) for entry in tree.entries(constants[name])]
             for name, value in self.blocks.original.constants.items()
+            if name in constants
         )
 
     def row(self, level: int, reach: int) -> _Row:
@@ -85,7 +86,7 @@ class BlockFunction:
         """The formulas that hold for these values, and the values of their symbols."""
         instance = instantiate(declared)
         found = next((own for own in self._compiled if own.fits(instance.constants)), None)
-        if found is None or any(clock.law.can_be_zero() for clock in instance.clocks):
+        if found is None or any(not c.law.names and c.law.can_be_zero() for c in instance.clocks):
             found = _Compiled(
                 SymbolicBlocks(plain_setting(declared, None)), self._precision.backend
             )
@@ -130,10 +131,10 @@ class BlockFunction:
                             f"a rate at level {k} is negative or undefined at these values."
                         ) from None
                 graph = replace(row.chain.graph, rate=self._last[1])
-                graph = graph.only(graph.source != graph.target)
+                graph = graph if declared.slotted else graph.only(graph.source != graph.target)
                 own = graph.only(row.levels[graph.target] == l)
                 column = Index(theirs).find(row.chain.states[own.target])
                 block = backend.sum_by(own.source * len(theirs) + column, own.rate, len(block))
-                if k == l:
+                if k == l and not declared.slotted:
                     block[:: len(ours) + 1] -= backend.sum_by(graph.source, graph.rate, len(ours))
         return self._precision.export_array(block.reshape(len(ours), len(theirs)))

@@ -107,7 +107,8 @@ def _rules(declared: Declaration) -> str:
     items = []
     for rule, (name, guard, timing, effects) in zip(declared.rules, rows, strict=True):
         parts = [f"for ${guard}$"] * bool(guard) + [
-            "at rate " * (rule.after is None) + f"${timing}$"
+            ("with probability " if rule.slotted else "at rate ") * (rule.after is None)
+            + f"${timing}$"
         ]
         items.append(rf"\item ${name}$: {', '.join(parts + [f'${effects}$'] * bool(effects))}.")
     return "\n".join([r"\begin{itemize}\raggedright", *items, r"\end{itemize}"])
@@ -188,16 +189,21 @@ def _balance_lines(declared: Declaration, pi: str) -> Iterator[str]:
 
 def as_latex(blocks: SymbolicBlocks) -> str:
     """A fragment for a paper. It needs the packages amsmath and amssymb."""
-    declared, shown = blocks.original.declared, shown_blocks(blocks)
+    declared, shown = blocks.original.defaults, shown_blocks(blocks)
+    matrix = "transition matrix" if declared.slotted else "generator"
     level, title = notation.latex(blocks.level), " ".join(declared.title.split())
     parts = [
         rf"\noindent{{}}{_prose(title)}" if title else "",
         _rules(declared) if declared.rules else "",
-        f"With ${level}$ as the level, the structure of the generator $Q$ is: {blocks.kind}.",
+        f"With ${level}$ as the level, the structure of the {matrix} $Q$ is: {blocks.kind}.",
         shown.note(_prose, lambda formula: f"${_math(formula)}$"),
         *map(_display, shown.blocks),
     ]
-    if not declared.clock_names and declared.rules:
+    if declared.slotted:
+        parts.append(
+            r"The balance equations are $\sum_k \pi_k Q_{k,l} = \pi_l$ for each level $l$."
+        )
+    elif not declared.clock_names and declared.rules:
         taken = set(map(notation.symbol, [*declared.names, *declared.parameters]))
         pi = unused(r"\pi P \mathcal{P}", taken)
         parts += [

@@ -66,6 +66,9 @@ def _chosen(blocks: SymbolicBlocks) -> Shown:
         shown.say(f"The blocks are written for {', '.join(['{}'] * len(equations))}.", *equations)
     instance = blocks.original.space.instance
     names = [name for place, name in enumerate(instance.names) if place != blocks.place]
+    if instance.declared.slotted:
+        names = names[:-1]
+        shown.say("The blocks hold the probabilities of the transitions in one slot.")
     if order := ["{}"] * len(names) + ["the phase of the clock"] * bool(instance.clocks):
         text = f"Within a level, states are ordered by {', then '.join(order)}."
         shown.say(text, *map(sympy.Symbol, names))

@@ -6,6 +6,7 @@ the same ones for all values of its symbols.
 
 from __future__ import annotations
 
+import collections
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from markovspec.errors import ModelError
 from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import bind
+from markovspec.solvers.graphs.graph import Graph
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec.symbolic.algebra.sums import mass_moments, summed
 from markovspec.symbolic.algebra.translate import Deciding, State, Translator
@@ -64,6 +66,50 @@ def symbolic_chain(
             for rule, firing in zip(setting.rules, moves.firings, strict=True)
         ]
     return assemble(instance, states, moves.firings, rates)
+
+
+def timed_chain(
+    setting: Setting,
+    states: Array,
+    cut: TruncationSettings,
+    level: tuple[int, sympy.Expr] | None = None,
+) -> Chain:
+    """As `symbolic_chain`, with each edge led on through the states in which no time passes.
+
+    The rates out of such a state are probabilities. An edge keeps the rule that began it.
+    """
+    chain, instance = symbolic_chain(setting, states, cut, level), setting.space.instance
+    if instance.declared.instant is None:
+        return chain
+    Path = tuple[int, tuple[int, ...], int, bool]  # a source, where it is, the rule; is it lossy?
+    pending: dict[Path, sympy.Expr] = collections.defaultdict(int)
+    ended = pending.copy()
+    for edge, (source, target) in enumerate(
+        zip(chain.graph.source, chain.graph.target, strict=True)
+    ):
+        path = source, tuple(chain.states[target].tolist()), chain.rule[edge], chain.lossy[edge]
+        (pending if chain.instant[target] else ended)[path] += chain.graph.rate[edge]
+    onward: dict[tuple[int, ...], Chain] = {}
+    while pending:
+        require("symbolic_terms", len(pending) + len(ended) / 10, "The block")
+        paths, pending = pending, collections.defaultdict(int)
+        for (source, state, rule, lossy), rate in paths.items():
+            if state not in onward:
+                there = level and (level[0], level[1] + state[level[0]] - int(states[0, level[0]]))
+                onward[state] = symbolic_chain(setting, np.array([state]), cut, there)
+            step = onward[state]
+            for target, chance, cut_off in zip(
+                step.graph.target, step.graph.rate, step.lossy, strict=True
+            ):
+                path = source, tuple(step.states[target].tolist()), rule, lossy or cut_off
+                (pending if step.instant[target] else ended)[path] += rate * chance
+    number = {tuple(state): row for row, state in enumerate(states.tolist())}
+    sources, targets, rules, lossy = zip(*ended, strict=True)
+    target = np.array([number.setdefault(state, len(number)) for state in targets])
+    graph = Graph(len(number), np.array(sources), target, np.array(list(ended.values()), object))
+    return Chain(
+        instance, np.array(list(number)), len(states), graph, np.array(rules), np.array(lossy)
+    )
 
 
 def _rates(

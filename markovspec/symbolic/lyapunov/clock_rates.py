@@ -10,7 +10,7 @@ If F holds the outcomes of a firing, the times in the phases balance under T + K
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import sympy
@@ -54,8 +54,8 @@ def by_means(high: HighLevel, edges: list[Edge]) -> list[Edge]:
 
 
 def general_clocks(rules: Iterable[Rule]) -> list[Rule]:
-    clocks = {rule.name: rule for rule in rules if rule.after is not None}
-    return [rule for rule in clocks.values() if getattr(rule.after, "value", None) != "exponential"]
+    clocks = dict.fromkeys(rule for rule in rules if rule.after is not None)
+    return [rule for rule in clocks if getattr(rule.after, "value", None) != "exponential"]
 
 
 def has_instants(high: HighLevel) -> bool:
@@ -63,9 +63,12 @@ def has_instants(high: HighLevel) -> bool:
     return any(clock.law.can_be_zero() for clock in high.setting.space.instance.clocks)
 
 
-def only_means_matter(
-    edges: list[Edge], gains: list[Ratio], runs: Callable[[Rule, Edge], bool]
-) -> bool:
+def paused_in(high: HighLevel, edges: list[Edge], clock: Rule) -> set[Phase]:
+    rules = high.setting.rules
+    return {e.source for e in edges if e.rule.holds is not None and rules[e.rule.holds] is clock}
+
+
+def only_means_matter(high: HighLevel, edges: list[Edge], gains: list[Ratio]) -> bool:
     """`gains` are the changes of V along the edges with `by_means`, at the highest levels.
 
     If a clock is never dropped, and V changes by the same mean amount at its firing in whichever
@@ -79,13 +82,10 @@ def only_means_matter(
         first = next(iter(totals.values()))
         if any(total - first for total in totals.values()):
             return False
+        active = totals.keys() | paused_in(high, edges, clock)
         for edge in edges:
-            interrupts = edge.target is None or edge.rule.resets(clock)
-            if (
-                edge.source in totals
-                and edge.rule is not clock
-                and (interrupts or not runs(clock, edge))
-            ):
+            interrupts = edge.target not in active or edge.rule.resets(clock)
+            if edge.source in active and edge.rule is not clock and interrupts:
                 return False
     return True
 
@@ -103,7 +103,11 @@ def by_transforms(high: HighLevel, edges: list[Edge]) -> list[Edge]:
                 matrix[row[edge.source], row[edge.source]] += edge.rate
                 if edge.target in row and not edge.rule.resets(clock):
                     matrix[row[edge.source], row[edge.target]] -= edge.rate
-        if matrix.has(high.level) or law.transform(sympy.Dummy(), to_sympy) is None:
+        if (
+            paused_in(high, edges, clock)
+            or matrix.has(high.level)
+            or law.transform(sympy.Dummy(), to_sympy) is None
+        ):
             raise WholeLawMatters(clock)
         basis, spectrum = _diagonalized(matrix, clock)
         for i, s in enumerate(spectrum):

@@ -75,6 +75,10 @@ class _PiecewiseLinear:
             self.box += [x - ends[0], *(end - x for end in ends[1:])]
         self.quick = [rule for rule in setting.rules if self._may_grow(rule)]
         self.clocks = general_clocks(setting.rules)
+        if len({clock.name for clock in self.clocks}) < len(self.clocks) or any(
+            rule.holds is not None for rule in setting.rules
+        ):
+            raise GiveUp("a clock is paused, or its law reads the state")
         self.seeds = high.seeds()
         self.pieces: dict[Phase, list[_Piece]] = {}
         listed = np.unique(self.seeds * ~np.isin(range(len(high.names)), places), axis=0)

@@ -221,11 +221,8 @@ class _Poisson:
                 "General clocks are shown as exponential ones with the same means. Any law with a "
                 "finite mean leaves each phase a positive share of the time, and no more is used."
             )
-        runs = {(edge.rule.name, edge.source) for edge in declared}
         limits = [g.lead(n) if g.order(n) >= 0 else self.field.zero for g in self.gains]
-        if only_means_matter(
-            declared, limits, lambda clock, edge: (clock.name, edge.target) in runs
-        ):
+        if only_means_matter(self.high, declared, limits):
             return MEANS_REMARK
         return ""
 

@@ -73,7 +73,7 @@ def _in_phases(setting: Setting, effort: float) -> Derivation | None:
     if any(type(law) is Gamma and law.order.names for law in setting.laws):
         return None  # a condition for one shape alone is not what was asked for
     try:
-        found = derive(setting.with_whole_orders().in_phases()[0], effort)
+        found = derive(setting.with_whole_orders().in_phases(), effort)
     except (ModelError, LimitError):
         return None
     return None if found.condition is None else found

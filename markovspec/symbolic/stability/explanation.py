@@ -58,6 +58,10 @@ def _argument(proof: Proof, condition: sympy.Basic) -> list[str]:
 
     level = name if high.period == 1 else f"{high.level.name} = floor({name} / {high.period})"
     parts = [" ".join([f"The level is {level}.", *high.notes])]
+    if added := high.names[len(high.setting.declared.shown) :]:
+        parts[0] += f" Variables added for the clocks and turns of the rules: {', '.join(added)}."
+    if high.setting.declared.slotted:
+        parts[0] += " Drifts are per turn, and in each slot each rule has one."
     if proof.drifts:
         where = "" if len(proof.drifts) == 1 else ", in each closed class of phases,"
         lead = f"Averaged over the phases, its drift at high levels{where} is"
