@@ -232,5 +232,5 @@ def test_prism_gets_a_dtmc(pair, tmp_path):
     question = stormpy.parse_properties('R{"size"}=? [I=7]', program)
     built = stormpy.build_model(program, question)
     assert "\ndtmc\n" in (tmp_path / "slots.prism").read_text()
-    found = stormpy.model_checking(built, question[0]).at(built.initial_states[0])
+    found = stormpy.model_checking(built, question[0]).get_value(built.initial_states[0])
     close(found, brute_clocks.after_slots(chain, 7) @ chain.values("n"))

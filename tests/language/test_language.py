@@ -172,7 +172,7 @@ def test_irrational_values_have_fifty_digits(text, expected):
         ({"each": "k in 1.., r in 1.."}, "only one"),
         ({"weight": 1}, "after"),
         ({"after": 2}, "deterministic(d)"),
-        ({"after": "deterministic(n)"}, "only parameters"),
+        ({"after": "deterministic(m)"}, "unknown name"),
         ({"after": "gamma(2)"}, "gamma(shape, rate)"),
         ({"after": scipy.stats.norm()}, "negative"),
         ({"after": scipy.stats.expon(scale=[1, 2])}, "one valid law"),

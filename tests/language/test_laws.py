@@ -26,11 +26,13 @@ EXAMPLES = {
     "lognormal": "0.1, 0.5",
     "weibull": "1.5, 2",
     "pareto": "4.5, 2",
+    "geometric": "0.4",
 }
 
 
 def law_of(text):
-    model = declare({"n": "0..1"}, {"tick": clock(text, "n = 1 - n")})
+    time = "continuous" if LAWS[text.partition("(")[0]].in_continuous_time else "discrete"
+    model = ms.Model(variables={"n": "0..1"}, rules={"tick": clock(text, "n = 1 - n")}, time=time)
     return instantiate(declaration_of(model)).clocks[0].law
 
 
@@ -42,7 +44,10 @@ def test_the_parts_of_a_law_agree(name):
     assert times.mean() == pytest.approx(float(law.mean()), rel=0.01)
     assert float(law.mean_in(to_sympy)) == pytest.approx(float(law.mean()), rel=1e-14)
     assert np.exp(-times / 2).mean() == pytest.approx(transform, rel=0.01)
-    if not has_own_phases(law):  # no event at rate s has the probability E[exp(-s T)]
+    assert (times**2).mean() == pytest.approx(float(law.moment(2, to_sympy)), rel=0.02)
+    if law.in_continuous_time and not has_own_phases(
+        law
+    ):  # no event at rate s has the probability E[exp(-s T)]
         assert float(counts(law, 0.5, 1e-20, 256, 57).masses[0]) == pytest.approx(
             transform, rel=1e-12
         )

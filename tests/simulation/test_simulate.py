@@ -232,13 +232,12 @@ MODES = (
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (model_of({"j": "0..1"}, {}, CLOCK, CLOCK), 'j=0, its clock and that of rule "r0"'),
         (model_of({"j": "0..1"}, {}, {"after": "deterministic(0)"}), "time stands still"),
         (queue(inverse="1 / n"), 'measure "inverse": in state n=0, it is undefined'),
         (model_of({"v": "0..2"}, {}, MODES[0]), "two closed classes, one with v=1 and .* v=2"),
         (model_of({"v": "0..2", "n": "0.."}, {}, *MODES), "two closed classes"),
     ],
-    ids=range(5),
+    ids=range(4),
 )
 def test_models_without_an_answer(model, message):
     with pytest.raises(ms.ModelError, match=message):

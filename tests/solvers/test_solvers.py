@@ -121,7 +121,8 @@ def test_kinds_of_matrices(kind, digits):
     [
         ([[[1]]], "at least 2"),
         ("abc", "list of blocks"),
-        ([1, 0.5, 0.5], "more than 0"),
+        ([1, 0.5, 0.5], "more than 1"),
+        ([1, -0.5, 0.5], "more than 0"),
         ([-1, -1, 2], "negative rate"),
         ([1, float("nan"), 1], "finite"),
         ([np.eye(2), -np.eye(3), np.eye(2)], "one size"),

@@ -135,7 +135,7 @@ def test_max_level_is_the_gamblers_ruin():
         ([1], {}, "function"),
         (mm1, {"idle": [1]}, "not a state"),
         (mm1, {"idle": []}, "at least one"),
-        (lambda k, m: abs(mm1(k, m)), {}, "more than 0"),
+        (lambda k, m: abs(mm1(k, m)), {}, "more than 1"),
         (lambda k, m: 0, {}, "no busy period"),
     ],
 )
