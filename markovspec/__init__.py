@@ -20,7 +20,7 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that a numeric solve does not wait for sympy or pandas.
 _LAZY = {
-    "closed_form": "symbolic.closed_form.closed_form",
+    "closed_form": "analyses.closed_form",
     "export": "exports.export",
     "first_passage": "analyses.first_passage",
     "generator": "symbolic.generator.generator",
@@ -36,6 +36,7 @@ _LAZY = {
 }
 
 if TYPE_CHECKING:
+    from .analyses.closed_form import closed_form
     from .analyses.first_passage import first_passage
     from .analyses.max_level import max_level
     from .analyses.stationary import stationary
@@ -45,7 +46,6 @@ if TYPE_CHECKING:
     from .studies.optimize import optimize
     from .studies.sensitivity import sensitivity
     from .studies.sweep import sweep
-    from .symbolic.closed_form.closed_form import closed_form
     from .symbolic.generator.generator import generator
     from .symbolic.stability.stability import stability
     from .verification.run import verify

@@ -1,12 +1,14 @@
 """Results as short tables: plain text in a terminal, HTML in a notebook."""
 
 import html
+import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from markovspec_backends import lazy_import
 
 Rows = Sequence[Sequence[str]]
+WIDTH = 96
 
 
 def spell(value: object, digits: int | None = None) -> str:
@@ -25,6 +27,15 @@ def text_table(header: Sequence[str], rows: Rows) -> str:
     lines = [header, *rows] if header else rows
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def paragraphs_of(parts: Iterable[str]) -> str:
+    """The parts with blank lines between them. One that is a single line is wrapped."""
+    return "\n\n".join(
+        part if "\n" in part else textwrap.fill(part, WIDTH, break_on_hyphens=False)
+        for part in parts
+        if part
+    )
 
 
 class Tabular(ABC):

@@ -9,7 +9,7 @@ from markovspec._display import text_table
 from markovspec._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, read_question
 from markovspec_backends import lazy_import
 
-from .arguments import UsageError, given, refuse
+from .arguments import UsageError, given, open_rules, refuse
 from .output import ERROR, Output, number, paragraphs, plain, save_plot
 
 _SUMMARY = ("mean", "std", "quantile(0.5)", "quantile(0.9)", "quantile(0.99)")
@@ -38,6 +38,7 @@ def _means(model: ms.Model, result: object, extra: list[str]) -> dict[str, Any]:
 def solve(model: ms.Model, args: Namespace) -> Output:
     if args.closed_form:
         return _closed_form(model, args)
+    refuse(args, "arbitrary latex explain", "goes with --closed-form")
     wanted = args.of or []
     if args.plot and len(wanted) > 2:
         raise UsageError("--plot takes one --of for a distribution, or two for a heat map.")
@@ -52,7 +53,7 @@ def solve(model: ms.Model, args: Namespace) -> Output:
     if args.plot and len(wanted) == 2:
         save_plot(ms.plots.heat_map(result, *wanted), args.plot)
     elif args.plot:
-        unbounded = [name for name, ends in model.variables.items() if ends.endswith("..")]
+        unbounded = [name for name, ends in model.variables.items() if str(ends).endswith("..")]
         save_plot(result.distribution([*wanted, *unbounded, *model.variables][0]).plot(), args.plot)
     output = _with_report(result, paragraphs(*tables), data, args.digits)
     if (verdict := output.data["report"]["stability"]).startswith("undecided"):
@@ -63,14 +64,19 @@ def solve(model: ms.Model, args: Namespace) -> Output:
 def _closed_form(model: ms.Model, args: Namespace) -> Output:
     with lazy_import:
         from markovspec._display import spell
+        from markovspec.analyses.closed_form import shown_formulas
 
     refuse(args, "digits tol method levels exact of plot", "does not go with --closed-form")
-    result = ms.closed_form(model, args.values)
-    found = {name: str(formula) for name, formula in _means(model, result, args.extra).items()}
-    assumed = list(map(spell, result.assumptions))
-    note = f"Assumed: {', '.join(assumed)}." if assumed else ""
-    text = paragraphs(_listing(("measure", "mean"), found, None), note)
-    return Output(text, {"measures": found, "assumptions": assumed})
+    result = ms.closed_form(model, args.values, arbitrary=open_rules(args))
+    formulas = _means(model, result, args.extra)
+    shown, found = shown_formulas(result, formulas), {k: str(x) for k, x in formulas.items()}
+    if args.latex:
+        return Output(shown.latex(), None)
+    listing = _listing(("measure", "mean"), {k: str(x) for k, x in shown.formulas.items()}, None)
+    data: dict[str, Any] = {"measures": found, "assumptions": list(map(spell, result.assumptions))}
+    if args.explain:
+        data["explanation"] = result.explain()
+    return Output(data["explanation"] if args.explain else paragraphs(listing, shown.note()), data)
 
 
 def _answers(

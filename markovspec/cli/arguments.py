@@ -150,3 +150,12 @@ def refuse(args: argparse.Namespace, names: str, reason: str) -> None:
     """An option that would have no effect is an error."""
     for name in given(args, names):
         raise UsageError(f"--{name} {reason}.")
+
+
+def open_rules(args: argparse.Namespace) -> bool | list[str]:
+    """What --arbitrary asks for: all clocks, the rules that it lists, or nothing."""
+    return (
+        [name.strip() for name in args.arbitrary.split(",")]
+        if args.arbitrary
+        else args.arbitrary is not None
+    )

@@ -9,7 +9,7 @@ from markovspec import gallery
 from markovspec._display import text_table
 from markovspec_backends import lazy_import
 
-from .arguments import UsageError, given, refuse
+from .arguments import UsageError, given, open_rules, refuse
 from .output import Output, number, paragraphs, plain, save_plot
 
 
@@ -41,7 +41,7 @@ def stability(model: ms.Model, args: Namespace) -> Output:
         refuse(args, "digits", "goes with --critical")
     if args.latex:
         refuse(args, "explain critical", "does not go with --latex")
-    found = ms.stability(model, args.values)
+    found = ms.stability(model, args.values, arbitrary=open_rules(args))
     if args.plot:
         with lazy_import:
             from markovspec.studies.tables import parse_grid

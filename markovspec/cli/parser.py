@@ -56,6 +56,8 @@ _SHARED: dict[str, dict[str, Any]] = {
     "--idle": _one("COND", "the idle states; by default the model's start"),
     "--avoid": _one("COND", "a passage fails if this holds first"),
     "--over": _several("NAME=VALUES", "vary a parameter over 1,4,6 or 1..10 or 0.1:2:20"),
+    "--arbitrary": _one("RULES", "leave the laws of all clocks open, or those of these rules")
+    | {"nargs": "?", "const": ""},
     "--latex": _switch("print LaTeX"),
     "--json": _switch("print JSON"),
     "--limit": _named("NAME=N", "change a size limit", sizes) | {"default": {}},
@@ -79,13 +81,14 @@ COMMANDS = {
     "solve": Command(
         analyses.solve,
         "the stationary measures",
-        "model --set --digits --tol",
+        "model --set --digits --tol --arbitrary --latex",
         {
             "extra": _extra("EXPR", 'more results: "n > 40", "variance(n)", "throughput(serve)"'),
             "--method": _one("NAME", "override the choice of solver"),
             "--levels": _one("N", "truncate at this level, whatever the error", integer),
             "--exact": _switch("give fractions; for finite models"),
             "--closed-form": _switch("give formulas in the parameters that are not set"),
+            "--explain": _switch("give the derivation of the formulas"),
             "--of": _several("EXPR", "also describe the distribution of this integer"),
             "--plot": _plot("a distribution, or with two --of a heat map,"),
         },
@@ -103,7 +106,7 @@ COMMANDS = {
     "stability": Command(
         models.stability,
         "the stability condition",
-        "model --set --digits --over --latex",
+        "model --set --digits --over --arbitrary --latex",
         {
             "--explain": _switch("give the argument"),
             "--critical": _one("NAME", "the value of this parameter at the boundary"),

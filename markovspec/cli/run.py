@@ -16,7 +16,9 @@ from .arguments import UsageError, read_model
 from .output import ERROR, INTERRUPTED, USAGE, Output, as_json, remark
 from .parser import parse
 
-_KEYWORD = re.compile(r"\b(avoid|digits|exact|idle|jobs|levels|max_level|of|start|to|tol)=(True)?")
+_KEYWORD = re.compile(
+    r"\b(arbitrary|avoid|digits|exact|idle|jobs|levels|max_level|of|start|to|tol)=(True)?"
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -143,6 +143,8 @@ class Declaration:
     level: Expr | None
     rules: tuple[Rule, ...]
     slotted: bool = False  # is time discrete?
+    whole: frozenset[str] = frozenset()  # rules whose clocks the reductions must leave as clocks
+    arbitrary: frozenset[str] = frozenset()  # rules whose laws only stand in for open ones
     # Only the compiler's reductions set the next four.
     original: Declaration | None = None  # the user's model, with the same first variables
     instant: Expr | None = None  # the states in which no time passes

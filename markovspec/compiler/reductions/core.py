@@ -38,7 +38,7 @@ def reduce_to_core(instance: Instance, reach: int = FIRST_REACH) -> Instance:
             instance = instantiate(reduction.result())
         if declared.slotted:
             take_turns(reduction := Reduction(instance))
-            return instantiate(reduction.result())
+            return _with_pauses(instantiate(reduction.result()))
         if places := _in_the_way(instance):
             expand_clocks(reduction := Reduction(instance), places)
             instance = instantiate(reduction.result())
@@ -93,7 +93,10 @@ def _in_the_way(instance: Instance) -> list[int]:
         instance.declared.memory,
     )
     fixed = [
-        not is_expandable(c.law) or memory in instance.rules[c.rule].when.names for c in clocks
+        not is_expandable(c.law)
+        or c.name in instance.declared.whole
+        or memory in instance.rules[c.rule].when.names
+        for c in clocks
     ]
     running = [np.full(len(chain.states), -1) for chain in chains]
     chosen = []

@@ -5,6 +5,9 @@ those at the ends of slots. A rule's rate is its probability, and a further rule
 with the rest of 1. Every state is then left at the rate 1, and the chain has the stationary
 distribution, the hitting probabilities and the mean passage times of the slotted model. A clock is
 a variable for its age, and fires with the hazard of that age.
+
+For symbolic work a clock can be left whole. It then runs in its own turn only, against the rule
+that passes the turn on. A time of N slots is one in which that rule fires N - 1 times.
 """
 
 import itertools
@@ -27,12 +30,16 @@ def take_turns(reduction: Reduction) -> None:
     groups = [list(group) for _, group in itertools.groupby(rules, lambda rule: rule.name)]
     passes = [_passing(reduction, group, checks) for group in groups]
     for group in groups:
-        if group[0].after is not None:
+        if group[0].after is not None and group[0].name not in reduction.declared.whole:
             _count_age(reduction, group, groups, passes)
     turn, reduction.rules = reduction.variable("turn", tree.num(max(len(groups) - 1, 0))), checks
     for number, group in enumerate(groups):
         for rule in (*group, passes[number]):
-            rule = replace(rule, when=tree.both(formula("x == k", x=turn, k=number), rule.when))
+            own = formula("x == k", x=turn, k=number)
+            if rule.after is None:
+                rule = replace(rule, when=tree.both(own, rule.when))
+            else:
+                rule = replace(rule, pause=either(Expr("not", own), rule.pause))
             reduction.rules.append(assigning(rule, {turn: tree.num((number + 1) % len(groups))}))
     reduction.declared = replace(reduction.declared, instant=formula("x != 0", x=turn))
 

@@ -56,10 +56,15 @@ def read_decimal(text: str) -> mpq:
     return mpq(*Decimal(mantissa).as_integer_ratio()) * mpq(10) ** int(mpz(power.lstrip("+") or 0))
 
 
-def parse(text: str, *, calls: Collection[str] | None = None) -> Expr:
-    """Parse an expression; with `calls`, a call of one of those names, which may hold lists."""
+def parse(
+    text: str, *, calls: Collection[str] | None = None, functions: Collection[str] = ()
+) -> Expr:
+    """Parse an expression; with `calls`, a call of one of those names, which may hold lists.
+
+    `functions` are further names that may be applied to one argument.
+    """
     require("expression", len(text), "An expression")
-    reader = _Reader(text)
+    reader = _Reader(text, functions)
     try:
         body = ast.parse(reader.masked(), mode="eval").body
         expr = reader.read(body) if calls is None else reader.read_call(body, calls)
@@ -73,8 +78,8 @@ def parse(text: str, *, calls: Collection[str] | None = None) -> Expr:
 
 
 class _Reader:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, functions: Collection[str]) -> None:
+        self.text, self.functions = text, functions
         self.leaves: list[Expr] = []
 
     def fail(self, remedy: str) -> NoReturn:
@@ -170,6 +175,8 @@ class _Reader:
         name = self.word(node.func)
         if name is None or node.keywords:
             self.fail('An operator is missing. For a product write "2 * (n + 1)".')
+        if name in self.functions and len(node.args) == 1:
+            return Expr("call", self.read(node.args[0]), value=name)
         if name in _OTHER_SPELLINGS:
             self.fail(f'Write "{_OTHER_SPELLINGS[name]}" for "{name}".')
         if name not in tree.FUNCTIONS:

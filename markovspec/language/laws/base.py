@@ -26,7 +26,7 @@ from markovspec.language.expressions import (
     to_float,
     tree,
 )
-from markovspec_backends import Array
+from markovspec_backends import Array, lazy_import
 
 if TYPE_CHECKING:
     import sympy
@@ -89,6 +89,16 @@ class Law(ABC):
     @abstractmethod
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Independent times, as floats."""
+
+    def moment(self, order: int, convert: ToSympy) -> sympy.Expr:
+        """E[T^order] where it is finite, as a formula. By default it comes from the transform."""
+        with lazy_import:
+            import sympy
+
+        transform = self.transform(s := sympy.Dummy(), convert)
+        if transform is None:
+            raise NotImplementedError(f"the {self.name} law has no formula for its moments")
+        return (-1) ** order * transform.diff(s, order).subs(s, 0)
 
     def density(self, u: Number) -> tuple[Number, Number]:
         """A time for each real u, and a weight in proportion to the density of u.

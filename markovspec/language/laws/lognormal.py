@@ -25,6 +25,9 @@ class Lognormal(Law):
     def mean_in(self, convert: Callable[[Expr], Value]) -> Value:
         return convert(self.formula("exp(m + s**2 / 2)"))
 
+    def moment(self, order: int, convert: ToSympy) -> sympy.Expr:
+        return convert(self.formula(f"exp({order} * m + ({order} * s)**2 / 2)"))
+
     def transform(self, s: sympy.Expr, convert: ToSympy) -> sympy.Expr:
         with lazy_import:
             import sympy

@@ -28,6 +28,9 @@ class Pareto(Law):
     def mean_in(self, convert: Callable[[Expr], Value]) -> Value:
         return convert(self.formula("shape * scale / (shape - 1)"))
 
+    def moment(self, order: int, convert: ToSympy) -> sympy.Expr:
+        return convert(self.formula(f"shape * scale**{order} / (shape - {order})"))
+
     def transform(self, s: sympy.Expr, convert: ToSympy) -> sympy.Expr:
         with lazy_import:
             import sympy

@@ -31,6 +31,10 @@ class Uniform(Law):
     def mean_in(self, convert: Callable[[Expr], Value]) -> Value:
         return convert(self.formula("(a + b) / 2"))
 
+    def moment(self, order: int, convert: ToSympy) -> sympy.Expr:
+        a, b = self.values(convert)
+        return sum(a**k * b ** (order - k) for k in range(order + 1)) / (order + 1)
+
     def transform(self, s: sympy.Expr, convert: ToSympy) -> sympy.Expr:
         with lazy_import:
             import sympy

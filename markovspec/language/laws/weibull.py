@@ -26,6 +26,9 @@ class Weibull(Law):
     def mean_in(self, convert: Callable[[Expr], Value]) -> Value:
         return convert(self.formula("scale * factorial(1 / shape)"))
 
+    def moment(self, order: int, convert: ToSympy) -> sympy.Expr:
+        return convert(self.formula(f"scale**{order} * factorial({order} / shape)"))
+
     def transform(self, s: sympy.Expr, convert: ToSympy) -> sympy.Expr:
         with lazy_import:
             import sympy

@@ -18,7 +18,7 @@ Equation = dict[Hashable, "Ratio"]  # unknown -> coefficient, None -> constant; 
 MOST_DEGREE = 30  # beyond this, factoring can take any time
 
 
-def _is_rational_node(expr: sympy.Expr) -> bool:
+def is_rational_node(expr: sympy.Expr) -> bool:
     return bool(expr.is_Add or expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer))
 
 
@@ -35,7 +35,7 @@ class Field:
         atoms, pending = set(), [sympy.S(expr) for expr in expressions]
         while pending:
             expr = pending.pop()
-            if _is_rational_node(expr):
+            if is_rational_node(expr):
                 pending += expr.args
             elif not expr.is_Rational:
                 atoms.add(expr)
@@ -153,6 +153,9 @@ class Ratio:
     def __sub__(self, other: Any) -> Ratio:
         return self + -self.field(other)
 
+    def __rsub__(self, other: Any) -> Ratio:
+        return -self + other
+
     def __truediv__(self, other: Any) -> Ratio:
         other = self.field(other)
         if not other:
@@ -222,6 +225,18 @@ class Ratio:
             Ratio(field, part.compose(*images), field.unit) for part in (self.top, self.bottom)
         )
         return top / bottom
+
+    def put(self, symbol: sympy.Expr, value: Ratio) -> Ratio:
+        """With a rational function in the place of one atom."""
+        field, parts = self.field, []
+        for polynomial in (self.top, self.bottom):
+            terms, total = self._by_power(polynomial, symbol), field.zero
+            for power in range(max(terms, default=0), -1, -1):
+                total = total * value + (
+                    Ratio(field, terms[power], field.unit) if power in terms else field.zero
+                )
+            parts.append(total)
+        return parts[0] / parts[1]
 
     def polynomial_in(self, symbols: Iterable[sympy.Expr]) -> sympy.Expr:
         """As a sum of the terms with each of `symbols`, and the rest."""

@@ -22,6 +22,7 @@ from markovspec.language.instance import Clock, bind, bind_law, bind_rule, resol
 from markovspec.language.laws import Law
 from markovspec.language.laws.phase_type import PhaseType
 
+from .open_laws import Open
 from .translate import to_sympy
 
 _TESTS = (*tree.COMPARISONS, "min", "max", "mod", "floordiv")
@@ -124,7 +125,8 @@ class Setting:
 
     def law(self, rule: Rule) -> Law:
         """The law of a rule's clock, with symbols in its arguments."""
-        return bind_law(rule.after, self.constants)
+        law = bind_law(rule.after, self.constants)
+        return Open(law.arguments, rule) if rule.name in self.declared.arbitrary else law
 
     def clock(self, rule: Rule) -> Clock:
         """The clock of a rule at the numeric point."""

@@ -73,6 +73,8 @@ class Translator:
             return self.branch(expr.args[0], expr.args[1], expr.args[2], state)
         if op in tree.MASSES:
             return self.branch(tree.mass_support(expr), tree.mass_formula(expr), tree.ZERO, state)
+        if op == "call":
+            return sympy.Function(expr.value)(*(self.value(arg, state) for arg in expr.args))
         if op == "table":
             return self.entry(expr, [self.value(arg, state) for arg in expr.args], state)
         return _FUNCTIONS[op](*(self.value(arg, state) for arg in expr.args))

@@ -20,7 +20,6 @@ from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.structure import steady_level
 from markovspec.compiler.states.chain import FLOATS, closed_class
 from markovspec.compiler.states.search import explore
-from markovspec.errors import ModelError
 from markovspec.symbolic.algebra.rational_functions import (
     Equation,
     Field,
@@ -33,17 +32,11 @@ from markovspec.symbolic.generator.transitions import timed_chain
 from markovspec_backends import Array
 
 from .hypergeometric import binomial_moments
+from .refusal import refusal
 from .roots import Root, roots_of
 
 Matrix = list[list[Ratio]]
 EXACT = TruncationSettings(negligible=0, most=2048)
-
-
-def refusal(reason: str) -> ModelError:
-    return ModelError(
-        f"no closed form: {reason}.\nFormulas are derived for small finite chains, birth-death "
-        "chains, and homogeneous QBDs with an up or down block of rank one. Use stationary."
-    )
 
 
 def _times(row: list[Ratio], matrix: Matrix) -> list[Ratio]:

@@ -42,6 +42,9 @@ def mean_time(high: HighLevel, rule: Rule) -> sympy.Expr:
             high.settle(to_sympy(chance))
     if (mean := law.mean_in(to_sympy)) == 0:
         raise GiveUp(f'the time of rule "{rule.name}" is zero')
+    if rule.slotted:  # the slots beyond the first
+        high.signs.learn(mean)
+        return mean
     return high.atom(mean)
 
 
@@ -94,20 +97,19 @@ def by_transforms(high: HighLevel, edges: list[Edge]) -> list[Edge]:
     """The edges with the firings of each general clock at the rates K."""
     general = general_clocks(edge.rule for edge in edges)
     result = by_means(high, [edge for edge in edges if edge.rule not in general])
-    for clock in general:
+    # A clock that runs while another is paused comes first.
+    for clock in sorted(general, key=lambda rule: len(paused_in(high, edges, rule))):
         law, fires = high.setting.law(clock), [edge for edge in edges if edge.rule is clock]
         row = {phase: i for i, phase in enumerate(dict.fromkeys(edge.source for edge in fires))}
-        matrix = sympy.zeros(len(row))
-        for edge in edges:
-            if edge.source in row and edge.rule is not clock:
-                matrix[row[edge.source], row[edge.source]] += edge.rate
-                if edge.target in row and not edge.rule.resets(clock):
-                    matrix[row[edge.source], row[edge.target]] -= edge.rate
-        if (
-            paused_in(high, edges, clock)
-            or matrix.has(high.level)
-            or law.transform(sympy.Dummy(), to_sympy) is None
-        ):
+        paused = paused_in(high, edges, clock)
+        later = {e.rule for e in edges if e.source in paused} - {e.rule for e in result}
+        matrix = _while_running(
+            list(row),
+            paused,
+            [e for e in result if e.rule.after is None or e.source in paused],
+            clock,
+        )
+        if later or matrix.has(high.level) or law.transform(sympy.Dummy(), to_sympy) is None:
             raise WholeLawMatters(clock)
         basis, spectrum = _diagonalized(matrix, clock)
         for i, s in enumerate(spectrum):
@@ -123,6 +125,24 @@ def by_transforms(high: HighLevel, edges: list[Edge]) -> list[Edge]:
                     if source != edge.source:
                         result.append(Edge(source, edge.source, -rate, sympy.S.Zero, clock))
     return result
+
+
+def _while_running(
+    running: list[Phase], paused: set[Phase], edges: list[Edge], clock: Rule
+) -> sympy.Matrix:
+    """Minus the generator of the phases in which a clock runs, with its pauses cut out."""
+    row = {phase: i for i, phase in enumerate([*running, *sorted(paused, key=str)])}
+    matrix = sympy.zeros(len(row))
+    for edge in (edge for edge in edges if edge.source in row):
+        matrix[row[edge.source], row[edge.source]] += edge.rate
+        if edge.target in row and not edge.rule.resets(clock):
+            matrix[row[edge.source], row[edge.target]] -= edge.rate
+    for last in reversed(range(len(running), len(row))):
+        if sympy.cancel(matrix[last, last]) == 0:
+            raise WholeLawMatters(clock)
+        through = matrix[:last, last] * matrix[last, :last] / matrix[last, last]
+        matrix = (matrix[:last, :last] - through).applyfunc(sympy.cancel)
+    return matrix
 
 
 class WholeLawMatters(GiveUp):

@@ -15,6 +15,7 @@ from markovspec.errors import LimitError, ModelError
 from markovspec.language.expressions import tree
 from markovspec.language.laws.gamma import Gamma
 from markovspec.symbolic.algebra.budget import bounded, exclusive
+from markovspec.symbolic.algebra.open_laws import with_stand_ins
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec.symbolic.lyapunov.asymptotic_tests import (
     AsymptoticTests,
@@ -63,7 +64,7 @@ def derive(setting: Setting, effort: float = 1.0) -> Derivation:
         except LimitError as error:
             failure = str(error).partition("\n")[0].rstrip(".")
             failure = f"{failure[0].lower()}{failure[1:]}; give values to more parameters"
-    if setting.free or verdict.stable is None:
+    if setting.free or setting.declared.arbitrary or verdict.stable is None:
         return Derivation(None, failure)
     return Derivation(sympy.S(verdict.stable), verdict.reason)
 
@@ -156,7 +157,8 @@ def _same_drift(proof: Proof, verdict: Verdict, period: int) -> bool:
     if proof.drifts[0].has(high.level) or any(x.has(sympy.Integral) for x in high.atoms.values()):
         return True
     up, down = (rate * period / high.period for rate in verdict.rates)
-    drift = proof.leads[0].formula().xreplace(high.atoms).xreplace(high.setting.point)
+    drift = with_stand_ins(proof.leads[0].formula().xreplace(high.atoms), high.setting.declared)
+    drift = drift.xreplace(high.setting.point)
     return bool(abs(drift.evalf(15) - (up - down)) <= 1e-4 * (up + down))
 
 
@@ -178,7 +180,7 @@ def _prove(setting: Setting, period: int, places: Places, effort: float) -> tupl
         raise GiveUp("a formula is undefined for some values") from None
     parts = [is_negative(lead, high.signs, high.loads) for lead in proof.leads]
     condition = sympy.And(*(_filled(part, high) for part in parts))
-    return condition, proof, truth(condition, setting.point)
+    return condition, proof, truth(with_stand_ins(condition, setting.declared), setting.point)
 
 
 @exclusive()

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import textwrap
 from typing import Any
 
 import sympy
 
-from markovspec._display import text_table
+from markovspec._display import WIDTH, paragraphs_of, text_table
 from markovspec.symbolic.algebra.printing import spell
 from markovspec.symbolic.lyapunov.proof import Proof
 
 from .derivation import Derivation
-
-WIDTH = 96
 
 
 def headline(found: Derivation) -> str:
@@ -42,11 +39,7 @@ def explain(found: Derivation, assumptions: list[Any], aside: str) -> str:
         )
     elif found.condition is not None:
         parts.append(f"Reason: {found.reason}.")
-    return "\n\n".join(
-        part if "\n" in part else textwrap.fill(part, WIDTH, break_on_hyphens=False)
-        for part in parts
-        if part
-    )
+    return paragraphs_of(parts)
 
 
 def _argument(proof: Proof, condition: sympy.Basic) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import sympy
@@ -20,7 +21,8 @@ from markovspec.language.expressions import Formula, Table, Values
 from markovspec.language.instance import with_values
 from markovspec.language.model import Model, declaration_of
 from markovspec.symbolic.algebra.budget import exclusive
-from markovspec.symbolic.algebra.printing import latex, spell
+from markovspec.symbolic.algebra.open_laws import opened
+from markovspec.symbolic.algebra.printing import Usual, latex, spell
 from markovspec.symbolic.algebra.setting import free_names, generic_setting, own_setting
 
 from .assumptions import assumptions
@@ -30,17 +32,25 @@ from .explanation import explain, headline
 
 
 @reproducible
-def stability(model: Model, values: Values = None) -> Stability:
-    """The stability condition. Parameters stay symbols, except arrays and those in `values`."""
-    return Stability(declaration_of(model), read_mapping(values, "values"))
+def stability(
+    model: Model, values: Values = None, *, arbitrary: bool | Iterable[str] = False
+) -> Stability:
+    """The stability condition. Parameters stay symbols, except arrays and those in `values`.
+
+    `arbitrary` is True to leave the laws of all clocks open, or lists rules. For a rule `serve`,
+    the mean is then the symbol `serve_1`, and the Laplace-Stieltjes transform the function
+    `serve_lst`.
+    """
+    return Stability(declaration_of(model), read_mapping(values, "values"), arbitrary)
 
 
 class Stability(Result):
     """The condition for positive recurrence, what it rests on, and its proof."""
 
-    def __init__(self, declared: Declaration, values: dict[str, Any]) -> None:
+    def __init__(self, declared: Declaration, values: dict[str, Any], arbitrary: object) -> None:
         self._declared, self._values = declared, values
-        self._setting = generic_setting(declared, values)
+        self._open = opened(declared, arbitrary, values)
+        self._setting = generic_setting(self._open, values)
 
     @functools.cached_property
     def _found(self) -> Derivation:
@@ -56,8 +66,8 @@ class Stability(Result):
         if self._found.facts is None:
             return ""
         try:
-            space = compile_declared(self._declared, self._values)
-            setting = own_setting(space, free_names(self._declared, self._values))
+            space = compile_declared(self._open, self._values)
+            setting = own_setting(space, free_names(self._open, self._values))
             point = {s: setting.number(s.name) for s in self._found.facts.setting.point}
             if all(x > 0 for x in point.values()) and all(
                 truth(c, point) for c in self._assumptions if c.free_symbols <= point.keys()
@@ -95,12 +105,13 @@ class Stability(Result):
         words = {None: "undecided", sympy.true: "always stable", sympy.false: "never stable"}
         if self.condition in words:
             return rf"\text{{{words[self.condition]}}}"
-        return latex(self.condition)
+        return latex(self.condition, Usual(self._open))
 
     def holds(self, values: Values = None) -> bool:
         """Is the model stable at these values, and at its defaults for the rest?
 
-        This is the very decision that `stationary` takes. Where that is undecided, it raises.
+        This is the very decision that `stationary` takes, with the laws as they are declared.
+        Where that is undecided, it raises.
         """
         verdict = check_ergodicity(
             compile_declared(self._declared, self._values | read_mapping(values, "values"))

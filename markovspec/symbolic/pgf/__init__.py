@@ -1,0 +1,1 @@
+"""Stationary distributions by generating functions and supplementary variables."""
