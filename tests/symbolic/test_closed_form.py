@@ -124,10 +124,8 @@ def test_a_formula_of_high_degree():
     [
         ("mmc_retrial", {}, ms.ModelError, "rates that vary with the level"),
         ("batch_negative", {}, ms.ModelError, "more than one at a time"),
-        ("gimc", {}, ms.ModelError, "phase-type"),
-        ("constant_retrial", {"c": 5}, ms.ModelError, "polynomial of degree 3"),
         ("tandem", {"c": 31}, ms.LimitError, "symbolic_states"),
-        ("two_humps", {"A": 100, "B": 290}, ms.LimitError, "symbolic_terms"),
+        ("two_humps", {"A": 100, "B": 290}, ms.LimitError, "limits.symbolic_"),
         ("mmc", {"lambda": 10, "mu": 1}, ms.UnstableError, "not stable"),
     ],
 )
@@ -135,6 +133,18 @@ def test_refusals_say_why(name, values, error, message, limit):
     limit("symbolic_terms", 1000)
     with pytest.raises(error, match=message):
         ms.closed_form(ms.example(name), values).mean("1")
+
+
+def test_a_root_of_higher_degree_stays_implicit():
+    model, values = ms.example("constant_retrial"), {"c": 5, "lambda": 2, "mu": 1, "nu": 1}
+    found = ms.closed_form(model, values)
+    formula = found.mean("orbit")
+    for equation in (x for x in found.assumptions if isinstance(x, sympy.Eq)):
+        roots = sympy.nroots(sympy.numer(sympy.together(equation.lhs - equation.rhs)), n=30)
+        formula = formula.subs(
+            *equation.free_symbols, *(x for x in roots if x.is_real and 0 < x < 1)
+        )
+    close(float(formula), ms.stationary(model, values).mean("orbit"))
 
 
 def test_a_mean_without_a_formula():

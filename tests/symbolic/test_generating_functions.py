@@ -4,7 +4,6 @@ import json
 import pickle
 from pathlib import Path
 
-import mpmath
 import pytest
 import sympy
 
@@ -12,6 +11,7 @@ import brute_clocks
 import markovspec as ms
 from conftest import clock, close, rule
 from markovspec.cli import main
+from markovspec.symbolic.algebra.numeric import value_at
 from markovspec.symbolic.pgf.formulas import ByGeneratingFunctions
 from models import EITHER, PARAMETERS, QUEUE, RETRIAL, SERVER, named
 
@@ -39,24 +39,14 @@ def concrete(formula, values, laws):
         transform, moment = LAWS[law]
         formula = formula.replace(sympy.Function(f"{name}_lst"), sympy.Lambda(S, transform))
         formula = formula.subs({sympy.Symbol(f"{name}_{k}"): moment(k) for k in range(1, 7)})
-    formula = formula.replace(lambda x: isinstance(x, sympy.Subs), lambda x: x.doit())
-    return formula.subs({sympy.Symbol(k): R(str(v)) for k, v in values.items()})
+    formula = formula.replace(
+        lambda x: isinstance(x, sympy.Subs | sympy.Derivative), lambda x: x.doit()
+    )
+    return formula.xreplace({sympy.Symbol(k): R(str(v)) for k, v in values.items()})
 
 
 def number(expr):
-    """By mpmath's own Gauss rule, sums and products."""
-    if isinstance(expr, sympy.Integral):
-        x, low, high = expr.limits[0]
-        body = sympy.lambdify(x, expr.function, "mpmath")
-        return mpmath.quad(body, [float(low), float(high)], method="gauss-legendre", maxdegree=4)
-    if isinstance(expr, sympy.Sum | sympy.Product):
-        terms = map(
-            sympy.lambdify(expr.variables, expr.function, "mpmath"), map(mpmath.mpf, range(1, 90))
-        )
-        return (mpmath.fsum if isinstance(expr, sympy.Sum) else mpmath.fprod)(terms)
-    if expr.has(sympy.Integral, sympy.Sum, sympy.Product):
-        return expr.func(*map(number, expr.args))
-    return expr.evalf(20)
+    return value_at(expr, {})
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["model"] + " open" * ("laws" in case))
@@ -237,7 +227,8 @@ def test_variants_against_a_brute_force_chain(name):
     for equation in (x for x in found.assumptions if isinstance(x, sympy.Eq)):
         (root,) = (gap := concrete(equation.lhs - equation.rhs, values, laws)).free_symbols
         ends = (-0.999, -0.001) if (root < 0) in found.assumptions else (0.001, 0.999)
-        values[root.name] = sympy.nsolve(gap, ends, solver="bisect", prec=30, verify=False)
+        near = sympy.nsolve(gap, ends, solver="bisect", verify=False)
+        values[root.name] = sympy.nsolve(gap, near, prec=270)
     for formula, true in pairs:
         close(float(number(concrete(formula, values, laws))), true, 1e-7)
 

@@ -17,13 +17,13 @@ Numbers = Mapping[sympy.Basic, Any]
 Compiled = Callable[[Numbers], Any]
 DIGITS = 50
 # Nodes come within 1e-100 of an end, where an integrand is often a ratio of two tiny differences.
-NEAR_ENDS, STEP, REACH = 260, 1 / 6, 5
+NEAR_ENDS, STEP, REACH = 260, 1 / 4, 5
 MOST_TERMS = 20_000
 
 
 def value_at(expr: sympy.Basic, point: Numbers) -> Any:
     """An `mpmath.mpf`. Unless the formula has an integral, it has about `DIGITS` digits."""
-    with mpmath.workdps(NEAR_ENDS if expr.has(sympy.Integral) else DIGITS + 10):
+    with mpmath.workdps(NEAR_ENDS if expr.has(sympy.Integral) else max(DIGITS, mpmath.mp.dps) + 10):
         numbers = {
             k: mpmath.mpf(v.p) / v.q if isinstance(v, sympy.Rational) else v
             for k, v in point.items()
@@ -59,7 +59,14 @@ def _compiled(expr: sympy.Basic) -> Compiled:
             if isinstance(expr, sympy.Sum)
             else _product
         )
-        return lambda at: over(lambda t: body({**at, x: t}), first(at), last(at))
+        free = tuple(expr.free_symbols)
+
+        @functools.lru_cache(maxsize=256)
+        def whole(*numbers: Any) -> Any:
+            at = dict(zip(free, numbers, strict=True))
+            return over(lambda t: body({**at, x: t}), first(at), last(at))
+
+        return lambda at: whole(*(at[symbol] for symbol in free))
     if expr.func in _OPERATIONS:
         operation, parts = _OPERATIONS[expr.func], list(map(_compiled, expr.args))
         return lambda at: operation(*(part(at) for part in parts))

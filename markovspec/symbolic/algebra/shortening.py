@@ -121,7 +121,7 @@ def with_names(
                 if (
                     isinstance(part, sympy.Expr)
                     and part.args
-                    and not part.is_Mul
+                    and not (part.is_Mul or (part.is_Pow and part.exp.is_negative))
                     and not part.free_symbols & bound
                 ):
                     counts[part] = counts.get(part, 0) + 1

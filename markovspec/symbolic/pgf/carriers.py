@@ -110,7 +110,7 @@ class FirstOrder(Differential):
         for point, residue in self._residues.items():
             place, size = field.formula(point.value), field.formula(residue)
             rest -= size / (z - place)
-            factors.append(((high - place) / (low - place)) ** size if residue else 1)
+            factors.append(((low - place) / (high - place)) ** -size if residue else 1)
         return sympy.Mul(*factors) * sympy.exp(
             sympy.Integral(rest.xreplace({z: v}), (v, low, high))
         )
@@ -295,7 +295,8 @@ class Product(Carriers):
         equation: Form = {Coefficient(function, point, order): field(-order)}
         for k in range(1, order + 1):
             index, ratio = self._at(z)[1], self.balance.ratio
-            term = (self._factor.diff(z) / self._factor).diff(z, k - 1).subs(z, ratio ** index[0])
+            slope = sympy.Add(*(x.diff(z) / x for x in sympy.Mul.make_args(self._factor)))
+            term = slope.diff(z, k - 1).subs(z, ratio ** index[0])
             total = sympy.Sum(ratio ** (k * index[0]) * term, index)
             equation[Coefficient(function, point, order - k)] = field(total) / sympy.factorial(
                 k - 1

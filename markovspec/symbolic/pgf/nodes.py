@@ -186,24 +186,25 @@ class Nodes:
         """Give low levels nodes of their own, until no jump that keeps a clock leads from a high
         node to a low one."""
         for _ in range(20 * len(self.status)):
-            stray = (
-                node
-                for node in self.every()
-                if node.high and (node.phase, node.level) in self.status
-                for link in self.links(node, node.level)
-                if link.kept != self.kept(node, link.jump.rule, self._usual(link))
-                or (link.kept and not link.target.high)
-            )
+            stray = (node for node in self.every() if node.high and self._strays(node))
             if (node := next(stray, None)) is None:
                 return
+            if node.level + self._longest_fall() >= self.top:
+                break
             self.high_from[node.phase] += 1
+        raise refusal("a running clock ties every level to the one below")
 
-    def _usual(self, link: Link) -> Node:
-        phase = link.target.phase
-        return (
-            self.node(phase, self.jumps.far)
-            if phase in self.high_from and not link.fires
-            else link.target
+    def _strays(self, node: Node) -> bool:
+        """Do the jumps from the lowest level of a high node treat its clocks in their own way?"""
+        if (node.phase, node.level) not in self.status:
+            return False
+        usual = {
+            (x.jump.rule, x.target.phase): x.kept for x in self.links(node, None) if not x.fires
+        }
+        return any(
+            link.kept != usual.get((link.jump.rule, link.target.phase), link.kept)
+            or (link.kept and not link.target.high)
+            for link in self.links(node, node.level)
         )
 
     def spell(self, node: Node) -> str:

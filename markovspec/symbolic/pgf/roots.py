@@ -10,7 +10,7 @@ import mpmath
 import numpy as np
 import sympy
 
-from markovspec.symbolic.algebra.numeric import DIGITS
+from markovspec.symbolic.algebra.numeric import NEAR_ENDS
 from markovspec.symbolic.algebra.printing import unused
 from markovspec.symbolic.algebra.rational_functions import Ratio
 from markovspec.symbolic.closed_form.roots import roots_of
@@ -48,7 +48,7 @@ class Roots:
         for grid in (_HALF, -_HALF) if field.varies(factor) else ():
             signs = np.sign([float(field.number(expr, z)) for z in grid])
             for k in np.flatnonzero(signs[:-1] * signs[1:] < 0):
-                with mpmath.workdps(DIGITS):
+                with mpmath.workdps(NEAR_ENDS):  # since it may be the end of an integral
                     number = mpmath.findroot(
                         lambda z: field.number(expr, z),
                         tuple(grid[k : k + 2]),
