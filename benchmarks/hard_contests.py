@@ -80,9 +80,25 @@ def _median(turn: int) -> float:
     return ms.first_passage(ms.example("mmc_retrial"), values, to="n >= 100").quantile(0.5)
 
 
+def _many_servers(waits: bool) -> Side:
+    def side(turn: int) -> list[float]:
+        given = ms.example("mmc_retrial"), {"c": 500, "lambda": shifted(450, turn)}
+        return [
+            ms.waiting_time(*given, of="n").moment(2) if waits else ms.stationary(*given).mean("n")
+        ]
+
+    return side
+
+
 GAMMA, FIXED, TIMES = "gamma_arrivals_retrial", "dmc_retrial", [10.0, 100.0, 500.0]
 RING, SERIES = ours("closed_ring", None), ours("three_in_series", 0.5)
 HARD_CONTESTS = {
+    "wait": _growth(
+        "mmc_retrial",
+        "c = 500, two moments of the wait",
+        "stationary",
+        (_many_servers(True), _many_servers(False)),
+    ),
     "gamma-2": _renewal(GAMMA, 2, 1.6, 300),
     "gamma-20": _renewal(GAMMA, 20, 16, 260),
     "fixed-100": _renewal(FIXED, 100, 80, 60),

@@ -33,6 +33,7 @@ _LAZY = {
     "sweep": "studies.sweep",
     "transient": "analyses.transient",
     "verify": "verification.run",
+    "waiting_time": "analyses.waiting_time",
 }
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from .analyses.max_level import max_level
     from .analyses.stationary import stationary
     from .analyses.transient import transient
+    from .analyses.waiting_time import waiting_time
     from .exports.export import export
     from .simulation import simulate
     from .studies.optimize import optimize
@@ -74,6 +76,7 @@ __all__ = [
     "sweep",
     "transient",
     "verify",
+    "waiting_time",
 ]
 
 

@@ -24,6 +24,19 @@ def _with_lambda(parameters, variables, rules, measures):
 
 
 _OWN = {
+    "counted_retrial": _with_lambda(
+        {"lambda": 2, "mu": 1, "theta": 0.5, "h": 0, "c": 3},
+        {"n": "0..", "j": "0..c"},
+        {
+            "arrive": rule("lam", "j += 1", "j < c"),
+            "block": rule("lam", "n += 1", "j == c"),
+            "serve": rule("j * mu", "j -= 1"),
+            "retry": rule("n * theta", "n -= 1; j += 1", "j < c"),
+            "fail": rule("n * theta * (1 - h)", "", "j == c"),
+            "give_up": rule("n * theta * h", "n -= 1", "j == c"),
+        },
+        {"orbit": "n"},
+    ),
     "mg1": _with_lambda(
         {"lambda": 0.7, "r": 2, "nu": 2},
         {"n": "0.."},
@@ -63,6 +76,10 @@ _OWN = {
 }
 
 
-def named(name):
-    """One of the models above, or an example."""
-    return _OWN.get(name) or ms.example(name)
+def named(name, **laws):
+    """One of the models above, or an example; with other laws for some of its rules."""
+    model = _OWN.get(name) or ms.example(name)
+    if not laws:
+        return model
+    rules = {k: keys | ({"after": laws[k]} if k in laws else {}) for k, keys in model.rules.items()}
+    return ms.Model(model.parameters, model.variables, model.measures, rules=rules)

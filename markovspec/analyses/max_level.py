@@ -18,7 +18,6 @@ from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.tail_error import PILED_UP, SAFETY, stretch, tail_error
 from markovspec.compiler.block_generator import BlockGenerator
-from markovspec.compiler.driver import compile_model
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.levels.structure import choose_level
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
@@ -30,6 +29,7 @@ from markovspec.language.model import Model, declaration_of
 from markovspec_backends import Array, Number
 
 from .report import Report
+from .start import Start, compile_from
 
 
 @reproducible
@@ -39,7 +39,7 @@ def max_level(
     *,
     of: Formula | None = None,
     idle: Formula | None = None,
-    start: Values = None,
+    start: Start = None,
     digits: int | None = None,
     tol: Real | None = None,
 ) -> MaxLevel:
@@ -49,7 +49,8 @@ def max_level(
     By default the model's start is the one idle state. Among several, periods begin as they do in
     the long run, unless the chain is run from `start`, which may itself be busy.
     """
-    precision, generator = Precision(digits, tol), compile_model(model, values, start)
+    precision = Precision(digits, tol)
+    generator = compile_from(model, values, start, precision)
     instance = generator.instance
     if idle is None:
         home = instance.start if start is None else instantiate(declaration_of(model), values).start

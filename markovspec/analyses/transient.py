@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from gmpy2 import mpq
 
 from markovspec._display import Rows, Tabular, spell
 from markovspec._pickling import Result, reproducible
 from markovspec._precision import Precision
-from markovspec.analyses.results.course import Course
-from markovspec.analyses.results.probabilities import StateProbabilities
-from markovspec.analyses.results.quantities import Quantity
+from markovspec.analyses.results.distribution import Distribution
+from markovspec.analyses.results.model_paths import ModelPaths, Rewarded
+from markovspec.analyses.results.paths import DONE, FAILED, OUTSIDE, Paths
+from markovspec.analyses.results.quantities import Quantity, read_reward
+from markovspec.analyses.results.timeline import Timeline
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.tail_error import SAFETY
 from markovspec.compiler.block_generator import BlockGenerator
-from markovspec.compiler.driver import compile_model
+from markovspec.compiler.evaluation.arrays import is_whole
+from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
-from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, is_array, items, tree
 from markovspec.language.model import Model, declaration_of
-from markovspec.solvers.transient.evolution import read_time
+from markovspec.solvers.transient.evolution import Snapshot, read_time
 from markovspec_backends import Array, Number, lazy_import
 
 from .report import Report
+from .start import Start, compile_from
 
 
 @reproducible
@@ -36,52 +39,41 @@ def transient(
     values: Values = None,
     *,
     times: Any,
-    start: Values = None,
+    start: Start = None,
     digits: int | None = None,
     tol: Real | None = None,
 ) -> Transient:
-    """The model at each of `times`, from `start` or else from its own start."""
+    """The model at each of `times`, from `start` or else from its own start.
+
+    `start` is a state, a list of (probability, state), or a stationary result.
+    """
     slotted = declaration_of(model).slotted
     moments = [read_time(time, slotted) for time in (items(times) if is_array(times) else [times])]
     if not moments:
         raise ModelError("times must hold at least one time.")
-    return Transient(compile_model(model, values, start), Precision(digits, tol), moments)
-
-
-class _Snapshots:
-    """A truncated chain at the times that were asked for."""
-
-    def __init__(self, window: TruncatedChain, times: list[Number], earlier: Course | None) -> None:
-        self.window, self.extent, self.times = window, window.extent, times
-        beyond = (window.graph.target >= window.nodes.inside) & (window.graph.target < window.done)
-        graph = replace(window.graph, target=np.where(beyond, window.outside, window.graph.target))
-        self.course = Course(window, graph, window.start, earlier)
-        self.course.evolution.horizon = float(max(times))
-
-    def by_state(self) -> tuple[Array, Array, float]:
-        """For each time, the probabilities of the states and the four sinks; their errors; and the
-        units of rounding."""
-        found = {time: self.course.at(time) for time in sorted(self.times)}
-        vectors, units, errors = zip(*map(found.__getitem__, self.times), strict=True)
-        first = np.append(self.window.nodes.first, self.window.done + np.arange(1, 4))
-        weights, bounds = (np.add.reduceat(np.array(x), first, axis=1) for x in (vectors, errors))
-        return weights, bounds, max(units)
+    precision = Precision(digits, tol)
+    return Transient(compile_from(model, values, start, precision), precision, moments)
 
 
 class Transient(Tabular, Result):
     """Each answer is an array with one value for each of `times`."""
 
     def __init__(self, generator: BlockGenerator, precision: Precision, times: list[Any]) -> None:
-        self._instance, self._precision, self._times = generator.instance, precision, times
-        latest: list[Course | None] = [None]
-
-        def follow(window: TruncatedChain) -> _Snapshots:
-            found = _Snapshots(window, times, latest[0])
-            latest[0] = found.course
-            return found
-
-        self._controller = AbsorbingTruncation(generator, precision, follow, phases=True)
+        self._generator, self._instance, self._precision, self._times = (
+            generator,
+            generator.instance,
+            precision,
+            times,
+        )
+        self._timeline = self._follow(ModelPaths)
         self._mean(tree.ONE)
+
+    def _follow(self, paths: Callable[[TruncatedChain], Paths]) -> Timeline:
+        timeline = Timeline(
+            AbsorbingTruncation(self._generator, self._precision, paths, true_law=True)
+        )
+        timeline.horizon = float(max(self._times))
+        return timeline
 
     @property
     def times(self) -> Array:
@@ -90,44 +82,63 @@ class Transient(Tabular, Result):
     def _export(self, values: Number) -> Array:
         return np.array([self._precision.export(value) for value in values])
 
-    def _mean(self, expr: Expr) -> Array:
-        quantity, instance = Quantity(expr), self._instance
+    def _mean(self, expr: Expr, times: list[Number] | None = None) -> Array:
+        quantity = Quantity(expr)
 
-        def question(found: _Snapshots) -> Answer:
-            window, states = found.window, found.window.chain.states
-            weights, errors, units = found.by_state()
-            table = StateProbabilities(columns_of(instance, states), weights[:, :-4].sum(axis=0))
-            own = quantity.values(instance, table.columns, window.cut, window.backend)
-            own = np.broadcast_to(
-                table.checked(own, False, quantity.label, window.backend), len(states)
+        def question(paths: ModelPaths, snapshots: list[Snapshot]) -> Answer:
+            vectors, units, bounds = zip(*snapshots, strict=True)
+            weights, errors = (paths.by_state(np.array(x)) for x in (vectors, bounds))
+            own, largest = paths.values(quantity, np.abs(weights[:, :DONE]).sum(axis=0))
+            outside, cut_off = SAFETY * largest * (weights + errors)[:, OUTSIDE:].T
+            size, other = (x[:, :DONE] @ np.abs(own) for x in (weights, errors))
+            self._last = paths, weights
+            return Answer(weights[:, :DONE] @ own, outside, cut_off, max(units), size, other=other)
+
+        return self._timeline.ask(times or self._times, question, quantity.label)
+
+    def accumulated(self, expr: Formula) -> Array:
+        """The mean of the integral of `expr` up to each time. With "throughput(RULE)", the mean
+        number of firings of a rule."""
+        quantity, horizon = read_reward(self._instance, expr), max(self._times)
+        timeline = self._follow(
+            lambda window: Rewarded(window, quantity, horizon, self._precision.tol)
+        )
+
+        def question(paths: Rewarded, snapshots: list[Snapshot]) -> Answer:
+            vectors, errors = (
+                np.array([x[DONE:] for x in part]).T
+                for part in list(zip(*snapshots, strict=True))[::2]
             )
-            largest = np.abs(own).max()
-            joint = quantity.is_joint(instance, window.tops)
-            for place, top in window.tops.items():
-                if joint or quantity.period(instance, place, states[-1:]) != 1:
-                    largest = max(largest, 1)  # it may be zero all through the window
-                if (marks := quantity.breakpoints(instance, place, states[-1:])).max(
-                    initial=top
-                ) > top:
-                    far = {**table.columns, instance.names[place]: np.array(marks[-1] + 1.0)}
-                    beyond = quantity.values(instance, far, window.cut, window.backend)
-                    largest = max(largest, np.abs(np.where(beyond == beyond, beyond, 0)).max(), 1)
-            outside, cut_off = SAFETY * largest * (weights + errors)[:, -2:].T
-            size, other = (x[:, :-4] @ np.abs(own) for x in (weights, errors))
+            gain, loss = vectors[:OUTSIDE] / paths.scale
+            lost = (
+                SAFETY
+                * paths.largest
+                * paths.backend.number(horizon)
+                * (vectors + errors)[OUTSIDE:]
+                * (paths.used[DONE] | paths.used[FAILED] | bool(quantity.expr.names))
+            )
+            other = errors[:OUTSIDE].sum(axis=0) / paths.scale
             return Answer(
-                weights[:, :-4] @ own,
-                outside,
-                cut_off,
-                units,
-                size,
-                reach=found.course.reach,
+                gain - loss,
+                lost[0],
+                lost[1],
+                max(at.units for at in snapshots),
+                gain + loss,
                 other=other,
             )
 
-        def checked(found: _Snapshots) -> Answer:
-            return found.course.accurately(lambda: question(found), self._precision)
+        found = timeline.ask(self._times, question, quantity.label)
+        own = self._timeline.controller
+        own.error = max(own.error, timeline.controller.error)
+        return self._export(found)
 
-        return self._controller.ask(checked, quantity.label)
+    @reproducible
+    def distribution(self, expr: Formula) -> Distributions:
+        """The distribution of an integer expression at each time."""
+        read = self._instance.read(expr, "distribution")
+        return Distributions(
+            [_AtTime(self, read, f"{expr} at {spell(float(t))}", t) for t in self._times]
+        )
 
     def mean(self, expr: Formula) -> Array:
         """The mean of an expression or a measure; of a condition, its probability."""
@@ -144,9 +155,11 @@ class Transient(Tabular, Result):
     @property
     def report(self) -> Report:
         """What was done. Its error covers all answers given so far."""
-        found = self._controller.current()
-        residual = self._precision.run(lambda: np.abs(found.by_state()[0].sum(axis=1) - 1).max())
-        return self._controller.report(found.window, found.course.evolution.method, residual)
+        paths, weights = self._last
+        residual = self._precision.run(lambda: np.abs(weights.sum(axis=1) - 1).max())
+        controller = self._timeline.controller
+        assert isinstance(controller, AbsorbingTruncation)
+        return controller.report(paths.window, self._timeline.method, residual)
 
     def _shown(self) -> dict[str, Array]:
         return self.measures or {name: self.mean(name) for name in self._instance.declared.shown}
@@ -167,3 +180,73 @@ class Transient(Tabular, Result):
             for time, *row in zip(self._times, *found.values(), strict=True)
         ]
         return ["time", *found], rows, self.report.summary()
+
+
+class _AtTime(Distribution):
+    def __init__(self, owner: Transient, expr: Expr, label: str, time: Number) -> None:
+        self._owner, self._expr, self._label, self._time = owner, expr, label, time
+        self._precision = owner._precision
+        if not is_whole(expr):
+            self._support()
+
+    def _mean(self, expr: Expr) -> Number:
+        return self._owner._mean(expr, [self._time])[0]
+
+    def _mass(self, k: int, side: str) -> Number:
+        return max(min(self._mean(Expr(side, self._expr, tree.num(k))), 1), 0)
+
+    def _moments(self, central: bool) -> Number:
+        mean = self._mean(self._expr)
+        deviation = tree.minus(self._expr, tree.num(mpq(mean)))
+        return self._mean(Expr("pow", deviation, tree.num(2))) if central else mean
+
+    def _support(self) -> tuple[Array, Array]:
+        self._mean(tree.ONE)
+        paths, (weights,) = self._owner._last
+        states = paths.window.chain.states[weights[:DONE] > 10 * self._precision.tol]
+        found = np.unique(whole_values(paths.instance, self._expr, states, "distribution"))
+        return found, np.array([self._mass(int(k), "eq") for k in found])
+
+    def _quantile(self, q: Number) -> int:
+        if q in (0, 1):
+            raise ModelError("q must lie strictly between 0 and 1.")
+        return self._search(q, int(self._mean(self._expr)))
+
+
+class Distributions(Sequence[Distribution], Result):
+    """One distribution for each time. Its own methods give arrays, with a row for each time."""
+
+    def __init__(self, members: Sequence[Distribution]) -> None:
+        self._members = members
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    @reproducible
+    def __getitem__(self, place: Any) -> Any:
+        member = self._members[place]
+        return Distributions(member) if isinstance(place, slice) else member
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self))
+
+    def pmf(self, k: Number) -> Array:
+        return np.array([member.pmf(k) for member in self])
+
+    def cdf(self, k: Number) -> Array:
+        return np.array([member.cdf(k) for member in self])
+
+    def sf(self, k: Number) -> Array:
+        return np.array([member.sf(k) for member in self])
+
+    def quantile(self, q: Number) -> Array:
+        return np.array([member.quantile(q) for member in self])
+
+    def mean(self) -> Array:
+        return np.array([member.mean() for member in self])
+
+    def variance(self) -> Array:
+        return np.array([member.variance() for member in self])
+
+    def std(self) -> Array:
+        return np.array([member.std() for member in self])

@@ -1,4 +1,4 @@
-"""The commands that solve a model: solve, max-level, passage and transient."""
+"""The commands that solve a model: solve, max-level, passage, wait and transient."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -6,10 +6,18 @@ from typing import Any
 
 import markovspec as ms
 from markovspec._display import text_table
-from markovspec._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, read_question
+from markovspec._questions import (
+    DISTRIBUTION,
+    PASSAGE,
+    WAIT,
+    ask,
+    ask_stationary,
+    ask_transient,
+    read_question,
+)
 from markovspec_backends import lazy_import
 
-from .arguments import UsageError, given, open_rules, refuse
+from .arguments import UsageError, given, open_rules, refuse, wait_options
 from .output import ERROR, Output, number, paragraphs, plain, save_plot
 
 _SUMMARY = ("mean", "std", "quantile(0.5)", "quantile(0.9)", "quantile(0.99)")
@@ -158,10 +166,26 @@ def passage(model: ms.Model, args: Namespace) -> Output:
     return _with_report(result, found.text, found.data, args.digits, found.status)
 
 
+def wait(model: ms.Model, args: Namespace) -> Output:
+    for question in args.extra:
+        read_question(question, WAIT)
+    times, options = [] if args.times is None else _times(args.times), wait_options(args, args.of)
+    result = ms.waiting_time(model, args.values, **options or {}, **given(args, "digits tol"))
+    usual = ["mean", "std", "sf(0)"] + ["count_mean"] * bool(args.count)
+    found = _answers(result, f"wait in {args.of}", usual, WAIT, args)
+    if times:
+        found.data |= {"times": _floats(times), "cdf": result.cdf(times)}
+        table = _curves(found.data["times"], {"P(W <= time)": found.data["cdf"]}, args.digits)
+        found.text = paragraphs(found.text, table)
+    if args.plot:
+        save_plot(result.plot(), args.plot)
+    return _with_report(result, found.text, found.data, args.digits, found.status)
+
+
 def transient(model: ms.Model, args: Namespace) -> Output:
     times = _times(args.times)
     result = ms.transient(model, args.values, times=times, **given(args, "start digits tol"))
-    more = {text: result.mean(text) for text in args.extra if text not in model.measures}
+    more = {text: ask_transient(result, text) for text in args.extra if text not in model.measures}
     found, moments = _measures(model, result) | more, _floats(times)
     if args.plot:
         with lazy_import:

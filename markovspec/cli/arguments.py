@@ -159,3 +159,19 @@ def open_rules(args: argparse.Namespace) -> bool | list[str]:
         if args.arbitrary
         else args.arbitrary is not None
     )
+
+
+def wait_options(args: argparse.Namespace, of: str | None) -> dict[str, Any] | None:
+    """The keywords of `waiting_time`."""
+    if of is None:
+        refuse(args, "order arrivals count", "goes with --wait")
+        return None
+    options = {
+        k: [x.strip() for x in v.split(",")] for k, v in given(args, "arrivals count").items()
+    }
+    order = args.order or "random"
+    pairs = (piece.partition("=") for piece in order.split(","))
+    return options | {
+        "of": of,
+        "order": {k.strip(): v.strip() for k, _, v in pairs} if "=" in order else order,
+    }

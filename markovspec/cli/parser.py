@@ -58,6 +58,10 @@ _SHARED: dict[str, dict[str, Any]] = {
     "--over": _several("NAME=VALUES", "vary a parameter over 1,4,6 or 1..10 or 0.1:2:20"),
     "--arbitrary": _one("RULES", "leave the laws of all clocks open, or those of these rules")
     | {"nargs": "?", "const": ""},
+    "--wait": _one("EXPR", "take the waiting time of the customers that this counts"),
+    "--order": _one("ORDER", "random, fifo or lifo; or by rule, as in serve=fifo"),
+    "--arrivals": _one("RULES", "the customers are those whom these rules bring"),
+    "--count": _one("RULES", "count how often these rules pick a customer"),
     "--latex": _switch("print LaTeX"),
     "--json": _switch("print JSON"),
     "--limit": _named("NAME=N", "change a size limit", sizes) | {"default": {}},
@@ -134,12 +138,23 @@ COMMANDS = {
             "--plot": _plot("P(T <= t)"),
         },
     ),
+    "wait": Command(
+        analyses.wait,
+        "the waiting time of a typical customer",
+        "model --set --digits --tol --order --arrivals --count",
+        {
+            "extra": _extra("RESULT", 'more results: "cdf(1/3)", "probability(give_up)"'),
+            "--of": _one("EXPR", "the number of customers who wait") | {"required": True},
+            "--times": _one("TIMES", "give P(W <= t) at 1,10,40 or 0:50:11"),
+            "--plot": _plot("P(W <= t)"),
+        },
+    ),
     "transient": Command(
         analyses.transient,
         "the measures at given times",
         "model --set --digits --tol --start",
         {
-            "extra": _extra("EXPR", "more expressions to average"),
+            "extra": _extra("EXPR", 'more expressions to average, or "accumulated(n)"'),
             "--times": _one("TIMES", "such as 1,10,40 or 0:50:11") | {"required": True},
             "--plot": _plot("the curves"),
         },
@@ -147,7 +162,7 @@ COMMANDS = {
     "verify": Command(
         studies.verify,
         "how many digits hold, and whether a printed value does",
-        "model --set --idle --avoid --start",
+        "model --set --idle --avoid --start --wait --order --arrivals --count",
         {
             "--digits": _one("N", "the precision of the reference; by default 50", integer),
             "--expect": _named("RESULT=NUMBER", "judge a printed value", expectation),
@@ -158,7 +173,7 @@ COMMANDS = {
     "simulate": Command(
         studies.simulate,
         "the measures by simulation, with confidence intervals",
-        "model --set --idle",
+        "model --set --idle --wait --order --arrivals --count",
         {
             "--of": _one("EXPR", "also estimate the maximum of this in a busy period"),
             "--seed": _one("N", "by default 0", integer),
@@ -169,7 +184,7 @@ COMMANDS = {
     "sweep": Command(
         studies.sweep,
         "a table over a grid of parameters",
-        "model --set --digits --tol --latex",
+        "model --set --digits --tol --latex --wait --order --arrivals --count",
         {
             "--over": _SHARED["--over"] | {"required": True},
             "--of": _several("EXPR", "the mean of this instead of the measures"),

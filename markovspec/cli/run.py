@@ -17,7 +17,7 @@ from .output import ERROR, INTERRUPTED, USAGE, Output, as_json, remark
 from .parser import parse
 
 _KEYWORD = re.compile(
-    r"\b(arbitrary|avoid|digits|exact|idle|jobs|levels|max_level|of|start|to|tol)=(True)?"
+    r"\b(arbitrary|arrivals|avoid|count|digits|exact|idle|jobs|levels|max_level|of|start|to|tol)=(True)?"
 )
 
 

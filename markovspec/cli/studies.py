@@ -10,12 +10,17 @@ import markovspec as ms
 from markovspec._files import write_text
 from markovspec_backends import lazy_import
 
-from .arguments import UsageError, given, refuse
+from .arguments import UsageError, given, refuse, wait_options
 from .output import NOT_VERIFIED, WRONG, Output, plain, remark, save_plot
 
 
 def verify(model: ms.Model, args: Namespace) -> Output:
-    found = ms.verify(model, args.values, **given(args, "digits expect of idle to avoid start"))
+    found = ms.verify(
+        model,
+        args.values,
+        wait=wait_options(args, args.wait),
+        **given(args, "digits expect of idle to avoid start"),
+    )
     data = {
         "ok": found.ok,
         "values": found.values,
@@ -31,7 +36,12 @@ def verify(model: ms.Model, args: Namespace) -> Output:
 def simulate(model: ms.Model, args: Namespace) -> Output:
     if args.of is None:
         refuse(args, "idle", "goes with --of")
-    found = ms.simulate(model, args.values, **given(args, "seed events confidence of idle"))
+    found = ms.simulate(
+        model,
+        args.values,
+        wait=wait_options(args, args.wait),
+        **given(args, "seed events confidence of idle"),
+    )
     data: dict[str, Any] = {
         "measures": {name: dataclasses.asdict(value) for name, value in found.measures.items()},
         "notes": found.notes,
@@ -42,6 +52,11 @@ def simulate(model: ms.Model, args: Namespace) -> Output:
     if found.maximum is not None:
         mean = dataclasses.asdict(found.maximum.mean())
         data["maximum"] = {"mean": mean, "periods": found.maximum.periods}
+    if found.wait is not None:
+        data["wait"] = {
+            "mean": dataclasses.asdict(found.wait.mean()),
+            "customers": found.wait.customers,
+        }
     return Output(repr(found), data)
 
 
@@ -58,6 +73,7 @@ def sweep(model: ms.Model, args: Namespace) -> Output:
     grid, automatic = tables.parse_grid(args.over), _automatic_checkpoint(args)
     checkpoint = args.checkpoint or automatic
     options = given(args, "of max_level digits tol jobs")
+    options["wait"] = wait_options(args, args.wait)
     if automatic and automatic.exists():
         remark(f'resuming from "{automatic}".')
     try:

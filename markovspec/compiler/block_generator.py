@@ -6,6 +6,7 @@ import numpy as np
 
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.boundary import Boundary
+from markovspec.compiler.levels.initial import Initial
 from markovspec.compiler.levels.matrix import LevelMatrix, level_matrix
 from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.compiler.levels.structure import (
@@ -29,6 +30,8 @@ Tops = dict[int, int]  # for each unbounded variable by its position, the last v
 @dataclass(frozen=True)
 class BlockGenerator(StateSpace):
     """An infinite generator cannot be stored, so each method here writes out a finite part."""
+
+    initial: Initial | None = None  # if the start is random
 
     def level(self, chain: Chain) -> Expr:
         """The expression that numbers the levels."""
@@ -59,10 +62,10 @@ class BlockGenerator(StateSpace):
         return chain.truncated(self.recurrent_state())
 
     def absorbing(
-        self, tops: Tops, cut: TruncationSettings, backend: Backend, phases: bool
+        self, tops: Tops, cut: TruncationSettings, backend: Backend, true_law: bool
     ) -> TruncatedChain:
         """The states up to `tops`, where a path that jumps beyond is lost."""
-        return TruncatedChain(self._within(tops), tops, cut, backend, phases)
+        return TruncatedChain(self._within(tops), tops, cut, backend, true_law, self.initial)
 
     def matrix(self, top: int | None) -> LevelMatrix:
         """The levels up to `top`, as one sparse matrix of floats."""
@@ -75,4 +78,5 @@ class BlockGenerator(StateSpace):
             return self
         place = declared.names.index(declared.memory)
         reach = int(max(self.caps[place], tops.get(place, 0))) + 1
-        return replace(self, instance=reduce_to_core(instantiate(declared.original), reach))
+        instance = reduce_to_core(instantiate(declared.original), reach)
+        return replace(self, instance=replace(instance, other_starts=self.instance.other_starts))

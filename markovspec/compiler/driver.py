@@ -28,7 +28,7 @@ def in_single_steps(generator: BlockGenerator, least_ratio: float = 0) -> BlockG
 
     It then has one more variable, and states in which no time passes.
     """
-    if not generator.instance.has_batches:
+    if not generator.instance.has_batches or generator.initial:
         return generator
     with FLOATS.context():
         reduced = expand_batches(generator, least_ratio)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import gmpy2
+import numpy as np
 
 from markovspec._limits import require
 from markovspec.errors import ModelError, shorten, unknown
@@ -21,6 +22,7 @@ from markovspec.language.expressions import (
     tree,
 )
 from markovspec.language.expressions.tree import entries
+from markovspec_backends import Array
 
 from .declaration import Declaration, Rule, read_mapping
 from .laws import LAWS, Law
@@ -56,6 +58,11 @@ class Instance:
     start: tuple[int, ...]
     rules: tuple[Rule, ...]
     clocks: tuple[Clock, ...]
+    other_starts: tuple[tuple[int, ...], ...] = ()  # if the start is random
+
+    @property
+    def starts(self) -> Array:
+        return np.array([self.start, *self.other_starts])
 
     @property
     def unbounded(self) -> list[int]:

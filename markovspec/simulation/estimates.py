@@ -94,35 +94,34 @@ def sample_ratio(sample: np.ndarray) -> Ratio:
     return Ratio(np.add.reduceat(sample.astype(float), edges[:-1]), np.diff(edges))
 
 
-class Maximum(Tabular):
-    """The largest value of an expression in a busy period, from `periods` simulated ones."""
+class Sample:
+    """Simulated values, in their order in time."""
 
-    def __init__(self, maxima: np.ndarray, confidence: float) -> None:
-        self._maxima, self._confidence = maxima, confidence
-        self.periods = len(maxima)
+    def __init__(self, values: np.ndarray, confidence: float) -> None:
+        self._values, self._confidence = values, confidence
 
     def mean(self) -> Estimate:
         """The mean. Its interval is unbounded if the sample cannot support one."""
-        ratio = sample_ratio(self._maxima)
-        if ratio.lopsided or np.count_nonzero(self._maxima != np.median(self._maxima)) < 20:
+        ratio = sample_ratio(self._values)
+        if ratio.lopsided or np.count_nonzero(self._values != np.median(self._values)) < 20:
             return Estimate(ratio.value, -math.inf, math.inf)
         return ratio.estimate(self._confidence)
 
     def cdf(self, k: float) -> Estimate:
-        """P(maximum <= k)."""
-        return self._share(self._maxima <= _number(k))
+        """P(value <= k)."""
+        return self._share(self._values <= _number(k))
 
     def pmf(self, k: float) -> Estimate:
-        """P(maximum = k)."""
-        return self._share(self._maxima == _number(k))
+        """P(value = k)."""
+        return self._share(self._values == _number(k))
 
     def sf(self, k: float) -> Estimate:
-        """P(maximum > k)."""
-        return self._share(self._maxima > _number(k))
+        """P(value > k)."""
+        return self._share(self._values > _number(k))
 
     def _share(self, hits: np.ndarray) -> Estimate:
         """The Clopper-Pearson interval, for a sample reduced by what correlation costs."""
-        ratio, size = sample_ratio(hits), float(self.periods)
+        ratio, size = sample_ratio(hits), float(len(self._values))
         share, tail = ratio.value, (1 - self._confidence) / 2
         error = ratio.spread(self._confidence)[0]
         if error:
@@ -131,8 +130,16 @@ class Maximum(Tabular):
         low = float(betaincinv(yes, no + 1, tail)) if yes else 0.0
         return Estimate(share, low, float(betaincinv(yes + 1, no, 1 - tail)) if no else 1.0)
 
+
+class Maximum(Sample, Tabular):
+    """The largest value of an expression in a busy period, from `periods` simulated ones."""
+
+    @property
+    def periods(self) -> int:
+        return len(self._values)
+
     def _table(self) -> tuple[Sequence[str], Rows, str]:
-        levels = np.unique(np.quantile(self._maxima, [0.5, 0.9, 0.99], method="inverted_cdf"))
+        levels = np.unique(np.quantile(self._values, [0.5, 0.9, 0.99], method="inverted_cdf"))
         rows = [["mean maximum", *self.mean().cells()]]
         rows += [[f"P(maximum <= {spell(float(k))})", *self.cdf(k).cells()] for k in levels]
         return ("", "estimate", "low", "high"), rows, f"{self.periods:,} busy periods."

@@ -11,12 +11,14 @@ import numpy as np
 from markovspec._display import Rows, Tabular
 from markovspec._limits import require
 from markovspec.errors import AccuracyError, ModelError, describe
+from markovspec.language.discipline import read_discipline, read_wait
 from markovspec.language.expressions import Expr, Formula, Values, tree
 from markovspec.language.instance import Instance, instantiate
 from markovspec.language.model import Model, declaration_of
 
 from .chain import Chain
 from .classes import check_modes, closed_class
+from .customers import Customers, Waits
 from .estimates import BATCHES, TOO_CORRELATED, Estimate, Maximum, Ratio, sample_ratio
 from .statistics import Batch, BusyPeriods, Readings
 from .walk import Walk
@@ -38,13 +40,14 @@ class Simulation(Tabular):
     seed: int
     events: int
     confidence: float
+    wait: Waits | None = None
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
         rows: list[Sequence[str]] = [[name, *e.cells()] for name, e in self.measures.items()]
         note = f"{100 * self.confidence:.10g}% intervals from {self.events:,} events"
         lines = [f"{note}, seed {self.seed}."]
-        if self.maximum is not None:
-            _, more, periods = self.maximum._table()
+        for sample in filter(None, (self.maximum, self.wait)):
+            _, more, periods = sample._table()
             rows, lines = [*rows, *more], [f"{lines[0]} {periods}"]
         return ("measure", "estimate", "low", "high"), rows, "\n".join([*lines, *self.notes])
 
@@ -58,12 +61,14 @@ def simulate(
     confidence: float = 0.95,
     of: Formula | None = None,
     idle: Formula | None = None,
+    wait: object = None,
 ) -> Simulation:
     """Estimate the model's measures in the long run from one path of `events` jumps or slots.
 
-    The first fifth of the path is a warm-up. With `of`, `.maximum` describes the largest value
-    of that expression in a busy period: from leaving the start state, or the states where `idle`
-    holds, until the first return. The same seed gives the same result.
+    The first fifth of the path is a warm-up. With `of`, `.maximum` describes the largest value of
+    that expression in a busy period: from leaving the start state, or the states where `idle`
+    holds, until the first return. With `wait`, which holds the keywords of `waiting_time` or just
+    its `of`, `.wait` describes the waits of real customers. The same seed gives the same result.
 
     Raises `AccuracyError` if the path does not settle, because the model is unstable or the run
     too short. A measure that varied too rarely gets an interval that says nothing, and a note.
@@ -76,10 +81,13 @@ def simulate(
         raise ModelError('"idle" goes with "of".\nSay whose maximum is wanted, as in of="n".')
     require("work", events * _EVENT_COST, "A run with so many events")
     run = _Run(instantiate(declaration_of(model), values), seed, float(confidence), of, idle)
+    if wait is not None:
+        run.customers = Customers(run.chain, read_discipline(run.instance, **read_wait(wait)))
+        run.walk.observe = run.customers.observe
     run.advance(events)
     measures = run.absorbed() if run.absorptions else run.averages()
-    maximum = run.maximum()
-    return Simulation(measures, maximum, tuple(run.notes), seed, events, float(confidence))
+    maximum, waits = run.maximum(), run.customers and run.customers.waits(float(confidence))
+    return Simulation(measures, maximum, tuple(run.notes), seed, events, float(confidence), waits)
 
 
 def _count(name: str, value: Any, least: int) -> int:
@@ -104,6 +112,7 @@ class _Run:
         self.busy = None
         if of is not None:
             self.busy = BusyPeriods(self.chain, instance.read(of, "of"), self._idle(idle))
+        self.customers: Customers | None = None
         self.batches: list[Batch] = []
         self.notes: list[str] = []
         self.events = self.absorptions = self.last_absorption = 0
@@ -121,6 +130,8 @@ class _Run:
         chain, count = self.chain, _WARM_UP + BATCHES
         for number in range(count):
             batch, end = Batch(len(self.readings.labels)), events * (number + 1) // count
+            if self.customers:
+                self.customers.is_open = number >= _WARM_UP
             while self.events < end:
                 path, stays = self.walk.advance(min(end - self.events, _CHUNK))
                 for position in np.flatnonzero(np.isinf(stays)).tolist():

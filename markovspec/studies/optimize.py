@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,9 @@ import numpy as np
 from markovspec._display import Rows, Tabular, spell
 from markovspec._precision import real_number
 from markovspec._progress import DELAY, progress_bar
+from markovspec._questions import OF_WAIT, WAIT, ask, read_question
 from markovspec.analyses.stationary import stationary
+from markovspec.analyses.waiting_time import waiting_time
 from markovspec.compiler.driver import compile_model
 from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.errors import (
@@ -27,6 +30,7 @@ from markovspec.errors import (
     shorten,
 )
 from markovspec.language.declaration import Declaration, read_mapping
+from markovspec.language.discipline import read_wait
 from markovspec.language.expressions import Expr, Formula, Values, evaluate, to_float, tree
 from markovspec.language.expressions.convert import (
     is_array,
@@ -50,23 +54,28 @@ def optimize(
     maximize: Formula | None = None,
     over: Mapping[Any, Any],
     subject_to: object = (),
+    wait: object = None,
 ) -> Optimum:
     """The values of the parameters in `over` that are best among the stable and feasible ones.
 
     `over` gives a tuple (low, high) for a real parameter, and a range or a list for one whose
     values are all tried. The objective and the conditions in `subject_to` are expressions in
-    parameters and measures, or functions of (model, values). The search over real parameters
-    refines the best points of a scan, so it can miss a narrow optimum.
+    parameters and measures, or functions of (model, values). `wait` holds the keywords of
+    `waiting_time`, whose results they may then use, as in "wait.cdf(1/3) >= 0.8". The search over
+    real parameters refines the best points of a scan, so it can miss a narrow optimum.
     """
     if (minimize is None) == (maximize is None):
         raise ModelError("pass either minimize= or maximize=.")
     declared, fixed = declaration_of(model), read_mapping(values, "values")
     box, choices = _read_over(with_values(declared, fixed), over, fixed)
     sign = 1 if maximize is None else -1
-    objective = _read_term(declared, minimize if maximize is None else maximize, "the objective")
+    waits = _Waits(wait)
+    objective = _read_term(
+        declared, minimize if maximize is None else maximize, "the objective", waits
+    )
     listed = subject_to if isinstance(subject_to, list | tuple) else [subject_to]
-    conditions = [_read_term(declared, c, "subject_to") for c in listed if c is not None]
-    problem = _Problem(model, fixed, sign, objective, _split(conditions, box, declared))
+    conditions = [_read_term(declared, c, "subject_to", waits) for c in listed if c is not None]
+    problem = _Problem(model, fixed, sign, objective, _split(conditions, box, declared), waits)
     points = [dict(zip(choices, row, strict=True)) for row in itertools.product(*choices.values())]
     # If the cost is known without a solve, the first feasible point in its order is the best.
     ordered = not box and isinstance(objective, Expr) and objective.names <= {*declared.parameters}
@@ -147,13 +156,31 @@ def _read_over(
     return box, choices
 
 
-def _read_term(declared: Declaration, value: Any, what: str) -> Any:
+class _Waits:
+    """The results of a waiting time that a problem uses, by the names that stand for them."""
+
+    def __init__(self, wait: object) -> None:
+        self.options, self.questions = None if wait is None else read_wait(wait), dict[str, str]()
+
+    def name(self, found: re.Match[str]) -> str:
+        if self.options is None:
+            raise ModelError(f'"{found[0]}" needs to know who waits.\nPass wait={{"of": "n"}}.')
+        call, _ = read_question(found[1], WAIT)
+        self.questions[name := f"wait_{call}_{len(self.questions) + 1}"] = found[1]
+        return name
+
+
+def _read_term(declared: Declaration, value: Any, what: str, waits: _Waits) -> Any:
     """A function, or an expression in parameters and measures."""
     if callable(value) and not is_sympy(value):
         return value
     with declared.at(what):
         named = isinstance(value, str) and value in declared.measures
-        expr = tree.name(value) if named else to_declared(value)
+        expr = (
+            tree.name(value)
+            if named
+            else to_declared(OF_WAIT.sub(waits.name, value) if isinstance(value, str) else value)
+        )
         for name in sorted(expr.names):
             if name in declared.measures and name in declared.parameters:
                 raise ModelError(f'"{name}" is both a measure and a parameter.\nRename one.')
@@ -161,7 +188,9 @@ def _read_term(declared: Declaration, value: Any, what: str) -> Any:
                 raise ModelError(
                     f'"{name}" is a variable.\nAdd a measure for its mean, and use that name.'
                 )
-        declared.check(expr, declared.measures)  # here a measure's name stands for its mean
+        declared.check(
+            expr, {*declared.measures, *waits.questions}
+        )  # here a measure's name stands for its mean
         if tree.is_condition(expr) != (what == "subject_to"):
             kind = 'a condition such as "blocking < 0.01"' if what == "subject_to" else "a number"
             raise ModelError(f'expected {kind}, but got "{shorten(str(expr))}".')
@@ -181,8 +210,15 @@ def _split(conditions: list[Any], box: Mapping[str, Any], declared: Declaration)
 
 class _Problem:
     def __init__(
-        self, model: Model, fixed: dict[str, Any], sign: int, objective: Any, conditions: list[Any]
+        self,
+        model: Model,
+        fixed: dict[str, Any],
+        sign: int,
+        objective: Any,
+        conditions: list[Any],
+        waits: _Waits,
     ) -> None:
+        self.waits = waits
         self.model, self.declared, self.fixed = model, declaration_of(model), fixed
         self.sign, self.objective, self.conditions = sign, objective, conditions
 
@@ -200,6 +236,13 @@ class _Problem:
         known = dict(space.instance.constants)
         terms = [t for t in (self.objective, *self.conditions) if isinstance(t, Expr)]
         wanted = {name for term in terms for name in term.names} - known.keys()
+        if self.waits.options and self.waits.questions:
+            wait = waiting_time(self.model, values, **self.waits.options)
+            known |= {
+                k: tree.num(to_rational(ask(wait, x, WAIT)))
+                for k, x in self.waits.questions.items()
+            }
+            wanted -= known.keys()
         if wanted or not check_ergodicity(space).stable:  # near the edge, a verdict is far cheaper
             result = stationary(self.model, values)
             for name in wanted:

@@ -14,10 +14,13 @@ import numpy as np
 
 from markovspec._precision import Precision, whole_number
 from markovspec._progress import DELAY, progress_bar
+from markovspec._questions import OF_WAIT, WAIT, ask, read_question
 from markovspec.analyses.max_level import max_level as solve_max_level
 from markovspec.analyses.stationary import stationary
+from markovspec.analyses.waiting_time import long_run_of, waiting_time
 from markovspec.errors import MarkovSpecError, ModelError, UnstableError, describe
 from markovspec.language.declaration import Declaration, read_mapping
+from markovspec.language.discipline import read_wait
 from markovspec.language.expressions import (
     Expr,
     Formula,
@@ -27,6 +30,7 @@ from markovspec.language.expressions import (
     evaluate,
     is_array,
     is_integer,
+    is_sympy,
     items,
     to_float,
     to_value,
@@ -53,6 +57,7 @@ def sweep(
     *,
     of: Formula | None = None,
     max_level: object = None,
+    wait: object = None,
     digits: int | None = None,
     tol: Real | None = None,
     checkpoint: object = None,
@@ -63,8 +68,9 @@ def sweep(
 
     `grid` maps parameters to their values, of which all combinations are taken; or it lists points.
     The results are the stationary means of the model's measures, or of the expressions in `of`, or
-    whatever the function `of(model, values)` returns. With `max_level`, they are statistics of
-    that expression's largest value in a busy period.
+    whatever the function `of(model, values)` returns. With `max_level`, they are statistics of that
+    expression's largest value in a busy period. `wait` holds the keywords of `waiting_time`, and
+    `of` may then name its results, as in "wait.cdf(1/3)".
 
     Finished rows go to the file `checkpoint`, and the same call resumes from it. The work is shared
     among `jobs` processes (-1 for all cores), or the workers of a Dask `client`. After Ctrl-C,
@@ -73,7 +79,7 @@ def sweep(
     declared, fixed = declaration_of(model), read_mapping(values, "values")
     with_values(declared, fixed)
     points = _read_grid(declared, grid, fixed)
-    question = _read_question(model, fixed, of, max_level, digits, tol)
+    question = _read_question(model, fixed, of, max_level, wait, digits, tol)
     jobs = workers.available_cores() if jobs == -1 else whole_number(jobs, "jobs", 1)
     if client is not None:
         workers.check_client(client)
@@ -86,7 +92,7 @@ def sweep(
             checkpoint,
             model=model,
             values={name: to_value(fixed[name]) for name in sorted(fixed)},
-            question=(question.of, question.maximum),
+            question=(question.of, question.maximum, *([question.wait] if question.wait else [])),
             accuracy=(digits, str(Precision(digits, tol).tol)),
         )
         rows = {number: saved.rows[key] for number, key in enumerate(keys) if key in saved.rows}
@@ -157,10 +163,11 @@ class _Question:
 
     model: Model
     fixed: Point
-    of: dict[str, Expr] | Callable[[Model, Point], Any]
+    of: dict[str, Expr | str] | Callable[[Model, Point], Any]
     maximum: Expr | None
     digits: int | None
     tol: Any
+    wait: dict[str, Any] | None = None  # a text in `of` is a question to it
 
     @property
     def columns(self) -> list[str]:
@@ -189,6 +196,14 @@ class _Question:
             found = self.of(self.model, values)
             named = found.items() if hasattr(found, "items") else [("value", found)]
             return {str(name): functools.partial(_plain, value) for name, value in named}
+        if self.wait is not None:
+            wait = waiting_time(self.model, values, **self.wait, digits=self.digits, tol=self.tol)
+            return {
+                name: functools.partial(ask, wait, x, WAIT)
+                if isinstance(x, str)
+                else functools.partial(long_run_of(wait).mean, x)
+                for name, x in self.of.items()
+            }
         if self.maximum is None:
             result = stationary(self.model, values, digits=self.digits, tol=self.tol)
             return {name: functools.partial(result.mean, expr) for name, expr in self.of.items()}
@@ -206,10 +221,12 @@ def _reason(error: Exception) -> str:
 
 
 def _read_question(
-    model: Model, fixed: Point, of: Any, maximum: Any, digits: Any, tol: Any
+    model: Model, fixed: Point, of: Any, maximum: Any, wait: Any, digits: Any, tol: Any
 ) -> _Question:
     declared = declaration_of(model)
     Precision(digits, tol)
+    if wait is not None and (maximum is not None or (callable(of) and not is_sympy(of))):
+        raise ModelError("wait= goes neither with max_level= nor with a function.")
     if maximum is not None:
         if of is not None:
             raise ModelError("pass of= or max_level=, not both.")
@@ -220,6 +237,8 @@ def _read_question(
         if digits is not None or tol is not None:
             raise ModelError("digits= and tol= do not reach a function.\nPass them inside it.")
         return _Question(model, fixed, of, None, None, None)
+    if of is None and wait is not None:
+        of = ["wait.mean", "wait.std", *(f"wait.quantile({q})" for q in _QUANTILES)]
     if of is None:
         of = declared.measures or {name: name for name in declared.names}
     if not isinstance(of, Mapping):
@@ -227,8 +246,21 @@ def _read_question(
         of = {str(item): item for item in (of if listed else [of])}
     if not of:
         raise ModelError("of= is empty.\nName a measure, or leave it out for all of them.")
-    exprs = {str(name): read_measure(declared, item, "of") for name, item in of.items()}
-    return _Question(model, fixed, exprs, None, digits, tol)
+
+    def read(item: object) -> Expr | str:
+        if (
+            wait is not None
+            and isinstance(item, str)
+            and (found := OF_WAIT.fullmatch(item.strip()))
+        ):
+            read_question(found[1], WAIT)
+            return found[1]
+        return read_measure(declared, item, "of")
+
+    exprs = {str(name): read(item) for name, item in of.items()}
+    return _Question(
+        model, fixed, exprs, None, digits, tol, None if wait is None else read_wait(wait)
+    )
 
 
 def _shown(value: object) -> Any:

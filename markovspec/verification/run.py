@@ -13,6 +13,7 @@ from markovspec._precision import SMALLEST_FLOAT, real_number, whole_number
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.errors import AccuracyError, LimitError, ModelError
 from markovspec.language.declaration import read_mapping
+from markovspec.language.discipline import read_wait
 from markovspec.language.expressions import Formula, Values
 from markovspec.language.instance import instantiate
 from markovspec.language.model import Model, declaration_of
@@ -21,7 +22,7 @@ from markovspec_backends import Number
 from .balance import imbalance
 from .formulas import block_difference
 from .printed import first_wrong_digit, length, read_printed
-from .subjects import InEquilibrium, Maximum, Passage, Subject
+from .subjects import InEquilibrium, Maximum, Passage, Subject, Wait
 
 PROMISED = 10  # digits of a float result
 _MOST = 15  # digits that a float can be said to have
@@ -77,17 +78,19 @@ def verify(
     to: Formula | None = None,
     avoid: Formula | None = None,
     start: Values = None,
+    wait: object = None,
 ) -> Verification:
     """Solve in floats, again with `digits` digits, and with a second algorithm.
 
-    The flows must balance by the rules, and the rates must be those of the lambdified blocks.
-    This is about the stationary measures; with `of`, about `max_level`; with `to`, about
-    `first_passage`. `expect` maps results, such as "orbit" or "quantile(0.99)", to printed values.
+    The flows must balance by the rules, and the rates must be those of the lambdified blocks. This
+    is about the stationary measures; with `of`, about `max_level`; with `to`, about
+    `first_passage`; with `wait`, which holds its keywords, about `waiting_time`. `expect` maps
+    results, such as "orbit" or "quantile(0.99)", to printed values.
     """
     printed = {k: read_printed(v, k) for k, v in read_mapping(expect, "expect").items()}
     longest = max(map(length, printed.values()), default=0)
     digits = max(whole_number(digits, "digits", 1), _MOST + 2, longest + 5)
-    subject = _subject(model, values, of, idle, to, avoid, start)
+    subject = _subject(model, values, of, idle, to, avoid, start, wait)
     found, reasons = Verification(precision=digits, _shown=max(min(digits, 25), longest + 3)), {}
     for name in dict.fromkeys([*subject.questions(), *map(str, printed)]):
         try:
@@ -139,8 +142,19 @@ def verify(
 
 
 def _subject(
-    model: Model, values: Values, of: Number, idle: Number, to: Number, avoid: Number, start: Values
+    model: Model,
+    values: Values,
+    of: Number,
+    idle: Number,
+    to: Number,
+    avoid: Number,
+    start: Values,
+    wait: object,
 ) -> Subject:
+    if wait is not None:
+        if any(option is not None for option in (of, idle, to, avoid, start)):
+            raise ModelError("wait= goes with none of of=, idle=, to=, avoid= and start=.")
+        return Wait(model, values, **read_wait(wait))
     if to is not None and of is None and idle is None:
         return Passage(model, values, to=to, avoid=avoid, start=start)
     if of is not None and to is None and avoid is None:

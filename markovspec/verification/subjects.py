@@ -1,16 +1,27 @@
 """What can be verified: each analysis with its questions, its flows and a second algorithm."""
 
+import functools
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
-from markovspec._questions import DISTRIBUTION, PASSAGE, ask, ask_stationary, is_mean, read_question
+from markovspec._questions import (
+    DISTRIBUTION,
+    PASSAGE,
+    WAIT,
+    ask,
+    ask_stationary,
+    is_mean,
+    read_question,
+)
 from markovspec.analyses.first_passage import first_passage, passage_generator, stopped_chain
 from markovspec.analyses.max_level import busy_periods, max_level, maximum_generator
 from markovspec.analyses.results.averages import equilibrium_of
+from markovspec.analyses.results.paths import DONE
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.stationary import stationary
+from markovspec.analyses.waiting_time import customer_paths, waiting_time
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.chain import FLOATS
@@ -151,8 +162,7 @@ class Passage(Subject):
         return passage_generator(self.result)
 
     def questions(self) -> list[str]:
-        counted = stopped_chain(self.result).window.nodes.approximate
-        return ["probability", "mean"] + ["moment(2)"] * (not counted)
+        return ["probability", "mean", "moment(2)"]
 
     def weights(self) -> Weights:
         window = (stopped := stopped_chain(self.result)).window
@@ -223,3 +233,39 @@ class Maximum(Subject):
             ended = found[records.window.done] / found[-1]
             found[moving] = found[records.window.done] = 0
             return ended if call == "cdf" else found[:-1].sum() / found[-1]
+
+
+class Wait(Subject):
+    forms = WAIT
+    second = "the backward equations, by sparse elimination"
+
+    def solve(self, digits: int | None) -> Any:
+        return waiting_time(self.model, self.values, digits=digits, **self.options)
+
+    def questions(self) -> list[str]:
+        return ["mean", "moment(2)", "sf(0)"] + ["count_mean"] * bool(self.options.get("count"))
+
+    def generator(self) -> BlockGenerator:
+        return self._long_run.generator()
+
+    @functools.cached_property
+    def _long_run(self) -> InEquilibrium:
+        return InEquilibrium(self.model, self.values)
+
+    def weights(self) -> Weights:
+        return self._long_run.weights()
+
+    def otherwise(self, name: str) -> Number:
+        paths = customer_paths(self.result)
+        if name not in ("mean", "moment(2)") or paths.graph.size > _MOST_STATES:
+            return None
+        with paths.backend.context():
+            graph = paths.graph.only(paths.used[paths.graph.source])
+            order, timed = dissection(graph, paths.coordinates()[1]), paths.timed & paths.used
+            factors = factorize(graph, order[np.isin(order, graph.source)], paths.backend)
+            first = factors.gains(paths.backend.ones(graph.size) * timed)
+            second = (
+                factors.gains(2 * first[paths.later] * timed)
+                - first * paths.instance.declared.slotted
+            )
+            return paths.start[:DONE] @ (first if name == "mean" else second)[:DONE]

@@ -231,13 +231,6 @@ def test_phase_type_laws_have_distributions_in_time():
     close(busy.moment(2), 32)  # two busy periods, each with mean 2 and second moment 12
 
 
-def test_other_laws_say_what_is_supported():
-    with pytest.raises(ms.ModelError, match="phase"):
-        ms.transient(mg1(UNIT), times=[1])
-    with pytest.raises(ms.ModelError, match="phase"):
-        ms.first_passage(mg1(UNIT), to="n == 3").cdf(1)
-
-
 @pytest.mark.parametrize("law", ["deterministic(2)", "lognormal(1, 1)", "pareto(1, 0.1)"])
 def test_an_unstable_model_is_refused(law):
     with pytest.raises(ms.UnstableError):

@@ -155,14 +155,15 @@ def test_bad_questions(options, message):
 def miscompile(monkeypatch, subject, **changes):
     """Make one analysis compile other rules than it was given, at every precision."""
     module = importlib.import_module(f"markovspec.analyses.{subject}")
-    compile_model = module.compile_model
+    name = "compile_model" if subject == "stationary" else "compile_from"
+    compile_model = getattr(module, name)
 
     def faulty(model, *others):
         rules = {name: keys | changes.get(name, {}) for name, keys in model.rules.items()}
         other = ms.Model(model.parameters, model.variables, model.measures, rules=rules)
         return compile_model(other, *others)
 
-    monkeypatch.setattr(module, "compile_model", faulty)
+    monkeypatch.setattr(module, name, faulty)
 
 
 @pytest.mark.parametrize("subject", SUBJECTS)

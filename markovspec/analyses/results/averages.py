@@ -95,6 +95,11 @@ def equilibrium_of(result: Averages) -> Equilibrium:
     return result._equilibrium
 
 
+def firings_of(result: Averages) -> tuple[str | None, bool]:
+    """The rule at whose firings it holds, if any, and whether just after them."""
+    return result._weight.rule, result._weight.after
+
+
 def weighted_states(result: Averages) -> tuple[Array, Array]:
     """The states that hold all but a negligible mass, and their probabilities."""
     equilibrium, weight = result._equilibrium, result._weight
@@ -144,10 +149,7 @@ class _Marginal(Distribution):
         return found[kept], masses[kept]
 
     def _quantile(self, q: Number) -> int:
-        averages, slack = (
-            self._averages,
-            mpq(min(self._precision.tol, 1e-11)) * bool(self._precision.backend.eps),
-        )
+        averages = self._averages
         if q in (0, 1):
             instance = averages._instance
             if self._expr.names & {instance.names[p] for p in averages._equilibrium.generator.open}:
@@ -158,19 +160,7 @@ class _Marginal(Distribution):
             ends = values(self._expr, columns_of(instance, states))
             return int(ends.max() if q else ends.min())
 
-        def reached(k: int) -> bool:
-            if q <= 0.5:
-                return bool(self._mass(k, "le") >= q * (1 - slack))
-            return bool(self._mass(k, "gt") <= (1 - q) * (1 + slack))
-
         start = columns_of(averages._instance, np.array([averages._instance.start]))
-        low = high = int(np.nan_to_num(FLOATS.array(values(self._expr, start))).ravel()[0])
-        step = 1
-        while reached(low):
-            low, high, step = low - step, low, 2 * step
-        while not reached(high):
-            low, high, step = high, high + step, 2 * step
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if reached(middle) else (middle, high)
-        return high
+        return self._search(
+            q, int(np.nan_to_num(FLOATS.array(values(self._expr, start))).ravel()[0])
+        )

@@ -53,6 +53,26 @@ class Distribution(Tabular, Result):
     @abstractmethod
     def _quantile(self, q: Number) -> int: ...
 
+    def _search(self, q: Number, guess: int) -> int:
+        """The quantile for a q strictly between 0 and 1, by bisection."""
+        slack = gmpy2.mpq(min(self._precision.tol, 1e-11)) * bool(self._precision.backend.eps)
+
+        def reached(k: int) -> bool:
+            if q <= 0.5:
+                return bool(self._mass(k, "le") >= q * (1 - slack))
+            return bool(self._mass(k, "gt") <= (1 - q) * (1 + slack))
+
+        low = high = guess
+        step = 1
+        while reached(low):
+            low, high, step = low - step, low, 2 * step
+        while not reached(high):
+            low, high, step = high, high + step, 2 * step
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if reached(middle) else (middle, high)
+        return high
+
     def _at(self, k: Number, side: str) -> Number:
         def one(point: Number) -> Number:
             value = point if type(point) is int else real_number(point, "k")

@@ -7,6 +7,8 @@ import functools
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from markovspec._limits import limits
 from markovspec._precision import Precision
 from markovspec.analyses.methods.generalized_truncation import GeneralizedTruncation
@@ -138,6 +140,20 @@ class Equilibrium:
         states, time, fired = self.solution.listed(negligible, most)
         own = ~states[:, len(self.instance.names) :].any(axis=1)
         return states[own, : len(self.instance.names)], time[own], fired[own]
+
+    def covering(self, negligible: Number) -> Tops:
+        """Tops beyond which there is probably less than a `negligible` mass."""
+        tops, backend = {}, self.precision.backend
+        with backend.context():
+            states, time, _ = self.listed(1e-11)
+            for place in self.generator.open:
+                value, low = states[:, place], self.instance.low[place]
+                masses = backend.sum_by(value - low, time, value.max() - low + 1)
+                near, far = (np.count_nonzero(np.cumsum(masses[::-1]) > x) for x in (1e-7, 1e-10))
+                decades = max(-backend.log2(negligible) * math.log10(2) - 10, 0)
+                least = max(self.generator.caps[place], self.generator.recurrent_state()[place])
+                tops[place] = int(max(low + far + (far - near + 1) * decades / 3, least))
+        return tops
 
     def structure(self) -> str:
         same = self._solved is self.generator

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -89,6 +90,13 @@ class Quantity:
 
 
 MASS = Quantity(tree.ONE)
+
+
+def read_reward(instance: Instance, value: object) -> Quantity:
+    """An expression in the state, or "throughput(RULE)"."""
+    if isinstance(value, str) and (found := re.fullmatch(r"\s*throughput\s*\((.*)\)\s*", value)):
+        return Quantity.at_firings(instance, found[1].strip())
+    return Quantity(instance.read(value, "accumulated"))
 
 
 def is_state(instance: Instance, state: Iterable[int]) -> Expr:

@@ -35,7 +35,7 @@ SHORT_BATCH = (
 
 
 class AbsorbingTruncation(Controller[Result]):
-    """`analyse` works on one truncated chain. With `phases`, times must have their true law.
+    """`analyse` works on one truncated chain. With `true_law`, times must have their true law.
 
     `in_steps` says whether the analysis can use this generator, whose geometric batches are taken
     one customer at a time. That is only tried for a stable model.
@@ -46,22 +46,22 @@ class AbsorbingTruncation(Controller[Result]):
         generator: BlockGenerator,
         precision: Precision,
         analyse: Callable[[TruncatedChain], Result],
-        phases: bool = False,
+        true_law: bool = False,
         in_steps: Callable[[BlockGenerator], bool] = lambda _: False,
     ) -> None:
         def solve(tops: Tops, cut: TruncationSettings, backend: Backend) -> Result:
-            return analyse(solved.absorbing(tops, cut, backend, phases))
+            return analyse(solved.absorbing(tops, cut, backend, true_law))
 
         least = 0 if generator.instance.clocks else SHORT_BATCH
         self.generator, solved = (
             generator,
-            generator if phases else in_single_steps(generator, least),
+            generator if true_law else in_single_steps(generator, least),
         )
         if solved is not generator and not (self.ergodicity.stable and in_steps(solved)):
             solved = generator
 
         first = None if len(generator.open) == 1 and not generator.instance.clocks else 12
-        self.phases, stride = phases, 2
+        self.true_law, stride = true_law, 2
         super().__init__(
             generator, precision, solve, lambda: self.ergodicity, first=first, stride=stride
         )
@@ -109,7 +109,7 @@ class AbsorbingTruncation(Controller[Result]):
             self.generator.tail,
             len(attempts) > 3 and attempts[-1].error > attempts[-3].error / 2,
         )
-        if stuck and tail and self.phases and self.size > 300 and self.ergodicity.stable is False:
+        if stuck and tail and self.true_law and self.size > 300 and self.ergodicity.stable is False:
             with FLOATS.context():
                 up = tail.sketch.jump > 0
                 near, far = (

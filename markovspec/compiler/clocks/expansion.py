@@ -23,6 +23,8 @@ from markovspec_backends import Array, Backend
 from .actions import clock_table, resets
 from .stages import Stages, choose_stages, event_rates, phase_stages
 
+STAGE, TICK = -1, -2  # a mere change of stage: by an idle event or a phase, or by a tick
+
 
 @dataclass(frozen=True)
 class StageExpandedChain:
@@ -32,12 +34,13 @@ class StageExpandedChain:
     graph: Graph
     state: Array  # of each node
     first: Array
-    origin: Array  # of each edge: the chain's edge, or -1 for a mere change of stage
+    origin: Array  # of each edge: the chain's edge, or else STAGE or TICK
     timed: Array  # of each node
     entry: Array  # of each node: its probability when its state is entered with a fresh clock
     approximate: bool = False  # do the stages depend on the truncation settings?
     long_clock: bool = False
     endless: Array | None = None  # of each node: is a clock of infinite mean in its last stage?
+    counts: Array | None = None  # of each node: does an event lead on to the next node?
 
     @property
     def inside(self) -> int:
@@ -104,7 +107,7 @@ class StageExpandedChain:
         """For each edge, the value of the chain's edge that it comes from."""
         if self.graph is self.chain.graph:
             return values
-        return np.append(values, np.array([default], dtype=values.dtype))[self.origin]
+        return np.append(values, np.array([default] * 2, dtype=values.dtype))[self.origin]
 
 
 class _StageList:
@@ -155,7 +158,7 @@ def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> Stag
     bases = np.flatnonzero(stage[:inside, 0] == 0)
     for rule, own in stages.items():
         nodes = bases[clocks[state[bases], 0] == rule]
-        parts.append(_stage_changes(own, nodes, events[state[nodes]], backend))
+        parts += _stage_changes(own, nodes, events[state[nodes]], backend)
     source, target, rate, origin = map(np.concatenate, zip(*parts, strict=True))
     slow = [clock.rule for clock in instance.clocks if clock.law.mean() == math.inf]
     return StageExpandedChain(
@@ -169,6 +172,7 @@ def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> Stag
         any(own.approximate for own in stages.values()),
         any(own.long for own in stages.values()),
         np.isin(place, (listed.first + listed.width - 1)[slow]).sum(axis=1) > 0 if slow else None,
+        listed.following[place[:, 0]] > stage[:, 0],
     )
 
 
@@ -224,21 +228,22 @@ def _pairs(left: Array, right: Array) -> tuple[Array, Array]:
     return np.repeat(left, len(right)), np.tile(right, len(left))
 
 
-def _stage_changes(own: Stages, first: Array, events: Array, backend: Backend) -> tuple[Array, ...]:
+def _stage_changes(
+    own: Stages, first: Array, events: Array, backend: Backend
+) -> list[tuple[Array, ...]]:
     """The edges within the states whose first nodes are `first`."""
-    if own.uniform is None:
-        base, move = _pairs(first, np.arange(len(own.inner.rate)))
-        edges = base + own.inner.source[move], base + own.inner.target[move], own.inner.rate[move]
-    else:
+    base, move = _pairs(first, np.arange(len(own.inner.rate)))
+    inner, steps = own.inner.only(move), np.flatnonzero(own.timed[:-1])
+    parts = [(base + inner.source, base + inner.target, inner.rate, STAGE)]
+    if own.uniform is not None:
         idle = own.uniform - events  # the rate of the events that change nothing
-        which, at = _pairs(
-            np.flatnonzero(idle > 8 * backend.eps * own.uniform), np.arange(len(own.fire) - 1)
-        )
-        edges = first[which] + at, first[which] + at + 1, idle[which]
-    return *edges, np.full(len(edges[0]), -1)
+        which, at = _pairs(np.flatnonzero(idle > 8 * backend.eps * own.uniform), steps)
+        parts.append((first[which] + at, first[which] + at + 1, idle[which], STAGE))
+    if own.ticks:
+        base, at = _pairs(first, steps)
+        parts.append((base + at, base + at + 1, backend.ones(len(at)) * own.ticks, TICK))
+    return [(*edges, np.full(len(edges[0]), origin)) for *edges, origin in parts]
 
 
-def expand_stages(
-    chain: Chain, cut: TruncationSettings, backend: Backend, *, phases: bool = False
-) -> StageExpandedChain:
-    return expand(chain, choose_stages([chain], cut, backend, phases=phases), backend)
+def expand_stages(chain: Chain, cut: TruncationSettings, backend: Backend) -> StageExpandedChain:
+    return expand(chain, choose_stages([chain], cut, backend), backend)

@@ -11,6 +11,9 @@ keep its variance too. That is all that the mean level depends on in many queues
 
 Against many events, a law that is a limit of phase-type laws is replaced by one of those, which is
 as accurate as the truncation settings ask, and takes far fewer stages.
+
+To follow a chain in time, the ticks of an independent Poisson process are counted as events too. A
+law whose jumps and kinks lie on a grid counts only the ticks, as if they came at equal distances.
 """
 
 import functools
@@ -26,7 +29,8 @@ from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.states.chain import Chain
 from markovspec.errors import ModelError
-from markovspec.language.instance import Clock
+from markovspec.language.expressions import is_rational
+from markovspec.language.instance import Clock, Instance
 from markovspec.language.laws import Law, Phases
 from markovspec.language.laws.phase_type import PhaseType
 from markovspec.solvers.graphs.graph import Graph
@@ -37,6 +41,7 @@ from .event_counts import counts
 MOST_PHASES = 40  # of an Erlang law; beyond this, counting events takes fewer stages
 FEW_EVENTS = 4  # in a clock's mean time; up to here they are counted, unless the tail is long
 STAGES_AN_EVENT = 15  # that counting takes with a tail like an exponential one
+FINEST_GRID = 400  # steps in the longest time
 LEAST_HAZARD = 1e-250  # in floats, so that the rarest outcome of a clock stays possible
 
 
@@ -49,6 +54,7 @@ class Stages:
     uniform: Number | None = None  # the rate of the events, if stages count them
     approximate: bool = False  # do they depend on the truncation settings?
     long: bool = False  # do they end before the count's tail is negligible?
+    ticks: Number = 0  # the rate of the ticks, if they lead from each timed stage to the next
 
     @property
     def following(self) -> Array:
@@ -102,6 +108,40 @@ def erlang_stages(order: int, mean: Number, backend: Backend) -> Stages:
     return phase_stages(Phases([1] + [0] * order, moves), backend)
 
 
+def common_step(instance: Instance) -> Number | None:
+    """The step of a grid that holds all fixed times, and the ends of all uniform ones."""
+    pieces = (piece for clock in instance.clocks for piece in clock.law.pieces() or ())
+    ends = [end for _, *both in pieces for end in both if end]
+    if not ends or not all(map(is_rational, ends)):
+        return None
+    scale = math.lcm(*(int(mpq(end).denominator) for end in ends))
+    step = mpq(math.gcd(*(int(end * scale) for end in ends)), scale)
+    return step if max(ends) <= FINEST_GRID * step else None
+
+
+def _grid_stages(law: Law, ticks: Number, backend: Backend) -> Stages:
+    """A stage for each tick of the age. An instant one comes before it where the time can end."""
+    masses: dict[int, Number] = {}
+    for chance, low, high in (piece for piece in law.pieces() or () if piece[0]):
+        require("phases", high * ticks, "The ages of the clock")
+        first, last = int(low * ticks), int(high * ticks)
+        for age in range(first, last + 1):  # the trapezoidal rule, which keeps the mean
+            share = mpq(1 + (first < age < last), 2 * (last - first)) if first < last else 1
+            masses[age] = masses.get(age, 0) + share * mpq(chance)
+    fire, gates, onward, left = list[Number](), list[int](), list[Number](), sum(masses.values())
+    for age in range(max(masses) + 1):
+        if age in masses:
+            gates.append(len(fire))
+            onward.append((left - masses[age]) / left)
+            fire.append(masses[age] / left)
+            left -= masses[age]
+        fire += [0] * (age < max(masses))
+    entry, passed = backend.zeros(len(fire)), np.array(gates[:-1], dtype=np.int64)
+    entry[0], timed = backend.one, ~np.isin(np.arange(len(fire)), gates)
+    inner = Graph(len(fire), passed, passed + 1, backend.array(onward[:-1]))
+    return Stages(entry, backend.array(fire), inner, timed, ticks=backend.number(ticks))
+
+
 def _counting_stages(law: Law, rate: Number, cut: TruncationSettings, backend: Backend) -> Stages:
     if not backend.eps:
         raise ModelError(f"a {law.name} clock has no rational answer.\nPass digits=50 instead.")
@@ -148,36 +188,45 @@ def choose_stages(
     cut: TruncationSettings,
     backend: Backend,
     *,
-    phases: bool = False,
+    true_law: bool = False,
+    ticks: Number = 0,
     given: Mapping[int, Stages] | None = None,
 ) -> dict[int, Stages]:
     """The stages of each clock by its rule, fit for all `chains`.
 
-    With `phases`, times must have their true law, and not only their true mean.
+    With `true_law`, they must give all moments of a time, and not only its mean. `ticks` is a rate.
     """
     instance, chosen = chains[0].instance, dict(given or {})
     for clock in instance.clocks:
         with instance.declared.at(f'rule "{clock.name}"'):
             chosen[clock.rule] = chosen.get(clock.rule) or _stages(
-                clock, chains, cut, backend, phases
+                clock, chains, cut, backend, true_law, ticks
             )
     return chosen
 
 
+def is_markovian(instance: Instance) -> bool:
+    """Are all clocks of phase type, so that the chain on their stages is the model itself?"""
+    return all(clock.law.phase_count or not clock.law.mean() for clock in instance.clocks)
+
+
 def _stages(
-    clock: Clock, chains: Sequence[Chain], cut: TruncationSettings, backend: Backend, phases: bool
+    clock: Clock,
+    chains: Sequence[Chain],
+    cut: TruncationSettings,
+    backend: Backend,
+    true_law: bool,
+    ticks: Number,
 ) -> Stages:
     law = clock.law
-    if has_own_phases(law) or (law.phase_count and (phases or not backend.eps)):
+    if has_own_phases(law) or (law.phase_count and (true_law or not backend.eps)):
         return phase_stages(law.phases(), backend)
-    if phases and law.mean() != 0:
-        raise ModelError(
-            f"a generator and distributions in time are not supported for a {law.name} "
-            "clock, only for exponential, erlang, hyperexponential and phase_type ones.\n"
-            "Use one of those, or simulate. Stationary results, maximum levels, and the "
-            "probability and the mean of a first passage work for every law."
-        )
-    rate = max(fastest_events(chain, clock, backend) for chain in chains)
+    if ticks and law.pieces() and common_step(chains[0].instance):
+        return _grid_stages(law, ticks, backend)
+    own = max(fastest_events(chain, clock, backend) for chain in chains)
+    if true_law and not own + ticks and 0 < law.mean() < math.inf:
+        own = backend.number(1 / mpq(law.mean()))
+    rate = own + backend.number(ticks)
     events = rate * law.mean() if backend.eps and law.mean() < math.inf else 0
     near = nearly_phases(law, rate, cut) if events > FEW_EVENTS else None
     if near is None or len(near.entry) > STAGES_AN_EVENT * events:
@@ -186,5 +235,7 @@ def _stages(
         counting = _counting_stages(law, rate or backend.one, cut, backend)
         near = nearly_phases(law, rate, cut) if events and _is_heavy(counting, rate) else None
         if near is None:
-            return counting
+            return (
+                replace(counting, uniform=own, ticks=backend.number(ticks)) if ticks else counting
+            )
     return replace(_between_hubs(near, backend), approximate=not law.phase_count)

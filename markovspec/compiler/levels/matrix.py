@@ -9,7 +9,8 @@ import numpy as np
 
 from markovspec._precision import whole_number, within_memory
 from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.clocks.expansion import expand_stages
+from markovspec.compiler.clocks.expansion import expand
+from markovspec.compiler.clocks.stages import choose_stages
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.search import explore
 from markovspec.errors import ModelError
@@ -59,7 +60,13 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
         if not kept.any():
             raise ModelError(f'no state has "{level}" at most {top}.\nPass more levels.')
         chain = chain.reflected(kept)[0]
-        nodes = expand_stages(chain, cut, FLOATS, phases=True)
+        for clock in (c for c in chain.instance.clocks if not c.law.phase_count and c.law.mean()):
+            place = chain.instance.declared.place(f'rule "{clock.name}"')
+            raise ModelError(
+                f"{place}: a generator is not supported for a {clock.law.name} clock, only for "
+                "exponential, erlang, hyperexponential and phase_type ones.\nUse one of those."
+            )
+        nodes = expand(chain, choose_stages([chain], cut, FLOATS, true_law=True), FLOATS)
         graph = without_instants(nodes.graph, ~nodes.timed, FLOATS).among(nodes.timed)
     levels = levels[kept][nodes.state[nodes.timed]]
     order = np.argsort(levels, kind="stable")

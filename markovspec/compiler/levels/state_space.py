@@ -99,8 +99,10 @@ def survey(instance: Instance) -> StateSpace:
     """Find which variables are unbounded in effect, and from where the levels repeat."""
     unbounded = instance.unbounded
     caps = tuple(
-        math.inf if high is not None else low + 2 * (start - low) + 8
-        for low, high, start in zip(instance.low, instance.high, instance.start, strict=True)
+        math.inf if high is not None else max(low + 2 * (start - low), int(last)) + 8
+        for low, high, start, last in zip(
+            instance.low, instance.high, instance.start, instance.starts.max(axis=0), strict=True
+        )
     )
     if not unbounded:
         return StateSpace(instance, caps)

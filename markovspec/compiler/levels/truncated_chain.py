@@ -1,5 +1,7 @@
 """A window of states in which a path that leaves is lost."""
 
+from __future__ import annotations
+
 import functools
 from dataclasses import replace
 
@@ -7,18 +9,19 @@ import numpy as np
 
 from markovspec._precision import SMALLEST_FLOAT
 from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.clocks.expansion import StageExpandedChain, expand_stages
+from markovspec.compiler.clocks.expansion import StageExpandedChain, expand
+from markovspec.compiler.clocks.stages import choose_stages
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.states.chain import FLOATS
-from markovspec.compiler.states.index import Index
 from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr
 from markovspec.solvers.graphs.graph import Graph
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array, Backend, Number
 
 from .extent import Extent
+from .initial import Initial, Listed
 from .state_space import StateSpace
 
 
@@ -35,12 +38,18 @@ class TruncatedChain:
         tops: dict[int, int],
         cut: TruncationSettings,
         backend: Backend,
-        phases: bool,
+        true_law: bool,
+        initial: Initial | None = None,
+        ticks: Number = 0,
     ) -> None:
         self.space, self.instance, self.backend, self.tops = space, space.instance, backend, tops
         self.cut = replace(cut, caps=space.capped(tops))
         self.chain = explore(self.instance, self.cut, backend)
-        self.nodes: StageExpandedChain = expand_stages(self.chain, self.cut, backend, phases=phases)
+        self.initial = initial or Listed(self.instance.starts[:1], np.ones(1))
+        self._others = self.initial.chains(cut, backend)
+        clocked = [self.chain, *(chain for chain in self._others if chain.instance.clocks)]
+        self._stages = choose_stages(clocked, self.cut, backend, true_law=true_law, ticks=ticks)
+        self.nodes: StageExpandedChain = expand(self.chain, self._stages, backend)
         graph = self.nodes.graph
         self.done, self.failed, self.outside, self.cut_off = range(graph.size, graph.size + 4)
         target = np.where(self.nodes.inherited(self.chain.lossy), self.cut_off, graph.target)
@@ -60,11 +69,16 @@ class TruncatedChain:
 
     @functools.cached_property
     def start(self) -> Array:
-        """The distribution over the nodes at the start, where any clock is fresh."""
-        row = Index(self.chain.states).find(np.array([self.instance.start]))[0]
-        own, vector = slice(*self.nodes.first[row : row + 2]), self.backend.zeros(self.graph.size)
-        vector[own] = self.nodes.entry[own]
+        """The distribution over the nodes and the sinks at the start."""
+        found = self.initial.over(self.nodes, self._others, self._stages, self.backend)
+        vector = np.append(found, self.backend.zeros(4))
+        vector[self.cut_off] = self.backend.number(self.initial.missing)
         return vector
+
+    def with_ticks(self, rate: Number) -> TruncatedChain:
+        return TruncatedChain(
+            self.space, self.tops, self.cut, self.backend, True, self.initial, rate
+        )
 
     @functools.cached_property
     def misses_states(self) -> bool:

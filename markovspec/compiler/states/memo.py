@@ -45,7 +45,7 @@ def skeleton(instance: Instance) -> Hashable:
     """A key for the instance. It holds the limits too, since they decide what may be explored."""
     bounds = tuple(getattr(limits, name) for name in limits.__slots__)
     rules = tuple(map(rule_skeleton, instance.rules))
-    return instance.names, instance.low, instance.high, instance.start, rules, bounds
+    return instance.names, instance.low, instance.high, instance.starts.tobytes(), rules, bounds
 
 
 class Memo(Generic[Found]):

@@ -118,9 +118,8 @@ def explore(instance: Instance, cut: TruncationSettings, backend: Backend = FLOA
     box = np.indices(high - low + 1).reshape(len(low), -1).T + low
     box = box[~_retired(instance, box, cut)] if cut.retired is not None else box
     chain, faulty = _write_out(instance, box, cut, FLOATS)
-    graph, start = chain.graph, np.flatnonzero(box[:, 0] == instance.start[0])
-    start = start[(box[start] == instance.start).all(axis=1)]
-    order = visit_order(graph.size, graph.source, graph.target, start)
+    graph, start = chain.graph, Index(box).find(instance.starts)
+    order = visit_order(graph.size, graph.source, graph.target, start[start >= 0])
     if faulty.any():
         met = order[order < chain.inside]
         Transitions(instance, box[met[faulty[met]][:1]], cut, FLOATS).check()
@@ -170,7 +169,7 @@ def _breadth_first(
 ) -> Array | None:
     """The reachable states, wave by wave; or None if trying the whole box is quicker."""
     low, rules = np.array(instance.low), max(len(instance.rules), 1)
-    strides, wave = strides_of(high - low + 1)[0], np.array([instance.start])
+    strides, wave = strides_of(high - low + 1)[0], unique_states(instance.starts)[0]
     affordable = volume <= limits.states and volume * rules * EDGE_BYTES <= limits.memory
     seen, waves, count, edges = _Seen(volume), [wave], 1, 0
     seen.add(keys_of(wave, low, strides))
