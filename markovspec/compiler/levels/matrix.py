@@ -61,9 +61,9 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
             raise ModelError(f'no state has "{level}" at most {top}.\nPass more levels.')
         chain = chain.reflected(kept)[0]
         for clock in (c for c in chain.instance.clocks if not c.law.phase_count and c.law.mean()):
-            place = chain.instance.declared.place(f'rule "{clock.name}"')
+            where = chain.instance.declared.place(f'rule "{clock.name}"')
             raise ModelError(
-                f"{place}: a generator is not supported for a {clock.law.name} clock, only for "
+                f"{where}: a generator is not supported for a {clock.law.name} clock, only for "
                 "exponential, erlang, hyperexponential and phase_type ones.\nUse one of those."
             )
         nodes = expand(chain, choose_stages([chain], cut, FLOATS, true_law=True), FLOATS)
