@@ -61,3 +61,14 @@ class Tabular(ABC):
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<table>{body}</table><p>{html.escape(note)}</p></div>"
         )
+
+
+def wide_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A table; or, if that is too wide, a paragraph for each row."""
+    table = text_table(header, rows)
+    if max(map(len, table.splitlines())) <= WIDTH:
+        return table
+    return "\n".join(
+        "\n    ".join([f"{row[0]}:", *map(" = ".join, zip(header[1:], row[1:], strict=True))])
+        for row in rows
+    )

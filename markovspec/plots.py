@@ -8,7 +8,6 @@ import numpy as np
 
 from markovspec.analyses.results.averages import Averages, equilibrium_of, weighted_states
 from markovspec.compiler.driver import compile_model
-from markovspec.compiler.levels.matrix import LevelMatrix
 from markovspec.compiler.levels.structure import whole_values
 from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.language.declaration import read_mapping
@@ -32,7 +31,6 @@ from .errors import AccuracyError, LimitError, ModelError, unknown
 
 __all__ = ["blocks", "curves", "diagram", "heat_map", "stable_region"]
 
-_MOST_STATES = 150  # in a diagram
 _MOST_CELLS = 2000  # along one side of a heat map
 
 
@@ -100,68 +98,73 @@ def curves(table: Any, x: str, y: Any, *, by: Any = None, ax: Any = None) -> Any
     return ax
 
 
-def _first_levels(model: Model, values: Values, levels: int | None, usual: int) -> LevelMatrix:
-    space = compile_model(model, values)
-    if levels is None and space.open:
-        levels = usual + sum(space.instance.start[place] for place in space.open)
-    return space.matrix(levels)
-
-
 def diagram(
     model: Model, values: Values = None, *, levels: int | None = None, ax: Any = None
 ) -> Any:
-    """The states up to a level, and the rates between them, in the chain cut at that level."""
-    found = _first_levels(model, values, levels, 3)
-    if len(found.states) > _MOST_STATES:
-        raise LimitError(
-            f"A diagram of {len(found.states)} states cannot be read; {_MOST_STATES} is the most.\n"
-            "Pass fewer levels or smaller values, or draw the blocks instead."
-        )
-    own = [name != str(found.level) for name in found.names]
-    if all(own):  # the level is a formula, so a phase is only a place within its level
-        row = np.arange(len(found.levels)) - np.searchsorted(found.levels, found.levels)
-    else:
-        row = np.unique(found.states * own, axis=0, return_inverse=True)[1].ravel()
-    spots = np.column_stack([found.levels, row]).astype(float)
-    width, height = np.ptp(spots, axis=0) + 1
-    ax = axes(ax, (min(1.5 * width + 0.4, 20), min(1.0 * height + 0.9, 20)))
+    """The transition diagram: the first levels and a general one, or else those up to the level
+    `levels`. Parameters stay symbols, except those in `values` and those that shape the chain."""
     with lazy_import:
         from matplotlib.patches import ConnectionPatch
 
-    ax.set(xlim=(spots[0, 0] - 0.5, spots[-1, 0] + 0.5), ylim=(-0.5, height - 0.5), yticks=[])
+        from markovspec.symbolic.generator import diagram as drawing
+        from markovspec.symbolic.generator.generator import blocks_of, generator
+
+    found = drawing.diagram_of(blocks_of(generator(model, values)), levels)
+    places = drawing.spaced(found.columns)
+    spots = np.array([(places[node.column], node.row) for node in found.nodes], dtype=float)
+    width, height = places[-1] + 1, spots[:, 1].max() + 1
+    ax = axes(ax, (min(1.6 * width + 0.4, 20), min(1.0 * height + 0.9, 20)))
+    ax.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5), yticks=[])
     ax.spines["left"].set_visible(False)
-    label_axes(ax, f"level {found.level}; a state is ({', '.join(found.names)})", "")
-    whole_ticks(ax.xaxis)
+    heads = {place: _math(head) for place, head in zip(places, found.columns, strict=True) if head}
+    ax.set_xticks(list(heads), list(heads.values()))
+    ax.set_xlabel("\n".join([found.caption[0], *(_math(x.strip("$")) for x in found.caption[1:])]))
     node = {"boxstyle": "round,pad=0.35", "facecolor": "#eef2f7", "edgecolor": "0.4"}
     blank = {"boxstyle": "round,pad=0.1", "facecolor": "white", "edgecolor": "none"}
     centred = {"ha": "center", "va": "center"}
-    for spot, state in zip(spots, found.states, strict=True):
-        named = (str(declaration_of(model).named(p, int(x))) for p, x in enumerate(state))
-        ax.text(*spot, ",".join(named), bbox=node, size=9, zorder=4, **centred)
+    boxes = [
+        ax.text(*spot, _math(own.label), bbox=node, size=9, zorder=4, **centred).get_bbox_patch()
+        for spot, own in zip(spots, found.nodes, strict=True)
+    ]
+    for place in set(places) - heads.keys():
+        ax.text(place, (height - 1) / 2, r"$\cdots$", **centred)
     ax.figure.draw_without_rendering()  # the layout fixes the scale, on which the bends depend
-    scale, edges = np.ptp(ax.transData.transform([(0, 0), (1, 1)]), axis=0), found.matrix.tocoo()
-    for i, j, rate in zip(edges.row, edges.col, edges.data, strict=True):
-        if i == j:
-            continue
-        step, across = (spots[j] - spots[i]), (spots[j] - spots[i]) * scale
-        bend = 0.25 if found.matrix[j, i] or np.gcd(*step.astype(int)) > 1 else 0.0
-        colour = ("C0", "0.35", "C3")[int(np.sign(step[0])) + 1]
+    scale = np.ptp(ax.transData.transform([(0, 0), (1, 1)]), axis=0)
+    for i, j, label, angle, share in found.arrows:
+        step, bend = spots[j] - spots[i], angle / 100
+        across, colour = step * scale, ("C0", "0.35", "C3")[int(np.sign(step[0])) + 1]
         style: Any = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "color": colour}
-        gap = 13 + 1.5 * len(found.names) * abs(across[0]) / np.hypot(*across)
-        ax.add_artist(
-            ConnectionPatch(spots[i], spots[j], "data", shrinkA=gap, shrinkB=gap, **style)
+        ends: Any = {"patchA": boxes[i], "patchB": boxes[j], "shrinkA": 1, "shrinkB": 1}
+        ax.add_artist(ConnectionPatch(spots[i], spots[j], "data", zorder=2, **ends, **style))
+        middle = (
+            spots[i]
+            + share * step
+            + 2 * share * (1 - share) * bend * np.array([across[1], -across[0]]) / scale
         )
-        share = 0.5 if bend or not step.all() else 0.36  # diagonals cross at their middles
-        middle = spots[i] + share * step + bend / 2 * np.array([across[1], -across[0]]) / scale
-        ax.text(*middle, f"{rate:.3g}", color=colour, bbox=blank, size=7.5, **centred)
+        ax.text(*middle, _math(label), color=colour, bbox=blank, size=8, **centred)
     return ax
+
+
+def _math(latex: str) -> str:
+    """As matplotlib's math text if it can read that, and otherwise as it is written."""
+    with lazy_import:
+        from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(f"${latex}$")
+    except ValueError:
+        return latex
+    return f"${latex}$"
 
 
 def blocks(
     model: Model, values: Values = None, *, levels: int | None = None, ax: Any = None
 ) -> Any:
     """Where the generator, cut at a level, is not zero. Lines divide it into its blocks."""
-    found = _first_levels(model, values, levels, 5)
+    space = compile_model(model, values)
+    if levels is None and space.open:
+        levels = 5 + sum(space.instance.start[place] for place in space.open)
+    found = space.matrix(levels)
     ax, entries, size = axes(ax, (5, 5.2)), found.matrix.tocoo(), len(found.levels)
     change = np.sign(found.levels[entries.col] - found.levels[entries.row])
     kinds = {"down": (-1, "C0"), "within a level": (0, "0.35"), "up": (1, "C3")}

@@ -1,11 +1,13 @@
 """What the tests share."""
 
 import json
+import re
 from fractions import Fraction
 from pathlib import Path
 
 import mpmath
 import pytest
+import sympy
 
 import brute
 import markovspec as ms
@@ -73,3 +75,9 @@ def limit(monkeypatch):
 def elsewhere(tmp_path, monkeypatch):
     """Work in an empty folder."""
     monkeypatch.chdir(tmp_path)
+
+
+def formula(text):
+    """Read with plain symbols for all names, `lambda` among them."""
+    names = {f"_{word}": sympy.Symbol(word) for word in re.findall(r"[a-z]\w*", text)}
+    return True if text == "True" else sympy.sympify(re.sub(r"\b(?=[a-z])", "_", text), names)

@@ -1,11 +1,13 @@
 """What the pictures show, read back from matplotlib's artists."""
 
+import re
 import sys
 
 import numpy as np
 import pytest
 
 import markovspec as ms
+from conftest import clock, declare, rule
 from markovspec import _drawing as drawing
 from markovspec import plots
 
@@ -75,8 +77,34 @@ def test_sweep_curves(ax):
 def test_a_diagram(ax):
     plots.diagram(RETRIAL, {"c": 1}, levels=1, ax=ax)
     texts = [text.get_text() for text in ax.texts]
-    assert texts[:4] == ["0,0", "0,1", "1,0", "1,1"]
-    assert sorted(texts[4:]) == ["0.5", "1", "1", "4", "4", "4"]
+    assert texts[:5] == ["$0, 0$", "$0, 1$", "$1, 0$", "$1, 1$", r"$\cdots$"]
+    assert sorted(texts[5:]) == [r"$\lambda$"] * 3 + [r"$\mu$"] * 2 + [r"$\theta$"]
+
+
+def test_a_diagram_has_a_general_level_and_named_states(ax):
+    rules = {
+        "arrive": rule("a", "n += server; server = busy"),
+        "retry": rule("n * t", "n -= 1; server = busy", "server == idle"),
+        "serve": clock("deterministic(1)", "server = idle", "server == busy"),
+    }
+    model = declare({"n": "0..", "server": ["idle", "busy"]}, rules, {"a": 0.5, "t": 2})
+    plots.diagram(model, {"a": 0.25}, ax=ax)
+    texts = {text.get_text().replace("\\mathit", "") for text in ax.texts}
+    assert {"$n + 1, {busy}$", "$n t$", "$0.25$", "${serve}$"} <= texts
+    assert ax.get_xticklabels()[-1].get_text() == "$n + 1$"
+
+
+def test_the_diagram_in_tikz():
+    text = ms.generator(RETRIAL, {"c": 1}).tikz()
+    states = dict(re.findall(r"\((s\d+)\) at .* \{\$(.*)\$\};", text))
+    arrows = re.findall(r"draw\[->\] \((\w+)\) .* \{\$(.*)\$\} \((\w+)\);", text)
+    found = {(states[i], states[j]): rate for i, rate, j in arrows if states[i].startswith("n,")}
+    assert found == {
+        ("n, 0", "n, 1"): r"\lambda",
+        ("n, 0", "n - 1, 1"): r"n \theta",
+        ("n, 1", "n, 0"): r"\mu",
+        ("n, 1", "n + 1, 1"): r"\lambda",
+    }
 
 
 def test_blocks(ax):

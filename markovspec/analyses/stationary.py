@@ -16,8 +16,9 @@ from markovspec.analyses.results.quantities import Quantity, is_state
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.driver import compile_model
 from markovspec.compiler.states.index import Index
-from markovspec.drift.ergodicity import Verdict, check_ergodicity
+from markovspec.drift.ergodicity import check_ergodicity
 from markovspec.drift.faces import last_rise
+from markovspec.drift.verdict import Verdict
 from markovspec.errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
 from markovspec.language.expressions import Real, Values, tree
 from markovspec.language.model import Model
@@ -86,7 +87,9 @@ def require_stable(generator: BlockGenerator) -> Verdict:
             from markovspec.symbolic.stability.stability import quote
 
         place = generator.instance.declared.place("the model")
-        raise UnstableError(f"{place} is not stable: {verdict.reason}.{quote(generator)}")
+        raise UnstableError(
+            f"{place} is not stable: {verdict.reason}{verdict.label}.{quote(generator)}"
+        )
     return verdict
 
 

@@ -15,7 +15,7 @@ from .output import Output, number, paragraphs, plain, save_plot
 
 def show(model: ms.Model, args: Namespace) -> Output:
     if not args.plot:
-        refuse(args, "blocks levels", "goes with --plot")
+        refuse(args, "blocks" if args.tikz else "blocks levels", "goes with --plot")
     found = ms.generator(model, args.values)
     if args.plot:
         draw = ms.plots.blocks if args.blocks else ms.plots.diagram
@@ -28,6 +28,8 @@ def show(model: ms.Model, args: Namespace) -> Output:
         parts = {"parameters": model.parameters | (args.values or {}), "variables": model.variables}
         parts |= {"rules": model.rules, "measures": model.measures}
         return Output("", {"title": model.title} | facts | parts)
+    if args.tikz:
+        return Output(found.tikz(args.levels), None)
     return Output(found.latex() if args.latex else paragraphs(model.title, repr(found)), None)
 
 
@@ -52,6 +54,8 @@ def stability(model: ms.Model, args: Namespace) -> Output:
     holds, verdict = _verdict(model, found, args.values or {})
     data: dict[str, Any] = {
         "condition": None if found.condition is None else spell(found.condition),
+        "sufficient": None if found.sufficient is None else spell(found.sufficient),
+        "necessary": None if found.necessary is None else spell(found.necessary),
         "assumptions": list(map(spell, found.assumptions)),
         "reason": found.reason,
         "latex": found.latex(),
@@ -73,10 +77,10 @@ def _verdict(model: ms.Model, found: Any, values: dict[str, Any]) -> tuple[bool 
         return None, ""
     where = "At these values" if values else "At the default values"
     try:
-        holds = found.holds()
+        holds, label = found.holds(), found.verdict().rpartition(" ")[2]
     except (ms.AccuracyError, ms.LimitError):
         return None, f"{where}: undecided."
-    return holds, f"{where}: {'stable' if holds else 'not stable'}."
+    return holds, f"{where}: {'stable' if holds else 'not stable'}. That is {label.strip('()')}."
 
 
 def export(model: ms.Model, args: Namespace) -> Output:

@@ -103,6 +103,7 @@ COMMANDS = {
         "model --set --latex",
         {
             "--plot": _plot("the transition diagram"),
+            "--tikz": _switch("print the transition diagram for LaTeX"),
             "--blocks": _switch("draw the generator's pattern instead"),
             "--levels": _one("N", "the last level to draw", integer),
         },
@@ -258,6 +259,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         match = rest[0].startswith("-") and nearest(rest[0].partition("=")[0], flags)
         hint = f' Did you mean "{match}"?' if match else ""
         parser.error(f'unknown argument "{shorten(rest[0])}".{hint}')
-    if args.json and getattr(args, "latex", False):
-        parser.error("pass --json or --latex, not both.")
+    forms = [f"--{form}" for form in ("json", "latex", "tikz") if getattr(args, form, False)]
+    if len(forms) > 1:
+        parser.error(f"pass {forms[0]} or {forms[1]}, not both.")
     return args

@@ -8,7 +8,7 @@ freezing the level is not justified.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import gmpy2
 import numpy as np
@@ -17,14 +17,16 @@ from gmpy2 import mpfr, mpq
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.actions import clock_table, resets
 from markovspec.compiler.clocks.stages import choose_stages, erlang_stages, has_own_phases
+from markovspec.compiler.driver import compile_declared
 from markovspec.compiler.levels.state_space import ROUGH, StateSpace
 from markovspec.compiler.levels.tail import Tail
+from markovspec.compiler.reductions.mean_jumps import with_mean_jumps
 from markovspec.compiler.reductions.slots import turns
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.search import explore
 from markovspec.errors import AccuracyError, LimitError, ModelError
 from markovspec.language.expressions import Formula, show
-from markovspec_backends import Backend, Exact, Multiprecision, Number
+from markovspec_backends import Backend, Exact, Multiprecision, Number, lazy_import
 
 from .mean_drift import (
     LIMIT_BITS,
@@ -40,21 +42,9 @@ from .mean_drift import (
     same_mean,
     slowest_nodes,
 )
+from .verdict import Verdict
 
 _RUNGS = np.linspace(0, 1, 16)
-
-
-@dataclass(frozen=True)
-class Verdict:
-    stable: bool | None  # None: undecided
-    reason: str
-    critical: bool = False  # the level rises and falls at the same rate, so it does return
-    stalls: bool = False  # a clock leaves no stationary distribution, whatever the drift
-    rates: tuple[float, float] | None = None  # up and down, if they have limits in one class
-
-    def __str__(self) -> str:
-        word = {True: "stable", False: "not stable", None: "undecided"}[self.stable]
-        return f"{word}: {self.reason}"
 
 
 class _DriftTest:
@@ -225,11 +215,15 @@ class _DriftTest:
 def check_ergodicity(space: StateSpace) -> Verdict:
     """The one decision on stability that every analysis uses."""
     if reason := _stall(space):
-        return Verdict(False, reason, stalls=True)
+        return Verdict(False, reason, proved=True, stalls=True)
     if not space.open:
-        return Verdict(True, "the chain is finite")
+        return Verdict(True, "the chain is finite", proved=True)
+    if len(space.open) > 1:
+        with lazy_import:
+            from .orthant.decision import orthant_verdict
+        return orthant_verdict(space)
     if space.tail is None:
-        return Verdict(None, space.reason)
+        return _by_mean_jumps(space)
     instance, tail = space.instance, space.tail
     with FLOATS.context():
         rules = tail.sketch.chain.rule
@@ -238,6 +232,28 @@ def check_ergodicity(space: StateSpace) -> Verdict:
         if all(map(has_own_phases, laws)):
             return _DriftTest(tail, same_mean(1)).verdict()
         return _judge_clocks(tail, all(law.mean() < math.inf for law in laws))
+
+
+def _by_mean_jumps(space: StateSpace) -> Verdict:
+    """One long jump down does more than short ones of the same mean, but only by a bounded factor.
+
+    So the model is unstable if it stays so with far more short jumps. At a tie, the rare members
+    of a family could decide.
+    """
+    with FLOATS.context():
+        reduced = with_mean_jumps(space)
+    if reduced is None:
+        return Verdict(None, space.reason)
+    verdicts = []
+    for strength in (1, 2**30):
+        own = compile_declared(reduced.declared, {reduced.strength: strength})
+        verdicts.append(check_ergodicity(own) if own.tail else Verdict(None, space.reason))
+        if verdicts[-1].stable is not False:
+            break
+    first, last = verdicts[0], verdicts[-1]
+    if first.stable == last.stable and first.rates != (0, 0):
+        return first
+    return Verdict(None, f"{first.reason}, but {space.reason}, and its mean jump does not decide")
 
 
 def _stall(space: StateSpace) -> str:

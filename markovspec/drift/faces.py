@@ -5,6 +5,8 @@ frozen ones would rise on average, probability escapes along that face (Malyshev
 probes can reveal that a model is unstable, or has mass far out. They cannot show that it is stable.
 """
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,8 +23,11 @@ from markovspec_backends import Array
 from .mean_drift import mean_flows, same_mean
 
 
-def _rises(chain: Chain, places: list[int], others: list[int]) -> bool:
-    """Do the variables all rise in a closed class of the states inside, away from their edge?"""
+def frozen_drifts(
+    chain: Chain, places: list[int], others: list[int]
+) -> Iterator[tuple[float, Array, Array]]:
+    """For each closed class of the states inside, with the variables in `places` held still: the
+    probability of the edge of the `others`, the drifts of the held variables, and their speeds."""
     targets, states = chain.states[chain.graph.target], chain.states[: chain.inside]
     chain, undone = chain.reflected()
     beyond = undone | (targets[:, others] > states[:, others].max(axis=0)).any(axis=1)
@@ -30,17 +35,23 @@ def _rises(chain: Chain, places: list[int], others: list[int]) -> bool:
     graph, beyond = nodes.graph, nodes.inherited(beyond)
     jumps = [nodes.inherited(targets[:, p] - states[0, p]) for p in places]
     classes, points = graph.closed_classes(), nodes.points()
-    for label in range(min(classes.max() + 1, 8)):
+    for label in range(classes.max() + 1):
         kept, share = classes == label, np.zeros(graph.size)
         levels = points[kept][:, others].sum(axis=1)
         share[kept] = level_vector(graph.among(kept), levels, FLOATS, points[kept])
-        # The mean stands in for the law of a clock, so a close call proves nothing there.
-        margin = 0.2 if chain.instance.clocks else 1e-4
-        drifts = [mean_flows(graph, classes, share, x - margin * abs(x), FLOATS) for x in jumps]
-        settled = share[np.unique(graph.source[beyond])].sum() < 1e-6
-        if settled and all(drift[label] > 0 for drift in drifts):
-            return True
-    return False
+        net, gross = (
+            np.array([mean_flows(graph, classes, share, x, FLOATS)[label] for x in steps])
+            for steps in (jumps, map(abs, jumps))
+        )
+        yield share[np.unique(graph.source[beyond])].sum(), net, gross
+
+
+def _rises(chain: Chain, places: list[int], others: list[int]) -> bool:
+    """Do the variables all rise in a closed class of the states inside, away from their edge?"""
+    # The mean stands in for the law of a clock, so a close call proves nothing there.
+    margin = 0.2 if chain.instance.clocks else 1e-4
+    found = itertools.islice(frozen_drifts(chain, places, others), 8)
+    return any(edge < 1e-6 and (net > margin * gross).all() for edge, net, gross in found)
 
 
 def last_rise(space: StateSpace, states: Array, places: list[int]) -> int:

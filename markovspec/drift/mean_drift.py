@@ -128,6 +128,7 @@ def balances(pattern: RepeatingBlocks, level: int, staging: Staging) -> list[Mea
         likeliest = np.array([nodes[share[nodes].argmax()] for nodes in members])
         if (share[roots] < 1e-30 * share[likeliest]).any():
             factors, roots = class_vectors(graph, classes, likeliest, backend)[1], likeliest
+        falls = np.where(classes[graph.source] < 0, backend.zero, falls)  # there they only help
         speed = backend.sum_by(graph.source, graph.rate * (rises + falls), graph.size)
         speed = np.minimum(speed, backend.number(level) ** 3) if slope.any() else speed
         speed[roots] = backend.zero

@@ -85,8 +85,8 @@ def test_the_solver_options(data):
 
 def test_solve_says_if_stability_is_undecided(run):
     model = ms.Model(None, {"a": "0..", "b": "0.."})
-    model.rule("enter", rate=1, do="a += 1")
-    model.rule("pass", when="a > 0", rate=9, do="a -= 1; b += 1")
+    model.rule("enter", rate=1, do="a += a <= b; b += a > b")
+    model.rule("pass", when="a > 0", rate=9, do="a -= 1")
     model.rule("leave", when="b > 0", rate=9, do="b -= 1")
     Path("m.toml").write_text(model.to_toml())
     assert "Stability is undecided" in run("solve m.toml")

@@ -1,7 +1,6 @@
 """`stability`: conditions, what they rest on, their proofs and their boundaries."""
 
 import math
-import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,14 +10,8 @@ import pytest
 import sympy
 
 import markovspec as ms
-from conftest import cases, clock, close, declare, rule
+from conftest import cases, clock, close, declare, formula, rule
 from markovspec.symbolic.algebra.budget import bounded
-
-
-def formula(text):
-    """Read with plain symbols for all names, `lambda` among them."""
-    names = {f"_{word}": sympy.Symbol(word) for word in re.findall(r"[a-z]\w*", text)}
-    return True if text == "True" else sympy.sympify(re.sub(r"\b(?=[a-z])", "_", text), names)
 
 
 def queue(up, down, **parameters):
@@ -61,7 +54,7 @@ def test_the_reference_conditions(case):
     [
         ("mmc_retrial", "lambda < c*mu", r"\lambda < c \mu"),
         ("mmck_retrial", "rho < 1", r"\rho < 1"),
-        ("constant_retrial", "lambda*(lambda + nu) < mu*nu", r"\right) < \mu \nu"),
+        ("mg1_retrial", "lambda*r < nu", r"\lambda r < \nu"),
         (
             "batch_negative",
             "lambda/(1 - alpha1) < c*mu + delta/(1 - alpha2)",
@@ -79,7 +72,7 @@ def test_the_printed_form(name, text, latex):
 
 def test_counts_stay_symbols_or_are_listed():
     assert texts(ms.stability(ms.example("mmck_retrial")).assumptions) == ["K >= c"]
-    assert texts(ms.stability(ms.example("constant_retrial")).assumptions) == ["Eq(c, 1)"]
+    assert ms.stability(ms.example("constant_retrial")).assumptions == []
     assert str(ms.stability(ms.example("mmc_retrial"), {"c": 700}).condition) == "lambda < 700*mu"
     unset = with_rules({"lambda": None, "c": None})
     assert str(ms.stability(unset).condition) == "lambda < c*mu"
@@ -87,8 +80,12 @@ def test_counts_stay_symbols_or_are_listed():
 
 def test_a_count_that_is_fixed_keeps_its_true_default():
     retry = rule("n * theta", "n -= 1; j += 1", "j < c - G")
-    found = ms.stability(with_rules({"G": 0}, retry=retry))
-    assert (str(found.condition), texts(found.assumptions)) == ("lambda < c*mu", ["Eq(G, 0)"])
+    leap = rule("mu", "j -= 2", "j == 2 and c > 2")
+    found = ms.stability(with_rules({"G": 0}, retry=retry, leap=leap))
+    assert (str(found.condition), texts(found.assumptions)) == (
+        "lambda < c*mu",
+        ["Eq(G, 0)", "c >= 2"],
+    )
 
 
 def test_a_bound_is_strict_where_equality_changes_the_condition():
@@ -155,7 +152,7 @@ def test_a_wrong_lyapunov_function_is_caught(monkeypatch):
 
     for module in (counted, listed):
         monkeypatch.setattr(module, "solve_linear", wrong)
-    assert "failed its check" in ms.stability(ms.example("mmc_retrial")).reason
+    assert "failed its check" in ms.stability(ms.example("mmpp_retrial"), {"c": 2}).reason
 
 
 @pytest.mark.parametrize(
@@ -163,8 +160,8 @@ def test_a_wrong_lyapunov_function_is_caught(monkeypatch):
     [
         (
             {"n": "0..", "m": "0.."},
-            [rule("a", "n += 1"), rule("n", "n -= 1; m += 1"), rule("1", "m -= 1", "m > 0")],
-            "more than one variable",
+            [rule("a", "n += n <= m; m += n > m"), rule("n", "n -= 1"), rule("m", "m -= 1")],
+            "how n and m compare",
         ),
         ({"n": "0.."}, [rule("1", "n += 1"), rule("1 + a / n", "n -= 1", "n > 0")], "vanishes"),
         (
@@ -199,7 +196,8 @@ def test_a_disaster_that_needs_an_idle_server_is_not_overlooked():
 
 
 def test_work_beyond_the_limits_is_given_up(limit):
-    found = ms.stability(ms.example("constant_retrial"), {"c": 60})
+    retry, pair = rule("theta", "n -= 1; j += 1", "j < c and n > 0"), rule("mu", "j -= 2", "j > 1")
+    found = ms.stability(with_rules(retry=retry, pair=pair), {"c": 60})
     assert (found.condition, "symbolic_terms" in found.reason) == (None, True)
     assert found.holds()
     limit("symbolic_terms", 20)

@@ -48,7 +48,7 @@ VARIANTS = {
                       "j < c and n > 0 | nu + n * theta | n -= 1; j += 1"),
     "few may retry": ("lam*(lam + N*theta) < mu*N*theta", ONE, *ARRIVE, FINISH,
                       "s == 0 | min(n, N) * theta | n -= 1; s = 1"),
-    "all idle": ("lam**3 < 6*mu**3", MANY, ENTER, BLOCK, SERVE,
+    "all idle": ("lam**c < factorial(c)*mu**c", MANY, ENTER, BLOCK, SERVE,
                  "j == 0 | n * theta | n -= 1; j += 1"),
     "one reserved": ("lam**2 < c*(c - 1)*mu**2", MANY, ENTER, BLOCK, SERVE,
                      "j < c - 1 | n * theta | n -= 1; j += 1"),
@@ -122,7 +122,7 @@ VARIANTS = {
     "general input": ("lam < c*mu", MANY, SERVE, RETRY,
                       " | @deterministic(1 / lam) | j = min(j + 1, c); n += j == c"),
 }  # fmt: skip
-NEEDS_A_NUMBER = {"all idle": {"c": 3}, "retrials breed": {"c": 3}}
+NEEDS_A_NUMBER = {"retrials breed": {"c": 3}}
 
 
 def declaration(variables, *lines):

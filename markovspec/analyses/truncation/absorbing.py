@@ -19,7 +19,8 @@ from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.index import lowered
 from markovspec.compiler.states.transitions import columns_of
-from markovspec.drift.ergodicity import Verdict, check_ergodicity, last_drift_reversal
+from markovspec.drift.ergodicity import check_ergodicity, last_drift_reversal
+from markovspec.drift.verdict import Verdict
 from markovspec.errors import AccuracyError
 from markovspec.language.expressions import Expr
 from markovspec_backends import Backend, Number

@@ -21,7 +21,7 @@ from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.clocks.stages import LEAST_HAZARD
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.states.chain import FLOATS
-from markovspec.drift.ergodicity import Verdict
+from markovspec.drift.verdict import Verdict
 from markovspec.errors import (
     AccuracyError,
     LimitError,

@@ -79,7 +79,15 @@ class _Text(StrPrinter):
         return f"{found[0]}{chr(39) * found[1]}({self._print(found[2])})" if found else ""
 
     def _print_And(self, condition: sympy.And) -> str:
-        return " and ".join(map(self._print, condition.args))
+        return self._joined(condition, " and ")
+
+    def _print_Or(self, condition: sympy.Or) -> str:
+        return self._joined(condition, " or ")
+
+    def _joined(self, condition: sympy.Basic, word: str) -> str:
+        texts = {part: self._print(part) for part in condition.args}
+        parts = (text if part.is_Relational else f"({text})" for part, text in texts.items())
+        return word.join(sorted(parts, key=lambda text: (len(text), text)))
 
 
 class _Latex(LatexPrinter):

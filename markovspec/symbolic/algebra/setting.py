@@ -13,7 +13,8 @@ from gmpy2 import mpq
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.driver import compile_declared
 from markovspec.compiler.reductions.phase_type import expand_phases
-from markovspec.drift.ergodicity import Verdict, check_ergodicity
+from markovspec.drift.ergodicity import check_ergodicity
+from markovspec.drift.verdict import Verdict
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Declaration, Rule, read_mapping
 from markovspec.language.expressions import Expr, Values, evaluate, tree
@@ -152,7 +153,11 @@ class Setting:
         """The setting of the model with its clocks, whose orders are numbers, as phases."""
         if not self.space.instance.clocks:
             return self
-        space = compile_declared(expand_phases(self.space))
+        return self.rewritten(expand_phases(self.space))
+
+    def rewritten(self, declared: Declaration, values: Values = None) -> Setting:
+        """The setting of a model that a reduction has made of this one."""
+        space = compile_declared(declared, values)
         declared = space.instance.declared
         defaults = replace(declared, parameters={**declared.parameters, **self.defaults.parameters})
         return Setting(declared, self.free, space, defaults, self.fixed)
@@ -242,6 +247,11 @@ def plain_setting(declared: Declaration, values: Values) -> Setting:
         if None not in with_values(declared, values).parameters.values():
             raise
         setting = generic_setting(declared, values)
+    return with_fixed_edges(setting)
+
+
+def with_fixed_edges(setting: Setting) -> Setting:
+    """With their values for the parameters that decide which states and edges there are."""
     setting = setting.fixing(counting_names(setting.declared, every_test=True))
     for rule in list(setting.rules):
         tests = [node for node in rule.rate.walk() if node.op in (*_TESTS, "abs")]

@@ -72,6 +72,13 @@ class Signs:
                     )
                     return self.learn(bound)
 
+    def knowing(self, expr: sympy.Expr) -> Signs:
+        """A copy in which `expr` is positive too."""
+        other = Signs()
+        other._changes, other.facts = list(self._changes), list(self.facts)
+        other.learn(expr)
+        return other
+
     def sign(self, expr: sympy.Expr) -> int | None:
         """The sign, or None if it is not known."""
         key = (expr, len(self.facts) + len(self._changes))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy
 
@@ -58,3 +58,20 @@ def summed(term: sympy.Expr, k: sympy.Symbol, low: sympy.Expr, high: sympy.Expr)
             result = result.replace(lambda e: e.is_Piecewise, lambda e: e.args[0].expr)
         found = found if result.has(sympy.Sum, sympy.Piecewise) else result
     return constant * found
+
+
+def written_out(expr: sympy.Expr, point: dict[Any, Any]) -> sympy.Expr:
+    """`expr` at these values, with each finite sum and product taken term by term."""
+    if not expr.has(sympy.Sum, sympy.Product, sympy.factorial):
+        return expr.xreplace(point)
+    if isinstance(expr, sympy.Sum | sympy.Product):
+        k, low, high = (
+            part.xreplace(point) if i else part for i, part in enumerate(expr.limits[0])
+        )
+        if len(expr.limits) > 1 or not (low.is_Integer and high.is_Integer and high >= low - 1):
+            return expr.xreplace(point)
+        terms = (
+            written_out(expr.function, point | {k: sympy.Integer(i)}) for i in range(low, high + 1)
+        )
+        return (sympy.Add if isinstance(expr, sympy.Sum) else sympy.Mul)(*terms)
+    return expr.func(*(written_out(arg, point) for arg in expr.args))

@@ -21,6 +21,7 @@ from markovspec.symbolic.algebra.translate import to_sympy
 from markovspec_backends import Array
 
 from .blocks import EFFORT, SymbolicBlocks
+from .diagram import as_tikz, diagram_of
 from .lambdified import BlockFunction
 from .latex import as_latex, for_notebook
 from .text import as_text
@@ -95,6 +96,11 @@ class Generator(Result):
     def latex(self) -> str:
         """The rules, the blocks and the balance equations. It needs amsmath and amssymb."""
         return as_latex(self._blocks)
+
+    def tikz(self, levels: int | None = None) -> str:
+        """The transition diagram as a tikzpicture: the first levels and a general one, or else
+        those up to the level `levels`."""
+        return as_tikz(bounded(lambda: diagram_of(self._blocks, levels), EFFORT))
 
     def __repr__(self) -> str:
         return (

@@ -41,6 +41,10 @@ RESET_REMARK = (
     "A jump to a fixed level is counted as one that only clears the phase's term of V. At "
     "high levels it does no worse, so where it can happen the drift shown is an upper bound."
 )
+HELP_REMARK = (
+    "In the phases that are left for good, the rules that only lower the level at a growing rate "
+    "are left out. They lower V, so the drift shown there is an upper bound."
+)
 
 
 def poisson_lyapunov(high: HighLevel, effort: float) -> Proof:
@@ -85,6 +89,16 @@ class _Poisson:
         self.label = {
             p: int(c) for p, c in zip(phases, classes, strict=False) if c not in (-1, classes[-1])
         }
+        # Left in, these would make h as large as the level.
+        self.helping = [
+            k
+            for k, edge in enumerate(edges)
+            if edge.source == edge.target not in self.label
+            and self.rates[k].order(self.n) > 0
+            and high.signs.sign(edge.jump) == -1
+        ]
+        for k in self.helping:
+            self.jumps[k] = field.zero
 
     def _solve(self, moving: bool) -> dict[Hashable, Ratio]:
         """h by phase and d by class. Unless `moving`, h is the mean time to a fixed level."""
@@ -184,6 +198,7 @@ class _Poisson:
             for p in self.phases
         ]
         remarks = [RESET_REMARK] * any(edge.target is None for edge in self.edges)
+        remarks += [HELP_REMARK] * bool(self.helping)
         return Proof(
             high,
             [d.lead(n) for d in drifts],

@@ -32,3 +32,5 @@ class Proof:
     rows: list[Row]
     homogeneous: bool = False
     remarks: list[str] = field(default_factory=list)
+    columns: tuple[str, str] | None = None  # the headings, if the rows hold other things than that
+    condition: sympy.Basic | None = None  # in the place of `leads`, if the drift is no `Ratio`

@@ -31,6 +31,7 @@ def assumptions(found: Derivation, recheck: bool = True) -> list[Any]:
     if (facts := found.facts) is None:
         return []
     weak: list[sympy.Expr] = []
+    recheck &= found.condition is not None
     for gap in (gap for gap, closed in facts.assumed.items() if closed and recheck):
         groups = (g for size in range(len(weak) + 1) for g in itertools.combinations(weak, size))
         if len(weak) < MOST_WEAK and all(_holds_at(found, [gap, *group]) for group in groups):
@@ -92,7 +93,7 @@ def _agree(
         known.assume(gap, weak=True)
     if any(known.signs.sign(gap) != 1 for gap in there.facts.assumed):
         return False
-    if not condition.is_Relational or isinstance(there.condition, sympy.And):
+    if not condition.is_Relational or isinstance(there.condition, sympy.And | sympy.Or):
         return bool(condition == there.condition)
     if condition == there.condition and not condition.free_symbols & set(values or ()):
         return True
@@ -102,5 +103,7 @@ def _agree(
     if not there.condition.is_Relational:
         sign = known.signs.sign(gap)
         return sign is not None and (sign == 1) == bool(there.condition)
+    if gap.has(sympy.Sum, sympy.Product):
+        return False
     ratio = gap / (there.condition.gts - there.condition.lts)
     return known.signs.sign(Field([ratio])(ratio).formula()) == 1

@@ -15,9 +15,11 @@ from markovspec.language.declaration import Declaration
 from markovspec.language.instance import with_values
 from markovspec.symbolic.algebra.budget import bounded, exclusive
 from markovspec.symbolic.algebra.setting import free_names, generic_setting
+from markovspec.symbolic.algebra.sums import written_out
 
 from .assumptions import assumptions
-from .derivation import Derivation, derive, truth
+from .derivation import Derivation, derive
+from .inequalities import truth
 
 Side = Callable[[sympy.Rational], bool | None]  # is it stable there? None if that is not known
 STEPS = 60  # the search goes out to 2**(STEPS / 2) times the parameter's value, and as far in
@@ -36,7 +38,12 @@ def boundary(declared: Declaration, name: str, digits: int | None) -> sympy.Rati
     if name not in setting.free:
         raise ModelError(f'"{name}" must be a positive number to have a critical value.')
     found, start = derive(setting), sympy.Rational(setting.point[symbol].evalf(8))
-    if found.facts is not None and symbol in found.facts.setting.point:
+    is_solvable = found.condition is not None and not any(
+        limit.has(symbol)
+        for x in found.condition.atoms(sympy.Sum, sympy.Product)
+        for limit in x.limits
+    )
+    if is_solvable and found.facts is not None and symbol in found.facts.setting.point:
         task = functools.partial(_from_formula, found, symbol, start, (digits or 15) + 7)
         roots = bounded(task, 10)
         if roots:
@@ -46,7 +53,7 @@ def boundary(declared: Declaration, name: str, digits: int | None) -> sympy.Rati
             raise ModelError(f'"{name}" has no critical value: the model is always {verdict}.')
     if symbol in setting.integers:
         raise ModelError(
-            f'"{name}" counts states, and the condition has no formula in it.\n'
+            f'"{name}" counts states, and the condition cannot be solved for it.\n'
             "Try its values with holds()."
         )
     return _from_verdicts(declared, name, start, digits)
@@ -90,7 +97,8 @@ def _from_formula(
 
     if not found.condition.free_symbols:
         return []
-    gaps = [sympy.together(part.lhs - part.rhs) for part in sympy.And.make_args(found.condition)]
+    parts = sorted(found.condition.atoms(sympy.Rel), key=sympy.default_sort_key)
+    gaps = [sympy.together(written_out(part.lhs - part.rhs, {})) for part in parts]
     tops = [sympy.numer(gap).as_poly(symbol) for gap in gaps]
     if not all(top is not None and (top.domain.is_ZZ or top.domain.is_QQ) for top in tops):
         for near, far in _brackets(side, start):
@@ -145,7 +153,8 @@ def _bisect(side: Side, near: sympy.Expr, far: sympy.Expr, digits: int) -> sympy
     while abs(far - near) * 10**digits > near:
         middle = (near + far) / 2
         if (verdict := side(middle)) is None:
-            if abs(far - near) * 10**11 > near:
+            sides = {side(middle * (1 + sympy.Rational(sign, 10**11))) for sign in (1, -1)}
+            if abs(far - near) * 10**11 > near and sides != {True, False}:
                 raise AccuracyError("Stability is undecided close to the boundary.")
             break
         near, far = (middle, far) if verdict == first else (near, middle)

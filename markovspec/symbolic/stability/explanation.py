@@ -6,20 +6,47 @@ from typing import Any
 
 import sympy
 
-from markovspec._display import WIDTH, paragraphs_of, text_table
+from markovspec._display import paragraphs_of, wide_table
 from markovspec.symbolic.algebra.printing import spell
+from markovspec.symbolic.algebra.shortening import with_names
+from markovspec.symbolic.lyapunov.orthant import OrthantProof
 from markovspec.symbolic.lyapunov.proof import Proof
 
 from .derivation import Derivation
+from .orthant_explanation import orthant_argument
+
+
+def with_named_parts(found: Derivation, condition: sympy.Basic) -> tuple[Any, dict[Any, Any]]:
+    """A long condition with a name for each part that is repeated; and what the names mean."""
+    if found.facts is None or len(spell(condition)) <= 80:
+        return condition, {}
+    declared = found.facts.setting.declared
+    sides = {
+        f"{k}{i}": x for k, r in enumerate(condition.atoms(sympy.Rel)) for i, x in enumerate(r.args)
+    }
+    short, names = with_names(sides, {*declared.parameters, *declared.names})
+    swap = {sides[key]: short[key] for key in sides}
+    relations = {
+        r: r.func(*map(swap.get, r.args), evaluate=False) for r in condition.atoms(sympy.Rel)
+    }
+    return condition.xreplace(relations), names
+
+
+def _stated(found: Derivation, condition: sympy.Basic) -> str:
+    condition, names = with_named_parts(found, condition)
+    meanings = " and ".join(f"{name} = {spell(part)}" for name, part in names.items())
+    return spell(condition) + f", where {meanings}" * bool(names)
 
 
 def headline(found: Derivation) -> str:
     if found.condition is None:
-        return f"Undecided: {found.reason}."
+        bounds = zip(("Stable if", "Stable only if"), found.bounds, strict=True)
+        known = (f"{words} {_stated(found, x)}." for words, x in bounds if x is not None)
+        return " ".join([f"Undecided: {found.reason}.", *known])
     if found.condition in (sympy.true, sympy.false):
         every = " for all values" * bool(found.facts and found.facts.setting.free)
         return f"Stable{every}." if found.condition else f"Unstable{every}."
-    return f"Stable if {spell(found.condition)}."
+    return f"Stable if {_stated(found, found.condition)}."
 
 
 def explain(found: Derivation, assumptions: list[Any], aside: str) -> str:
@@ -30,8 +57,10 @@ def explain(found: Derivation, assumptions: list[Any], aside: str) -> str:
         whole = ", ".join(sorted(map(str, found.facts.setting.integers)))
         given.append("Symbols are positive" + (f"; whole numbers: {whole}." if whole else "."))
     parts += [" ".join(given), aside]
-    if found.proof is not None:
-        parts += _argument(found.proof, found.condition)
+    if isinstance(found.proof, OrthantProof):
+        parts += orthant_argument(found.proof, is_exact=found.condition is not None)
+    elif found.proof is not None:
+        parts += _argument(found.proof, found.condition, found.remark)
     elif found.condition is not None and found.condition.free_symbols:
         parts.append(
             "The chain is finite, but it has to wait for a Pareto time, whose mean is finite only "
@@ -42,7 +71,7 @@ def explain(found: Derivation, assumptions: list[Any], aside: str) -> str:
     return paragraphs_of(parts)
 
 
-def _argument(proof: Proof, condition: sympy.Basic) -> list[str]:
+def _argument(proof: Proof, condition: sympy.Basic, remark: str) -> list[str]:
     high = proof.high
     name, h, epsilon = high.names[high.place], high.h.name, high.epsilon.name
 
@@ -64,24 +93,22 @@ def _argument(proof: Proof, condition: sympy.Basic) -> list[str]:
         "Criterion (Foster): a chain with one closed class is positive recurrent if some V, "
         "bounded below, has a drift of at most a negative constant in all but finitely many "
         f"states. Take V = {spell(proof.function)}"
-        + f", with {h} as below" * uses_h
+        + f", with {h} as below" * (uses_h and not proof.columns)
         + f" and a small {epsilon} > 0" * small
-        + ". Its drift at high levels was checked by substitution into the rules:"
+        + (
+            f", with a bounded function {h} of the phase."
+            if proof.columns
+            else ". Its drift at high levels was checked by substitution into the rules:"
+        )
     )
     rows = [
         [row.phases, show(row.h), f"{show(row.drift)} {row.rest}".strip()] for row in proof.rows
     ]
-    header = ["phases", h, "drift of V"]
-    if not uses_h:
+    header = ["phases", *(proof.columns or (h * uses_h, "drift of V"))]
+    if not header[1]:
         header, rows = header[::2], [row[::2] for row in rows]
-    table = text_table(header, rows)
-    if max(map(len, table.splitlines())) > WIDTH:
-        table = "\n".join(
-            "\n    ".join([f"{row[0]}:", *map(" = ".join, zip(header[1:], row[1:], strict=True))])
-            for row in rows
-        )
-    parts += [table, *proof.remarks]
-    if condition is sympy.true:
+    parts += [wide_table(header, rows), *proof.remarks, remark]
+    if condition is sympy.true or condition is None:
         return parts
     opening = "The condition is also necessary, apart from equality. Where"
     parts.append(

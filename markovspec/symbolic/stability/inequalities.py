@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import sympy
 
+from markovspec.symbolic.algebra.budget import exclusive
 from markovspec.symbolic.algebra.rational_functions import Field, Ratio
 from markovspec.symbolic.algebra.signs import Signs
+from markovspec.symbolic.algebra.sums import written_out
 
 MOST_TERMS = 40  # a longer polynomial is only factored
 
@@ -55,7 +58,46 @@ def _balanced(
         alone = any(sides[0].xreplace({load: 0}) == 0 for load in apart)
         return not alone, sum(_length(side, signs) for side in sides)
 
-    return sympy.Lt(*min(options, key=cost), evaluate=False)
+    return sympy.Lt(*_as_load(*min(options, key=cost)), evaluate=False)
+
+
+def _as_load(left: sympy.Expr, right: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
+    """Both sides divided by each symbol on the right that cancels in half the terms of a sum.
+
+    Times and loads then stand where there were rates. A sum of rates, as lambda + nu, is kept.
+    """
+    for symbol in sympy.Mul.make_args(right):
+        factors = sympy.Mul.make_args(left)
+        for part in (part for part in factors if part.is_Add and symbol.is_Symbol):
+            terms = [term / symbol for term in part.args]
+            if 2 * sum(term.has(symbol) for term in terms) <= len(terms) and not any(
+                t.is_number for t in terms
+            ):
+                left = sympy.Mul(*(sympy.Add(*terms) if x is part else x for x in factors))
+                right /= symbol
+                break
+    return left, right
+
+
+def pruned(condition: sympy.Basic, signs: Signs) -> sympy.Basic:
+    """An `And` or an `Or` without the inequalities that one of the others makes needless."""
+    if isinstance(condition, sympy.Or):
+        opposite = {sympy.Lt(x.gts, x.lts, evaluate=False): x for x in condition.args}
+        kept = pruned(sympy.And(*opposite), signs)
+        return (
+            condition
+            if kept is sympy.false
+            else sympy.Or(*map(opposite.get, sympy.And.make_args(kept)))
+        )
+    parts = list(sympy.And.make_args(condition))
+    for part in [part for part in parts if isinstance(part, sympy.Lt)]:
+        if part in parts:
+            given = signs.knowing(part.rhs - part.lhs)
+            known = {p: given.sign(p.gts - p.lts) for p in parts if p != part and p.is_Relational}
+            if -1 in known.values():
+                return sympy.false
+            parts = [other for other in parts if known.get(other) != 1]
+    return sympy.And(*parts)
 
 
 def _length(expr: sympy.Expr, signs: Signs) -> int:
@@ -88,3 +130,16 @@ def inequality(gap: sympy.Expr, strict: bool) -> sympy.Basic:
     if large.is_number:
         return sympy.Rel(small, large, "<" if strict else "<=", evaluate=False)
     return sympy.Rel(large, small, ">" if strict else ">=", evaluate=False)
+
+
+@exclusive()
+def truth(condition: sympy.Basic, point: dict[Any, Any], digits: int = 20) -> bool:
+    """Does the condition hold at these numbers?"""
+    if isinstance(condition, sympy.And | sympy.Or):
+        combine = all if isinstance(condition, sympy.And) else any
+        return combine(truth(part, point, digits) for part in condition.args)
+    if not condition.is_Relational:
+        return bool(condition.xreplace(point))
+    gap = written_out(condition.lhs - condition.rhs, point)
+    gap = gap if gap.is_Rational else gap.evalf(digits)
+    return bool(gap.is_comparable and condition.func(gap, 0))

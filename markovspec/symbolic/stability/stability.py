@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import sympy
@@ -24,11 +26,13 @@ from markovspec.symbolic.algebra.budget import exclusive
 from markovspec.symbolic.algebra.open_laws import opened
 from markovspec.symbolic.algebra.printing import Usual, latex, spell
 from markovspec.symbolic.algebra.setting import free_names, generic_setting, own_setting
+from markovspec.symbolic.algebra.sums import written_out
 
 from .assumptions import assumptions
 from .critical_value import boundary
-from .derivation import Derivation, derive, truth
-from .explanation import explain, headline
+from .derivation import Derivation, derive
+from .explanation import explain, headline, with_named_parts
+from .inequalities import truth
 
 
 @reproducible
@@ -63,7 +67,7 @@ class Stability(Result):
     @functools.cached_property
     def _aside(self) -> str:
         """If the defaults break the assumptions, as h = 0 does: the condition that holds there."""
-        if self._found.facts is None:
+        if self._found.facts is None or self.condition is None:
             return ""
         try:
             space = compile_declared(self._open, self._values)
@@ -83,8 +87,20 @@ class Stability(Result):
 
     @property
     def condition(self) -> sympy.Basic:
-        """A sympy inequality, `true` or `false`; None if the method does not apply."""
+        """A sympy inequality, several joined by `And` and `Or`, `true` or `false`; None if no
+        condition that is both sufficient and necessary was found."""
         return self._found.condition
+
+    @property
+    def sufficient(self) -> sympy.Basic:
+        """A condition under which the model is stable, or None. It is `condition`, if there is
+        one."""
+        return self._found.bounds[0] if self.condition is None else self.condition
+
+    @property
+    def necessary(self) -> sympy.Basic:
+        """A condition without which it is not, or None. It is `condition`, if there is one."""
+        return self._found.bounds[1] if self.condition is None else self.condition
 
     @property
     def assumptions(self) -> list[Any]:
@@ -105,7 +121,9 @@ class Stability(Result):
         words = {None: "undecided", sympy.true: "always stable", sympy.false: "never stable"}
         if self.condition in words:
             return rf"\text{{{words[self.condition]}}}"
-        return latex(self.condition, Usual(self._open))
+        usual, (condition, names) = Usual(self._open), with_named_parts(self._found, self.condition)
+        meanings = (f"{latex(name)} = {latex(part, usual)}" for name, part in names.items())
+        return r", \quad ".join([latex(condition, usual), *meanings])
 
     def holds(self, values: Values = None) -> bool:
         """Is the model stable at these values, and at its defaults for the rest?
@@ -113,12 +131,26 @@ class Stability(Result):
         This is the very decision that `stationary` takes, with the laws as they are declared.
         Where that is undecided, it raises.
         """
-        verdict = check_ergodicity(
-            compile_declared(self._declared, self._values | read_mapping(values, "values"))
-        )
+        verdict = check_ergodicity(self._at(values))
         if verdict.stable is None:
             raise AccuracyError(f"Stability is undecided: {verdict.reason}.")
         return verdict.stable
+
+    def verdict(self, values: Values = None) -> str:
+        """The decision of `holds` in words, with its reason, and labelled as proved or
+        estimated."""
+        space = self._at(values)
+        verdict = check_ergodicity(space)
+        if verdict.stable is not None and not verdict.proved and not verdict.critical:
+            with contextlib.suppress(MarkovSpecError):
+                exact = derive(own_setting(space, frozenset()), effort=0.3)
+                verdict = replace(
+                    verdict, proved=exact.proof is not None and exact.condition is not None
+                )
+        return str(verdict)
+
+    def _at(self, values: Values) -> BlockGenerator:
+        return compile_declared(self._declared, self._values | read_mapping(values, "values"))
 
     def critical(self, name: Formula, values: Values = None, *, digits: int | None = None) -> Any:
         """The value of one parameter at the boundary; of several, the one nearest its own."""
@@ -153,11 +185,13 @@ def quote(space: BlockGenerator) -> str:
         return ""
     if found.condition is None or not found.condition.free_symbols:
         return ""
+    if isinstance(found.condition, sympy.Or) and len(text := spell(found.condition)) < 400:
+        return f"\nIt needs {text}."
     for part in sympy.And.make_args(found.condition):
         if not truth(part, setting.point) and len(text := spell(part)) < 400:
             symbols = sorted(part.free_symbols, key=str)
             numbers = ", ".join(f"{s} = {_number(setting.point[s])}" for s in symbols)
-            left, right = (_number(side.xreplace(setting.point)) for side in part.args)
+            left, right = (_number(written_out(side, setting.point)) for side in part.args)
             return f"\nIt needs {text}, but with {numbers} that reads {left} {part.rel_op} {right}."
     return ""
 

@@ -1,0 +1,1 @@
+"""Stability with several unbounded variables, whose states fill an orthant."""
