@@ -20,6 +20,8 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that a numeric solve does not wait for sympy or pandas.
 _LAZY = {
+    "certify": "analyses.certify",
+    "check_certificate": "analyses.certify",
     "closed_form": "analyses.closed_form",
     "export": "exports.export",
     "first_passage": "analyses.first_passage",
@@ -37,6 +39,7 @@ _LAZY = {
 }
 
 if TYPE_CHECKING:
+    from .analyses.certify import certify, check_certificate
     from .analyses.closed_form import closed_form
     from .analyses.first_passage import first_passage
     from .analyses.max_level import max_level
@@ -59,6 +62,8 @@ __all__ = [
     "Model",
     "ModelError",
     "UnstableError",
+    "certify",
+    "check_certificate",
     "closed_form",
     "example",
     "export",

@@ -10,6 +10,7 @@ from gmpy2 import mpfr
 
 from markovspec._display import Rows, Tabular, spell
 from markovspec._precision import SMALLEST_FLOAT, real_number, whole_number
+from markovspec._printed import first_wrong_digit, length, read_printed
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.errors import AccuracyError, LimitError, ModelError
 from markovspec.language.declaration import read_mapping
@@ -21,7 +22,6 @@ from markovspec_backends import Number
 
 from .balance import imbalance
 from .formulas import block_difference
-from .printed import first_wrong_digit, length, read_printed
 from .subjects import InEquilibrium, Maximum, Passage, Subject, Wait
 
 PROMISED = 10  # digits of a float result

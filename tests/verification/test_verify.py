@@ -9,8 +9,8 @@ import pytest
 
 import markovspec as ms
 from conftest import EXPECTED, birth_death, close
+from markovspec._printed import first_wrong_digit
 from markovspec.verification import balance
-from markovspec.verification.printed import first_wrong_digit
 from markovspec_backends import Float64
 
 RETRIAL, QUEUE = ms.example("mmc_retrial"), ms.example("mmc")
