@@ -117,6 +117,10 @@ class _Proved(Result, Tabular):
             want = min(want, (high - low) / 4)
         raise NotProved(f'"{question}" may be zero, or is too small')
 
+    def interval(self, result: str) -> Interval:
+        """A result by its name, such as a measure, "throughput(serve)" or "sf(10)"."""
+        return self._interval(result.strip())
+
     def judge(self, result: str, printed: object) -> bool | None:
         """Is `printed` the true value of `result`, rounded or cut off at its last place?
 
@@ -163,8 +167,8 @@ class Certificate(_Proved):
             size = signed = floats.throughput(self._instance.rules[f.rules[0]].name)
         else:
             signed, size = abs(floats.mean(f.expr)), floats.mean(tree.Expr("abs", f.expr))
-        if signed < 1e-9 * size:
-            return Fraction(size) / 10**9, Fraction(size)
+        if signed < 1e-3 * size:
+            return Fraction(size) / 10**6, Fraction(size)
         if not size:
             return Fraction(1), Fraction(self._prover.is_passing(f))
         return Fraction(signed) / (1 + 20 * self._instance.declared.slotted), Fraction(0)

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from markovspec import __version__
 from markovspec.errors import nearest, shorten, unknown
 
-from . import analyses, models, studies
+from . import analyses, models, proofs, studies
 from .arguments import (
     Merge,
     Once,
@@ -169,6 +169,23 @@ COMMANDS = {
             "--expect": _named("RESULT=NUMBER", "judge a printed value", expectation),
             "--of": _one("EXPR", "verify the maximum of this in a busy period"),
             "--to": _one("COND", "verify the passage to this"),
+        },
+    ),
+    "certify": Command(
+        proofs.certify,
+        "intervals that are proved to hold the true values",
+        "--set --idle --avoid --start",
+        {
+            "words": _extra("MODEL [RESULT]", 'a model, and more results: "n > 40", "sf(10)"'),
+            "--digits": _one("N", "the digits to prove; by default 12", integer),
+            "--expect": _named(
+                "RESULT=NUMBER", "prove a printed value right or wrong", expectation
+            ),
+            "--of": _one("EXPR", "take the maximum of this in a busy period"),
+            "--to": _one("COND", "take the passage to this"),
+            "--explain": _switch("give the proof"),
+            "--save": _one("FILE", "write the certificate", output_path),
+            "--check": _one("FILE", "check a saved certificate instead", str),
         },
     ),
     "simulate": Command(

@@ -6,14 +6,23 @@ exactly the law of the batch, and the states of a run serve all batches that pas
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 from .values import Far, NotProved, Stretch, Value, Walk, divide, is_exact, is_zero, minus
 
 Point = tuple[Value, ...]  # the values of the variables
-Member = Callable[[Value], tuple[Value, Callable[[], Point]]]  # index -> rate, and where it leads
-MOST_MEMBERS = 5000  # that are written out one by one
+MOST_MEMBERS = 2000  # that are written out one by one
+
+
+class Batch(Protocol):
+    """A family without end, in one state. The index may be a `Walk`."""
+
+    def passes(self, k: Value) -> bool: ...
+    def rate(self, k: Value) -> Value: ...
+    def target(self, k: Value) -> Point: ...
+    def rest(self, k: int) -> Value | None:
+        """The sum of the rates from k on, if it has a formula."""
 
 
 class Run(NamedTuple):
@@ -36,33 +45,39 @@ def _moved(point: Point, step: tuple[int, ...], count: Value) -> Point:
 
 
 def outcomes(
-    member: Member, first: int, level: int | None
+    batch: Batch, first: int, level: int | None
 ) -> Iterator[tuple[Value, Point, Run | None]]:
     """For the family from the index `first` on: a rate, a point, and the run that begins there.
 
     `level` is the place of the variable whose tail is checked, if there is one.
     """
     for k in range(first, first + MOST_MEMBERS):
-        rate = member(Walk(stretch := Stretch(), k, 1))[0]
-        if stretch.length is None and not isinstance(rate, Walk) and rate == 0:
+        index, other = Walk(Stretch(), k, 1), Walk(Stretch(), k, 1)
+        rate = batch.rate(index) if batch.passes(index) else 0
+        if index.stretch.length is None and not isinstance(rate, Walk) and rate == 0:
             return
-        if stretch.length is None and isinstance(rate, Walk) and not rate.slope:
+        if index.stretch.length is None and isinstance(rate, Walk) and not rate.slope:
             if not (is_exact(rate.ratio) and 0 <= rate.ratio < 1):
                 break
-            yield from _geometric(member, k, rate.base, rate.ratio, level)
+            yield from _geometric(batch, k, rate.base, rate.ratio, level)
             return
-        rate, target = member(k)
-        if not rate == 0:  # noqa: SIM201  (for a ball, != means "surely not")
-            yield rate, target(), None
-    raise NotProved("a batch is neither bounded nor geometric, with a guard that does not limit it")
+        if batch.passes(other):
+            is_fixed = not any(isinstance(x, Walk) for x in batch.target(other))
+            if is_fixed and other.stretch.length is None and (rest := batch.rest(k)) is not None:
+                yield rest, batch.target(k), None
+                return
+            yield batch.rate(k), batch.target(k), None
+    raise NotProved(
+        "a batch is neither geometric nor ends in one state, or its guard reads the level"
+    )
 
 
 def _geometric(
-    member: Member, k: Value, rate: Value, ratio: Value, level: int | None
+    batch: Batch, k: Value, rate: Value, ratio: Value, level: int | None
 ) -> Iterator[tuple[Value, Point, Run | None]]:
     pieces: list[tuple[Point, tuple[int, ...], Value]] = []  # a first point, a step and a length
     while not pieces or pieces[-1][2] is not None:
-        target = member(Walk(stretch := Stretch(), k, 1))[1]()
+        target = batch.target(Walk(stretch := Stretch(), k, 1))
         walks = [x if isinstance(x, Walk) else Walk(stretch, x) for x in target]
         if len(pieces) > 100 or any(x.ratio != 1 or x.slope != int(x.slope) for x in walks):
             raise NotProved("the jumps of a batch are not linear in its size")

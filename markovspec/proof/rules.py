@@ -10,13 +10,13 @@ from __future__ import annotations
 import collections
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
-from markovspec.language.laws import SUM_TOLERANCE
+from markovspec.language.laws import SUM_TOLERANCE, Law
 
 from . import batches
 from .batches import Point, Run
@@ -118,7 +118,7 @@ class Rules:
         for (law, phase), count in collections.Counter(running).items():
             others = list(running)
             others.remove((law, phase))
-            for onward, rate in clock.moves(law, phase):
+            for onward, rate in clock.phases(law)[1][phase]:
                 own = tuple(sorted(others if onward is None else [*others, (law, onward)]))
                 after = extra._replace(
                     clocks=(*extra.clocks[:place], own, *extra.clocks[place + 1 :])
@@ -205,10 +205,10 @@ class _Action:
     def is_open(self, point: Point) -> bool:
         return bool(self.outcomes(point) if self._ends else self._open(point))
 
-    def outcomes(self, point: Point) -> list[tuple[Value, Point, Run | None]]:
+    def outcomes(self, point: Point) -> Sequence[tuple[Value, Point, Run | None]]:
         """Each rate, with the point that it leads to and the run that begins there."""
         if not self._open(point):
-            return []
+            return ()
         return list(self._family(point, 0)) if self._ends else self._member(point)
 
     def _member(self, scope: Point) -> list[tuple[Value, Point, Run | None]]:
@@ -227,52 +227,76 @@ class _Action:
         if not all(isinstance(end, int) for end in ends):
             raise NotProved(f'the family of rule "{self.rule.name}" grows with the level')
         if len(ends) == 1:
-            member = functools.partial(self._in_batch, scope)
-            found = batches.outcomes(member, ends[0], self.rules.level)
+            batch = _Batch(self.rules, self.rule, dict(zip(self.names, scope, strict=False)))
+            found = batches.outcomes(batch, ends[0], self.rules.level)
             yield from (outcome for outcome in found if _checked(outcome[0]) is not None)
         for k in range(ends[0], ends[1] + 1) if len(ends) == 2 else ():
             yield from self._family((*scope, k), depth + 1)
 
-    def _in_batch(self, point: Point, k: Value) -> tuple[Value, Callable[[], Point]]:
-        rules, scope = self.rules, dict(zip(self.names, (*point, k), strict=True))
 
-        def target() -> Point:
-            after = scope | {name: evaluate(value, scope) for name, value in self.rule.do}
-            end = tuple(after[name] for name in rules.instance.names)
-            # Where a path ends whether it is busy or not, one point stands for all.
-            is_end = not rules.slotted and rules.judge(end, False)[0] is not None
-            return tuple(x.base if isinstance(x, Walk) else x for x in end) if is_end else end
+class _Batch:
+    def __init__(self, rules: Rules, rule: Rule, scope: dict[str, Value]) -> None:
+        self.rules, self.rule, self.scope, self.index = rules, rule, scope, rule.each[-1].name
 
-        return evaluate(self.rule.rate, scope) if holds(self.rule.when, scope) else 0, target
+    def passes(self, k: Value) -> bool:
+        return holds(self.rule.when, self.scope | {self.index: k})
+
+    def rate(self, k: Value) -> Value:
+        return evaluate(self.rule.rate, self.scope | {self.index: k})
+
+    def target(self, k: Value) -> Point:
+        rules, scope = self.rules, self.scope | {self.index: k}
+        after = scope | {name: evaluate(value, scope) for name, value in self.rule.do}
+        end = tuple(after[name] for name in rules.instance.names)
+        # Where a path ends whether it is busy or not, one point stands for all.
+        is_end = not rules.slotted and rules.judge(end, False)[0] is not None
+        return tuple(x.base if isinstance(x, Walk) else x for x in end) if is_end else end
+
+    def rest(self, k: int) -> Value | None:
+        factor, mass = tree.split(self.rule.rate, "mul", {self.index})
+        uses = [self.index in argument.names for argument in mass.args]
+        if mass.op not in tree.MASSES or mass.args[0] != tree.name(self.index) or sum(uses) > 1:
+            return None
+        return minus(evaluate(factor, self.scope), sum(map(self.rate, range(k))))
 
 
 class _Clock:
-    """A law as phases. In discrete time a phase is an age, and is left in each turn."""
+    """A law as phases. In discrete time a phase is an age, and is left in each turn.
 
-    def __init__(self, rules: Rules, number: int, law: Any) -> None:
+    A law that reads the state is known by the values of its arguments.
+    """
+
+    def __init__(self, rules: Rules, number: int, law: Law) -> None:
         rule, self._action = rules.instance.rules[number], rules.actions[number]
         self.name, self.paused = rule.name, rules.function(rule.pause or tree.FALSE, _truth)
         self._copies = rules.function(rule.copies or tree.ONE)
-        if law.shaping & law.names or not (rules.slotted or law.phase_count):
-            raise NotProved(f'the clock of rule "{rule.name}" is not of phase type, with one order')
+        self._law, self._slotted, self.phases = law, rules.slotted, functools.cache(self._phases)
+        entries = (entry for argument in law.arguments for entry in tree.entries(argument))
+        self._read = {entry: rules.function(entry) for entry in entries if entry.names}
+        if not self._read or not (rules.slotted or law.order):
+            self.phases(())
+
+    def _phases(self, arguments: tuple[Value, ...]) -> tuple[list[Value], dict[int, list[Any]]]:
+        """The entry probabilities; and for each phase, the next one or None, with its rate."""
+        given = {x: tree.num(str(value)) for x, value in zip(self._read, arguments, strict=False)}
+        law, moves = self._law.mapped(lambda x: given.get(x, x)), collections.defaultdict(list)
         steps: list[tuple[int, int | None, Expr]]
-        if rules.slotted:
+        if self._slotted:
             ages, entry = list(enumerate(law.hazards())), [tree.ONE, tree.ZERO]
             steps = [(i, None, ends) for i, (ends, _) in ages]
             steps += [(i, min(i + 1, len(ages) - 1), goes_on) for i, (_, goes_on) in ages]
-        else:
+        elif law.phase_count:
             entry, listed = law.phase_formulas()
             steps = [(i, j if j < len(entry) - 1 else None, rate) for i, j, rate in listed]
-        self._steps, self._reads = [step[:2] for step in steps], bool(law.names)
-        self._rates = [rules.function(step[2], _checked) for step in steps]
-        self._entry, self._start = list(map(rules.function, entry)), rules.instance.start
-
-    def moves(self, law: tuple[Value, ...], phase: int) -> Iterator[tuple[int | None, Value]]:
-        """The next phase, or None for the firing, and its rate."""
-        for k, (source, target) in enumerate(self._steps):
-            if source == phase:
-                rate = law[k] if law else self._rates[k](self._start)
-                yield from [] if rate is None else [(target, rate)]
+        else:
+            raise NotProved(f'the clock of rule "{self.name}" is not of phase type')
+        for source, target, formula in steps:
+            if (rate := _checked(evaluate(formula, {}))) is not None:
+                moves[source].append((target, rate))
+        *chances, atom = (evaluate(chance, {}) for chance in entry)
+        if not abs(atom) * int(1 / SUM_TOLERANCE) <= 1:
+            raise NotProved(f'the time of rule "{self.name}" can be zero')
+        return [_checked(divide(chance, 1 - atom)) for chance in chances], moves
 
     def settled(self, running: Any, point: Point) -> dict[Any, Value]:
         """The clocks after a jump, with their probabilities: some start, or some are dropped."""
@@ -290,12 +314,7 @@ class _Clock:
         return options
 
     def _fresh(self, point: Point) -> list[tuple[tuple[Any, int], Value]]:
-        law = tuple(rate(point) or 0 for rate in self._rates) if self._reads else ()
-        *entry, atom = (chance(point) for chance in self._entry)
-        if not all(map(is_exact, law)) or isinstance(atom, Far):
+        law = tuple(value(point) for value in self._read.values())
+        if not all(map(is_exact, law)):
             raise NotProved(f'the law of rule "{self.name}" reads the level, or irrational numbers')
-        if not abs(atom) * int(1 / SUM_TOLERANCE) <= 1:
-            raise NotProved(f'the time of rule "{self.name}" can be zero')
-        return [
-            ((law, k), divide(x, 1 - atom)) for k, x in enumerate(entry) if _checked(x) is not None
-        ]
+        return [((law, k), x) for k, x in enumerate(self.phases(law)[0]) if x is not None]

@@ -3,16 +3,17 @@
 import csv
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 from markovspec._display import spell, text_table
 from markovspec._questions import DISTRIBUTION, ask
+from markovspec.analyses.certify import certify
 from markovspec.analyses.max_level import MaxLevel, max_level
 from markovspec.analyses.stationary import stationary
-from markovspec.errors import ModelError, unknown
+from markovspec.errors import AccuracyError, ModelError, unknown
 from markovspec.gallery import example, folder
 from markovspec.language.model import Model
 
@@ -29,15 +30,27 @@ class Cell:
     quantity: str
     printed: str
     value: Any
+    proved_wrong: bool = False
 
     @property
     def differs(self) -> bool:
         """By more than one unit of the last printed digit, or two of a sixth decimal."""
         if not isinstance(self.value, float):
             return _spell(self.value) != self.printed
-        printed = Decimal(self.printed)
-        places = -int(printed.as_tuple().exponent)
-        return abs(Decimal(self.value) - printed).scaleb(places) > (1 if places < 6 else 2)
+        return abs(Fraction(self.value) - Fraction(self.printed)) > self.tolerance
+
+    @property
+    def tolerance(self) -> Fraction:
+        places = -int(Decimal(self.printed).as_tuple().exponent)
+        return (1 if places < 6 else 2) * Fraction(10) ** -places
+
+
+class Problem(NamedTuple):
+    """With `of`, the results are about the maximum of that in a busy period."""
+
+    model: Model
+    values: dict[str, Any]
+    of: str | None = None
 
 
 def _variant(name: str, **changes: dict[str, str]) -> Model:
@@ -53,13 +66,13 @@ def _batches(rate: str, law: str, parameter: str) -> dict[str, str]:
     return {"rate": f"{rate} * {law}(k, {parameter})"}
 
 
-def _batch_negative(row: Inputs) -> Any:
+def _batch_negative(row: Inputs) -> Problem:
     model = _variant(
         "batch_negative",
         arrive=_batches("lambda", row["arrival_law"], row["arrival_parameter"]),
         remove=_batches("delta", row["removal_law"], row["removal_parameter"]),
     )
-    return max_level(model, _pick(row, "c lambda mu theta delta"), of="n")
+    return Problem(model, _pick(row, "c lambda mu theta delta"), of="n")
 
 
 def _parallel(alpha: Callable[[int], Fraction], rate: Callable[[int], Fraction]) -> str:
@@ -79,25 +92,25 @@ _SERVICES = {
 }
 
 
-def _mg1_retrial(row: Inputs) -> Any:
+def _mg1_retrial(row: Inputs) -> Problem:
     model = _variant("mg1_retrial", serve={"after": _SERVICES.get(row["service"], row["service"])})
-    return max_level(model, _pick(row, "lambda theta"), of="n")
+    return Problem(model, _pick(row, "lambda theta"), of="n")
 
 
-def _finite_retrial(row: Inputs) -> Any:
-    return stationary(example("finite_retrial"), _pick(row, "h"))
+def _finite_retrial(row: Inputs) -> Problem:
+    return Problem(example("finite_retrial"), _pick(row, "h"))
 
 
-def _mmck_retrial(row: Inputs) -> Any:
-    return stationary(example("mmck_retrial"), _pick(row, "rho gamma K") | {"c": 25})
+def _mmck_retrial(row: Inputs) -> Problem:
+    return Problem(example("mmck_retrial"), _pick(row, "rho gamma K") | {"c": 25})
 
 
 def _pick(row: Inputs, names: str) -> dict[str, Any]:
     return {name: row[name] for name in names.split()}
 
 
-# The name of a file in examples/tables -> the authors, and the solve for a row's inputs.
-PAPERS: dict[str, tuple[str, Callable[[Inputs], Any]]] = {
+# The name of a file in examples/tables -> the authors, and the problem for a row's inputs.
+PAPERS: dict[str, tuple[str, Callable[[Inputs], Problem]]] = {
     "artalejo_chakravarthy": ("Artalejo and Chakravarthy", _batch_negative),
     "lopez_herrero_neuts": ("Lopez-Herrero and Neuts", _mg1_retrial),
     "artalejo_rajagopalan_sivasamy": ("Artalejo, Rajagopalan and Sivasamy", _finite_retrial),
@@ -125,12 +138,35 @@ def reproduce(paper: str | None = None) -> Iterator[Cell]:
         values: dict[int, Any] = {}
         for number, (row, given) in enumerate(zip(rows, inputs, strict=True)):
             if number not in values:
-                result = PAPERS[name][1](given)
+                model, numbers, of = PAPERS[name][1](given)
+                result = max_level(model, numbers, of=of) if of else stationary(model, numbers)
                 for other in range(number, len(rows)):
                     if inputs[other] == given:
                         values[other] = _answer(result, rows[other]["quantity"])
             table = row.get("table", "")
-            yield Cell(name, table, given, row["quantity"], row["printed"], values[number])
+            cell = Cell(name, table, given, row["quantity"], row["printed"], values[number])
+            yield replace(cell, proved_wrong=_is_proved_wrong(cell)) if cell.differs else cell
+
+
+def _is_proved_wrong(cell: Cell) -> bool:
+    """False also where `certify` has no proof, as for the mean of a maximum."""
+    model, values, of = PAPERS[cell.paper][1](cell.inputs)
+    name, _, argument = cell.quantity.partition(" ")
+    if name in ("mean", "cv"):
+        return False
+    try:
+        found = certify(model, values, 6, of=of)
+        if name == "quantile":
+            q, k = Fraction(argument), int(cell.printed)
+            return bool(found.cdf(k).high < q or found.cdf(k - 1).low >= q)
+        if name == "modes":  # the masses rise somewhere beyond the last printed mode
+            k = max(cell.value)
+            is_beyond = k > max(map(int, cell.printed.split()))
+            return is_beyond and bool(found.pmf(k).low > found.pmf(k - 1).high)
+        own, printed = found.interval(cell.quantity), Fraction(cell.printed)
+        return not own.low - cell.tolerance <= printed <= own.high + cell.tolerance
+    except AccuracyError:
+        return False
 
 
 def _spell(value: object) -> str:
@@ -152,11 +188,17 @@ def format_cells(cells: Iterable[Cell]) -> str:
                 c.quantity,
                 c.printed,
                 _spell(c.value),
-                "*" * c.differs,
+                "proved wrong " * c.proved_wrong + "*" * c.differs,
             ]
             for c in part
         ]
         body = text_table([*varied, "quantity", "printed", "computed", ""], rows)
         pieces.append("\n".join(filter(None, (title, fixed, body))))
     marked = sum(cell.differs for cell in ordered)
-    return "\n\n".join([*pieces, f"* differs from print: {marked} of {len(ordered)} cells."])
+    proved = sum(cell.proved_wrong for cell in ordered)
+    return "\n\n".join(
+        [
+            *pieces,
+            f"Proved wrong: {proved}.\n* differs from print: {marked} of {len(ordered)} cells.",
+        ]
+    )

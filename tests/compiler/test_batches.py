@@ -146,6 +146,11 @@ def test_against_brute_force(name):
         close(result.mean(question), chain.mean(question))
     close(result.throughput(first), chain.throughput(first))
     close(result.after(first).mean("n"), chain.after(first, "n"))
+    if name in ("batches that must fit", "binomial catastrophes", "halving"):
+        with pytest.raises(ms.AccuracyError, match="no proof"):
+            ms.certify(model)
+    else:
+        close(float(ms.certify(model).mean("n * n + v")), chain.mean("n * n + v"))
 
 
 def test_a_gap_in_a_family_whose_law_depends_on_the_state():

@@ -133,6 +133,8 @@ def test_against_whole_slots(pair):
         ms.transient(model, times=7).mean("n")[0],
         brute_clocks.after_slots(chain, 7) @ chain.values("n"),
     )
+    close(float(ms.certify(model).mean("n * n + s")), chain.mean("n * n + s"))
+    close(float(ms.certify(model).throughput("serve")), brute_clocks.firings(chain, "serve"))
     assert ms.verify(model, digits=20).ok
     assert ms.verify(model, digits=20, of="n", idle="n == 0").ok
     found = ms.simulate(model, events=20_000, confidence=0.9999).measures["n"]
@@ -146,6 +148,7 @@ def test_passages_count_slots(pair):
     t = np.arange(len(sf))
     for order in (1, 2, 3):
         close(passage.moment(order), ((t + 1) ** order - t**order) @ sf)
+    close(float(ms.certify(model, to="n >= 3").mean()), sf.sum())
     close(passage.cdf(8.5), 1 - sf[8])
     close(passage.sf(300), sf[300])
     close(passage.pmf(9), sf[8] - sf[9])

@@ -154,6 +154,7 @@ def test_paths_against_every_single_clock(pair):
         moments += chance * brute_clocks.brute.np.array(chain.passage("n == 3", order=2))
         late += chance * chain.transient("n", 1.5)
     close(passage.mean(), moments[1])
+    close(float(ms.certify(model, to="n == 3").mean()), moments[1])
     close(passage.moment(2), moments[2])
     close(ms.transient(model, times=1.5).mean("n")[0], late)
     close(ms.max_level(model, of="n", idle="n == 0").sf(2), chain.maximum("n", 2, "n == 0")[1])
@@ -240,3 +241,10 @@ def test_what_only_the_simulator_takes():
     with pytest.raises(ms.ModelError, match=r'rule "serve": .*"copies" needs a phase-type law'):
         ms.stationary(model := declare({"n": "0..2"}, rules))
     assert ms.simulate(model, events=40_000).measures["n"].value == pytest.approx(0.8, rel=0.03)
+
+
+def test_proofs_against_every_single_clock(pair):
+    model, chain = pair
+    found = ms.certify(model)
+    close(float(found.mean("n * n + s")), chain.mean("n * n + s"))
+    close(float(found.throughput("serve")), chain.throughput("serve"))

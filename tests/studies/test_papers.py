@@ -33,6 +33,8 @@ def test_every_cell_and_its_mark(paper):
     pairs = list(zip(cells(paper), rows(paper), strict=True))
     assert [(cell.value, row) for cell, row in pairs if not matches(cell.value, row)] == []
     assert [row for cell, row in pairs if cell.differs != (row["agrees"] == "no")] == []
+    unproved = [cell for cell, _ in pairs if cell.differs != cell.proved_wrong]
+    assert all(c.quantity in ("mean", "cv") for c in unproved)
 
 
 def test_no_table_is_left_out():
@@ -43,7 +45,7 @@ def test_no_table_is_left_out():
 def test_the_misprint_is_starred():
     lines = format_cells(cells("artalejo_rajagopalan_sivasamy")).splitlines()
     starred = [line.split() for line in lines if line.endswith("*")]
-    assert starred == [["0.44", "Q", "1.6441", "1.646094014", "*"]]
+    assert starred == [["0.44", "Q", "1.6441", "1.646094014", "proved", "wrong", "*"]]
     assert lines[-1].endswith("1 of 30 cells.")
 
 

@@ -14,8 +14,11 @@ from markovspec.errors import RangeError
 from markovspec.proof.values import NotProved, Value
 from markovspec.proof.window import START, Window
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.gth.factorization import factorize
+from markovspec.solvers.gth.factorization import ByDissection, ByRows, cheap_work
 from markovspec.solvers.gth.factors import Factors
+from markovspec.solvers.iterative.rough_factors import ByIteration
+from markovspec.solvers.levels.low_rank import ByLevels
+from markovspec.solvers.method import first_success, ranked
 from markovspec_backends import Array, Backend, Multiprecision
 
 _integers = np.frompyfunc(int, 1, 1)
@@ -43,7 +46,7 @@ class Poisson:
         place = window.rules.level
         if place is None:
             place = int(np.ptp(self._points[:, :-1], axis=0).argmax())
-        order = np.lexsort((*self._points.T[::-1], -self._points[:, place]))
+        self._place, order = place, np.lexsort((*self._points.T[::-1], -self._points[:, place]))
         self._nodes = order[window.near[order] & (order != root)]
         self.backend: Backend = FLOATS
         self.digits = 0.0  # of the largest mean number of jumps to a sink
@@ -59,7 +62,7 @@ class Poisson:
             rates = backend.array(list(map(_rational, window.rates)))[window.rate]
             graph = Graph(len(window.states), window.source, window.target, rates)
             graph = graph.only((window.source != window.target) & window.near[window.source])
-            self._factors: Factors = factorize(graph, self._nodes, backend, self._points)
+            self._factors: Factors = self._cheapest(graph)
             leaving = backend.sum_by(graph.source, graph.rate, graph.size)
             jumps = mpfr(self._gains(leaving).max()) + 1
             if self.root is not None:
@@ -71,6 +74,18 @@ class Poisson:
                 self.digits = backend.log2(jumps) * math.log10(2)
                 return bool(jumps * backend.eps < 1e-4)
         return False
+
+    def _cheapest(self, graph: Graph) -> Factors:
+        problem = graph, self._nodes, self.backend, self._points
+        levels = self._points[:, self._place]
+        methods = [
+            ByRows(*problem),
+            ByLevels(*problem, levels),
+            ByIteration(*problem),
+            ByDissection(*problem),
+        ]
+        chosen = ranked(methods, "The elimination", cheap_work(graph, self.backend))
+        return first_success(chosen, lambda method: method.factors())
 
     def _gains(self, reward: Array) -> Array:
         own = self.backend.zeros(len(reward))

@@ -87,6 +87,7 @@ class Prover:
     def __init__(self, instance: Instance, compiled: BlockGenerator) -> None:
         self.instance, self.compiled = instance, compiled
         self.attempts: dict[Stop | None, _Attempt] = {}
+        self._period = 1  # of the rules, and of all rewards so far
         self.proposals: list[Proposal] = []  # those that intervals rest on
 
     @functools.cached_property
@@ -98,15 +99,16 @@ class Prover:
             raise NotProved(compiled.reason)
         if compiled.open and compiled.open[0] >= len(self.instance.names):
             raise NotProved("a clock keeps an unbounded count")
-        return solve_stationary(compiled, Precision())
+        return solve_stationary(compiled, Precision(tol=1e-4))
 
     def bound(self, stop: Stop | None, f: Reward, want: Fraction) -> Ends:
         """A proved interval that is at most `want` wide."""
         bits, tail, reason = SPARE_BITS - int(min(_log2(want), 0)), _log2(want), ""
         attempt, top = self.attempts.get(stop), 0 if stop else self._top(tail, f.expr)
-        for _ in range(6):
+        for tries in range(6):
             try:
-                is_short = attempt is not None and attempt.window.cut.near < 0.8 * top
+                cut = attempt.window.cut if attempt else Cut()
+                is_short = cut.near < 0.9 * top or (stop is None and cut.period != self._period)
                 if attempt is None or attempt.bits < bits - 40 or is_short or reason:
                     with balls_of(2 * bits):
                         self.attempts[stop] = attempt = self._attempt(stop, top, bits)
@@ -119,14 +121,12 @@ class Prover:
                 self.proposals += [attempt.proposal] * (attempt.proposal not in self.proposals)
                 return low, high
             reason, lacking = "the interval does not become narrow", _log2((high - low) / want)
+            top = max(top, int(attempt.window.cut.near)) if attempt.window.classes else top
             if is_rounding:
                 bits = attempt.bits + int(max(lacking, 4 * attempt.poisson.digits)) + 64
-                top = max(
-                    top, 0 if stop else int(attempt.window.cut.near) if self.compiled.open else 0
-                )
             else:
                 tail -= lacking + 10
-                top = max(self._top(tail, f.expr), int(attempt.window.cut.near * 1.1))
+                top = max(self._top(tail, f.expr), int(top * (1.1 + tries / 2)))
         raise NotProved(reason)
 
     def _attempt(self, stop: Stop | None, top: int, bits: int) -> _Attempt:
@@ -136,7 +136,7 @@ class Prover:
         if tail is not None:
             with FLOATS.context():
                 longest = int(np.abs(tail.sketch.jump).max(initial=0)) + 1
-            cut = Cut(top, top + longest * tail.period, tail.period)
+            cut = Cut(top, top + longest * tail.period, self._period)
             require("memory", STATE_BYTES * top * len(tail.phases) / tail.period, "The proof")
         window = Window(rules, cut, self._admit(stop))
         return _Attempt(window, None if stop else self._root(window), bits)
@@ -170,24 +170,25 @@ class Prover:
         return int(max(marks.max(initial=0), compiled.caps[place], last)) + 1
 
     def _top(self, log2_want: float, expr: Expr) -> int:
-        """A level above which the mass is negligible, even against a power of the level."""
-        if self.floats is None or not self.compiled.open:
+        """A level above which the mass is negligible, if it goes on falling as in the floats."""
+        floats, compiled = self.floats, self.compiled
+        if (tail := compiled.tail) is None:
             return 0
-        place = self.compiled.open[0]
-        law, low = self.floats.distribution(self.instance.names[place]), self._settled(place, expr)
-
-        def excess(level: int) -> float:
-            return math.log2(max(law.sf(level), 1e-300)) + 3 * math.log2(level + 10) + 7 - log2_want
-
-        high = max(low, int(law.quantile(0.999)) + 1)
-        while (now := excess(high)) > 0 and law.sf(high) > 1e-100:
-            low, high = high, 2 * high
-        if now > 0:  # beyond the range of floats, at the rate at which the mass falls here
-            return int(high * (1 - now / min(math.log2(max(law.sf(high), 1e-300)), -300)))
-        while high - low > 1 + high // 50:
-            middle = (low + high) // 2
-            low, high = (middle, high) if excess(middle) > 0 else (low, middle)
-        return high
+        law = floats.distribution(tail.name)
+        level = max(self._settled(tail.position, expr), int(law.quantile(1 - 1e-8)))
+        step = tail.period * (1 + level // 10 // tail.period)
+        near, far = (math.log2(max(law.sf(k), 1e-280)) for k in (level, level + step))
+        with FLOATS.context():
+            states = tail.states([64 * tail.reference])
+            degree = Quantity(expr).degree(
+                compiled.instance, tail.position, states, 60 * tail.period
+            )
+            period = Quantity(expr).period(compiled.instance, tail.position, states)
+        self._period = math.lcm(self._period, tail.period, period or 1)
+        # The interval comes out at about 100 times that mass, times the reward at that level.
+        excess = far + 8 + max(degree or 0, 1) * math.log2(3 * level + 10) - log2_want
+        slope = (near - far) / step if far > -900 else 1
+        return level + step + max(int(excess / max(slope, 1e-7)), 0)
 
     def _root(self, window: Window) -> int:
         """A recurrent state that has the most likely values of the variables."""

@@ -14,7 +14,9 @@ from markovspec._printed import read_printed
 
 
 def _decimal(value: Fraction) -> str:
-    """In full, for a number that has an end in decimals."""
+    """In full if it has an end in decimals, and otherwise as a fraction."""
+    if 10 ** value.denominator.bit_length() % value.denominator:
+        return str(value)
     places = value.denominator.bit_length()
     digits = str(gmpy2.mpz(abs(value.numerator) * 10**places // value.denominator))
     short = digits.rstrip("0") or "0"
