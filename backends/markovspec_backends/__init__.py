@@ -7,7 +7,7 @@ from .base import Array, Backend, Number
 from .exact import Exact
 from .float64 import Float64
 from .imports import lazy_import
-from .machine_code import add_four, add_multiple, kernel
+from .machine_code import add_four, add_multiple, kernel, wide_kernel
 from .multiprecision import Multiprecision
 
 __all__ = [
@@ -21,4 +21,5 @@ __all__ = [
     "add_multiple",
     "kernel",
     "lazy_import",
+    "wide_kernel",
 ]

@@ -77,6 +77,19 @@ class Backend(ABC):
         np.add.at(totals, groups, values)
         return totals
 
+    def storage(self, size: int, work: float) -> Array:
+        """Zeros that only kernels with this much work write and read. `fetch` makes numbers of a
+        slice of them."""
+        return self.zeros(size)
+
+    def fetch(self, stored: Array) -> Array:
+        return stored
+
+    def marginal(self, stored: Array, axis: int, weights: Array | None = None) -> Array:
+        """The sums of a stored matrix along one axis, with these weights or with ones."""
+        weights = self.ones(stored.shape[axis]) if weights is None else weights
+        return stored @ weights if axis else weights @ stored
+
     def is_compiled(self, work: float) -> bool:
         """Will `run` compile a kernel that has this much work to do?"""
         return False

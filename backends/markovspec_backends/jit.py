@@ -1,8 +1,8 @@
 """Decides when a kernel is run as machine code, and calls it.
 
 A kernel is a function of plain loops over flat arrays. It allocates nothing, and returns an
-integer, a truth value or nothing. It runs compiled on floats, and interpreted on lists of any
-other numbers.
+integer, a truth value or nothing. It runs compiled on floats and on packed numbers of many
+digits, and interpreted on lists of any numbers.
 """
 
 import functools
@@ -17,6 +17,7 @@ import numpy as np
 from . import machine_code
 from .base import Array
 from .machine_code import Kernel, Signature
+from .packed import is_packed, limbs_of
 
 # Interpreted steps that take about as long as: loading llvmlite; loading numba and compiling a
 # first kernel; compiling one more.
@@ -51,8 +52,13 @@ def run(function: Kernel, work: float, arguments: Sequence[Any]) -> int | None:
         key = function, _flatten(arguments, words, layout)
         if code := _ready.get(key) or _prepare(key, work):
             return code(struct.pack("".join(layout), *words))
-    _spent[function] = _spent.get(function, 0) + work
+    spend(function, work)
     return None
+
+
+def spend(function: Kernel, work: float) -> None:
+    """Note work that is interpreted without `run` having been asked."""
+    _spent[function] = _spent.get(function, 0) + work
 
 
 def _prepare(key: tuple[Kernel, Signature], work: float) -> Kernel | None:
@@ -75,9 +81,17 @@ def _flatten(arguments: Sequence[Any], words: list[Any], layout: list[str]) -> S
         if isinstance(argument, np.ndarray):
             if argument.ndim != 1 or not argument.flags.c_contiguous:
                 raise TypeError("a kernel takes flat, contiguous arrays")
-            kinds.append(_DTYPES[argument.dtype.char])
+            kinds.append(
+                f"wides{limbs_of(argument)}"
+                if is_packed(argument)
+                else _DTYPES[argument.dtype.char]
+            )
             words += argument.ctypes.data, len(argument)
             layout.append("Qq")
+        elif is_packed(argument):
+            kinds.append(f"wide{limbs_of(argument)}")
+            words.append(argument.tobytes())
+            layout.append(f"{argument.itemsize}s")
         elif isinstance(argument, tuple):
             kinds.append((type(argument), *_flatten(argument, words, layout)))
         else:

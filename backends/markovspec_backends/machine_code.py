@@ -23,7 +23,8 @@ from typing import Any, TypeVar
 from .imports import lazy_import
 
 # The types of arguments: "int", "float", "bool", the name of an array's dtype, or a named tuple
-# class followed by the types of its fields.
+# class followed by the types of its fields. A packed number is "wide" and its count of limbs, and
+# an array of them is "wides" and that count.
 Signature = tuple[Any, ...]
 Kernel = Callable[..., Any]
 Marked = TypeVar("Marked", bound=Kernel)
@@ -35,6 +36,13 @@ _CHECKSUM = 32  # bytes
 _kernels: set[Kernel] = set()
 _registered: set[Kernel] = set()  # with numba
 _linked: list[object] = []  # code is unloaded when its owner is collected
+wide_kernels: set[Kernel] = set()
+
+
+def wide_kernel(function: Marked) -> Marked:
+    """Mark a kernel that may also be compiled for numbers of many digits."""
+    wide_kernels.add(function)
+    return kernel(function)
 
 
 def kernel(function: Marked) -> Marked:
@@ -101,6 +109,8 @@ def _cache_file(function: Kernel, signature: Signature) -> Path:
     llvm = _llvm()[0]
     facts: list[Any] = [sys.version, llvm.llvm_version_info, _processor(llvm)]
     facts += [[(kind, getattr(kind[0], "_fields", "")) for kind in signature]]
+    if "wide" in repr(signature):
+        facts.append(Path(__file__).with_name("wide_type.py").read_bytes())
     for part in (*_called(function), _compile, _unpacker):
         constants = [part.__globals__.get(name) for name in part.__code__.co_names]
         facts += [*_code(part.__code__), [x for x in constants if isinstance(x, int | float)]]
@@ -202,11 +212,18 @@ def _unpacker(signature: Signature) -> Any:
     with lazy_import:
         import numba
         from numba import types
+        from numba.core import cgutils
         from numba.extending import intrinsic
 
     def typed(kind: Any) -> Any:
         if isinstance(kind, tuple):
             return types.BaseTuple.from_types([typed(field) for field in kind[1:]], kind[0])
+        if kind.startswith("wide"):
+            with lazy_import:
+                from .wide_type import Wide
+
+            wide = Wide(int(kind.lstrip("wides")))
+            return types.Array(wide, 1, "C") if kind.startswith("wides") else wide
         scalars = {"int": types.int64, "float": types.float64, "bool": types.boolean}
         return scalars.get(kind) or types.Array(getattr(numba, kind), 1, "C")
 
@@ -215,6 +232,8 @@ def _unpacker(signature: Signature) -> Any:
             fields = [read(context, builder, field, words) for field in kind]
             return context.make_tuple(builder, kind, fields)
         own = context.get_value_type(kind)
+        if hasattr(kind, "limbs"):
+            return cgutils.pack_array(builder, [next(words) for _ in range(own.count)])
         if not isinstance(kind, types.Array):
             return (builder.trunc if kind == types.boolean else builder.bitcast)(next(words), own)
         array = context.make_array(kind)(context, builder)

@@ -2,17 +2,21 @@
 
 import contextlib
 import math
-import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gmpy2
 import numpy as np
-from gmpy2 import mpfr, mpz
+from gmpy2 import mpfr
 
+from . import jit, packed
 from .base import Array, Backend
 from .imports import lazy_import
+from .kronecker import kronecker_product
+from .machine_code import wide_kernel, wide_kernels
 
 GUARD_DIGITS = 15
+STEP_COST = 2  # an interpreted step with these numbers, in steps with floats
 
 
 class Multiprecision(Backend):
@@ -24,7 +28,9 @@ class Multiprecision(Backend):
         self.eps = gmpy2.mul_2exp(mpfr(1), -self.bits)
         self.cost = 200 * max(1, self.bits // 500)
         self.itemsize = 100 + self.bits // 8
-        self._recent: list[tuple[list[Any], Any]] = []  # entries, and their fixed-point form
+        self._limbs = (
+            self.bits + 8 + 63
+        ) // 64  # packed numbers are cut off, so they need spare bits
 
     def number(self, value: Any) -> Any:
         return mpfr(value.item() if isinstance(value, np.generic) else value, self.bits)
@@ -48,66 +54,112 @@ class Multiprecision(Backend):
     def context(self) -> contextlib.AbstractContextManager[Any]:
         return gmpy2.context(precision=self.bits)
 
+    def storage(self, size: int, work: float) -> Array:
+        return packed.zeros(size, self._limbs) if self.is_compiled(work) else self.zeros(size)
+
+    def fetch(self, stored: Array) -> Array:
+        return packed.unpack(stored).reshape(stored.shape) if packed.is_packed(stored) else stored
+
+    def marginal(self, stored: Array, axis: int, weights: Array | None = None) -> Array:
+        (rows, columns), flat = stored.shape, stored.ravel()
+        weights = self.ones(stored.shape[axis]) if weights is None else weights
+        factors = [flat, weights, columns, 1] if axis else [weights, flat, rows, columns]
+        self.run(_multiply, 4 * stored.size, factors, [sums := self.zeros(stored.shape[1 - axis])])
+        return sums
+
+    def is_compiled(self, work: float) -> bool:
+        return (
+            self._limbs <= packed.MOST_LIMBS
+            and jit.pays(STEP_COST * work)
+            and packed.is_supported()
+        )
+
+    def _packed(self, argument: Any) -> Any:
+        if isinstance(argument, tuple):
+            return type(argument)(*map(self._packed, argument))
+        if type(argument) is mpfr:
+            return packed.pack(np.array([argument], dtype=object), self._limbs)[0]
+        if isinstance(argument, np.ndarray):
+            return (
+                packed.pack(argument, self._limbs)
+                if argument.dtype == object
+                else jit.canonical(argument)
+            )
+        return argument
+
+    def _compiled(
+        self, kernel: Any, work: float, inputs: Sequence[Any], outputs: Sequence[Array]
+    ) -> int | None:
+        """The result of the kernel as machine code; None if it is to be interpreted."""
+        if kernel not in wide_kernels:
+            return None
+        if not self.is_compiled(work):
+            jit.spend(kernel, STEP_COST * work)
+            return None
+        try:
+            given = list(map(self._packed, inputs))
+            own = [self._packed(x) if x.dtype == object else x for x in outputs]
+        except OverflowError:
+            return None
+        result = jit.run(kernel, STEP_COST * work, [*given, *own])
+        for array, written in zip(outputs, own, strict=True):
+            if result is not None and written is not array:
+                array[:] = packed.unpack(written)
+        return result
+
+    def run(
+        self,
+        kernel: Callable[..., Any],
+        work: float,
+        inputs: Sequence[Any],
+        outputs: Sequence[Array],
+    ) -> Any:
+        if (result := self._compiled(kernel, work, inputs, outputs)) is not None:
+            return result
+        own = list(map(self.fetch, outputs))
+        result = super().run(kernel, work, list(map(self.fetch, inputs)), own)
+        for array, written in zip(outputs, own, strict=True):
+            if written is not array:
+                array[:] = packed.pack(written, self._limbs)
+        return result
+
     def matmul(self, left: Array, right: Array) -> Array:
         if left.ndim != 2 or right.ndim != 2 or left.size * right.shape[1] < 512:
             return left @ right
         # Blocks from rules are mostly zeros, which cost as much as any other number here.
         used_left, used_right = left.astype(bool), right.astype(bool)
-        if min(*left.shape, right.shape[1]) >= 12 and used_left.all() and used_right.all():
-            packed = self._packed_product(left, right)
-            return left @ right if packed is None else packed
         inner = np.flatnonzero(used_left.any(axis=0) & used_right.any(axis=1))
         rows = np.flatnonzero(used_left[:, inner].any(axis=1))
         columns = np.flatnonzero(used_right[inner].any(axis=0))
         result = self.zeros((len(left), right.shape[1]))
         used = used_left[np.ix_(rows, inner)]
         left, right = left[np.ix_(rows, inner)], right[np.ix_(inner, columns)]
-        if 6 * used.sum() < used.size:
+        work, size = int(used.sum()) * len(columns), len(rows) * len(columns)
+        if work > 3 * (left.size + right.size + size) and self._limbs <= packed.MOST_LIMBS:
+            product = packed.zeros(size, self._limbs)
+            if (
+                self._compiled(
+                    _multiply, 2 * work, [left, right, len(inner), len(columns)], [product]
+                )
+                is not None
+            ):
+                result[np.ix_(rows, columns)] = packed.unpack(product).reshape(-1, len(columns))
+                return result
+        if used.sum() * (2 if len(columns) < 12 else 6) < used.size:
             for row, values, mask in zip(rows, left, used, strict=True):
                 result[row, columns] = values[mask] @ right[mask]
         elif len(inner):
-            worthwhile = min(len(rows), len(inner), len(columns)) >= 12
-            packed = self._packed_product(left, right) if worthwhile else None
-            result[np.ix_(rows, columns)] = left @ right if packed is None else packed
+            is_large = min(len(rows), len(inner), len(columns)) >= 12
+            found = kronecker_product(left, right, self.bits) if is_large else None
+            result[np.ix_(rows, columns)] = left @ right if found is None else found
         return result
 
-    def _packed_product(self, left: Array, right: Array) -> Array | None:
-        """The product of non-negative matrices, exact before one rounding of each entry.
 
-        Each row of `right` is packed into one long integer, so a row of the product takes one
-        integer operation for each term, not one for each entry (Kronecker substitution).
-        """
-        fixed = [self._converted(matrix.ravel().tolist()) for matrix in (left, right)]
-        if fixed[0] is None or fixed[1] is None:
-            return None
-        (a, a_shift, a_bits), (b, b_shift, b_bits) = fixed[0], fixed[1]
-        (inner, columns), a, b = right.shape, a.reshape(left.shape), b.reshape(right.shape)
-        width = a_bits + b_bits + inner.bit_length()
-        rows = np.array([gmpy2.pack(row, width) for row in b.tolist()], dtype=object)
-        marker = mpz(1) << (width * columns)  # keeps trailing zeros from being dropped
-        entries = [x for row in a @ rows for x in gmpy2.unpack(row + marker, width)[:columns]]
-        scale = mpfr(2, self.bits) ** (-a_shift - b_shift)
-        return np.fromiter(entries, object, len(entries)).reshape(-1, columns) * scale
-
-    def _converted(self, entries: list[Any]) -> tuple[Array, int, int] | None:
-        """`_fixed_point`, remembered, as most matrices enter several products in a row."""
-        for known, found in self._recent:
-            if known == entries:
-                return found
-        found = self._fixed_point(entries)
-        self._recent = [(entries, found), *self._recent[:5]]
-        return found
-
-    def _fixed_point(self, entries: list[Any]) -> tuple[Array, int, int] | None:
-        """Integers, their scale and their length; None for a sign or a wide spread of sizes."""
-        try:
-            mantissas, powers = zip(*map(mpfr.as_mantissa_exp, entries), strict=True)
-        except (TypeError, ValueError, OverflowError):  # an entry is no finite mpfr
-            return None
-        used, places = np.fromiter(map(bool, mantissas), bool), np.fromiter(map(int, powers), int)
-        low = int(places[used].min())
-        if places[used].max() - low > 2 * self.bits or min(mantissas) < 0:
-            return None
-        integers = list(map(operator.lshift, mantissas, ((places - low) * used).tolist()))
-        length = max(integers).bit_length()
-        return np.fromiter(integers, object, len(entries)), -low, length
+@wide_kernel
+def _multiply(left: Array, right: Array, inner: int, width: int, product: Array) -> None:
+    for row in range(len(left) // inner):
+        for k in range(inner):
+            factor = left[row * inner + k]
+            if factor:
+                for j in range(width):
+                    product[row * width + j] += factor * right[k * width + j]

@@ -6,12 +6,15 @@ exactly the law of the batch, and the states of a run serve all batches that pas
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-from .values import Far, NotProved, Stretch, Value, Walk, divide, is_exact, is_zero, minus
+from .values import Far, NotProved, Stretch, Value, Walk, divide, is_exact, is_zero, minus, power
 
 Point = tuple[Value, ...]  # the values of the variables
+Piece = tuple[Point, tuple[int, ...], Value]  # a first point, a step, and a length or None
+Outcome = tuple[Value, Point, "Run | None"]
 MOST_MEMBERS = 2000  # that are written out one by one
 
 
@@ -26,17 +29,27 @@ class Batch(Protocol):
 
 
 class Run(NamedTuple):
-    """It moves by `step` up to `last`, or for ever; then through `rest`, and stays at its end."""
+    """It moves by `step` up to `last`, or for ever, and then through `rest`. It stays at the end of
+    that; or, if it is `limited`, it has no members beyond."""
 
     ratio: Value
     step: tuple[int, ...]
     last: Point | None = None
     rest: tuple[Point, ...] = ()
+    limited: bool = False
+
+    def ends(self, point: Point) -> Value:
+        """The probability that it ends at this point, once it is there."""
+        if self.last is None or not self.limited:
+            return 1 - self.ratio
+        place = next(k for k, step in enumerate(self.step) if step)
+        ahead = divide(minus(self.last[place], point[place]), self.step[place]) + len(self.rest)
+        return divide(1 - self.ratio, 1 - power(self.ratio, ahead + 1))
 
     def next(self, point: Point) -> tuple[Point, Run | None]:
         if self.last is None or not all(map(is_zero, map(minus, point, self.last))):
             return _moved(point, self.step, 1), self
-        point, *rest = self.rest
+        point, *rest = self.rest or (point,)
         return point, self._replace(last=point, rest=tuple(rest)) if rest else None
 
 
@@ -44,71 +57,82 @@ def _moved(point: Point, step: tuple[int, ...], count: Value) -> Point:
     return tuple(x + count * d for x, d in zip(point, step, strict=True))
 
 
-def outcomes(
-    batch: Batch, first: int, level: int | None
-) -> Iterator[tuple[Value, Point, Run | None]]:
+def _rates(batch: Batch, k: Value) -> tuple[Value, Value]:
+    """The rate from the index k on, and for how many indices it has that form."""
+    index = Walk(Stretch(), k, 1)
+    return batch.rate(index) if batch.passes(index) else 0, index.stretch.length
+
+
+def outcomes(batch: Batch, first: int, level: int | None) -> Iterator[Outcome]:
     """For the family from the index `first` on: a rate, a point, and the run that begins there.
 
     `level` is the place of the variable whose tail is checked, if there is one.
     """
     for k in range(first, first + MOST_MEMBERS):
-        index, other = Walk(Stretch(), k, 1), Walk(Stretch(), k, 1)
-        rate = batch.rate(index) if batch.passes(index) else 0
-        if index.stretch.length is None and not isinstance(rate, Walk) and rate == 0:
+        rate, count = _rates(batch, k)
+        if (rate, count) == (0, None):
             return
-        if index.stretch.length is None and isinstance(rate, Walk) and not rate.slope:
-            if not (is_exact(rate.ratio) and 0 <= rate.ratio < 1):
-                break
-            yield from _geometric(batch, k, rate.base, rate.ratio, level)
+        is_geometric = isinstance(rate, Walk) and not rate.slope and is_exact(rate.ratio)
+        is_last = count is None or (count != 1 and _rates(batch, k + count) == (0, None))
+        if is_geometric and 0 <= rate.ratio < 1 and is_last:
+            yield from _geometric(batch, k, count, rate, level)
             return
-        if batch.passes(other):
-            is_fixed = not any(isinstance(x, Walk) for x in batch.target(other))
-            if is_fixed and other.stretch.length is None and (rest := batch.rest(k)) is not None:
+        if batch.passes(index := Walk(Stretch(), k, 1)):
+            is_fixed = not any(isinstance(x, Walk) for x in batch.target(index))
+            if is_fixed and index.stretch.length is None and (rest := batch.rest(k)) is not None:
                 yield rest, batch.target(k), None
                 return
+            if isinstance(index.stretch.length, Far):
+                break
             yield batch.rate(k), batch.target(k), None
-    raise NotProved(
-        "a batch is neither geometric nor ends in one state, or its guard reads the level"
-    )
+    raise NotProved("a batch is neither geometric, nor ends in one state from some size on")
 
 
-def _geometric(
-    batch: Batch, k: Value, rate: Value, ratio: Value, level: int | None
-) -> Iterator[tuple[Value, Point, Run | None]]:
-    pieces: list[tuple[Point, tuple[int, ...], Value]] = []  # a first point, a step and a length
-    while not pieces or pieces[-1][2] is not None:
-        target = batch.target(Walk(stretch := Stretch(), k, 1))
-        walks = [x if isinstance(x, Walk) else Walk(stretch, x) for x in target]
+def _pieces(batch: Batch, k: Value, count: Value) -> list[Piece]:
+    """The targets of `count` members from k on, or of all, in stretches with one step each."""
+    pieces: list[Piece] = []
+    while (not pieces or pieces[-1][2] is not None) and count != 0:
+        stretch = Stretch(count)
+        walks = [
+            x if isinstance(x, Walk) else Walk(stretch, x)
+            for x in batch.target(Walk(stretch, k, 1))
+        ]
         if len(pieces) > 100 or any(x.ratio != 1 or x.slope != int(x.slope) for x in walks):
             raise NotProved("the jumps of a batch are not linear in its size")
         pieces.append(
             (tuple(x.base for x in walks), tuple(int(x.slope) for x in walks), stretch.length)
         )
-        k = k + (stretch.length or 0)
+        k, count = k + (stretch.length or 0), count and minus(count, stretch.length)
+    return pieces
 
-    def points(some: list[tuple[Point, tuple[int, ...], Value]]) -> list[Point]:
-        if not all(isinstance(count, int) and count <= MOST_MEMBERS for _, _, count in some):
-            raise NotProved("a batch has too many different effects")
-        return [_moved(start, step, i) for start, step, count in some for i in range(count)]
 
-    # The run is the last piece if that moves, and otherwise the longest one that may be.
-    long = [
-        i for i, (_, step, _) in enumerate(pieces) if (any(step) if level is None else step[level])
-    ]
-    sizes = {i: pieces[i][2] if isinstance(pieces[i][2], int) else float("inf") for i in long}
-    place = len(pieces) - 1 if any(pieces[-1][1]) or not long else max(long, key=sizes.__getitem__)
-    for point in points(pieces[:place]):
+def _points(pieces: list[Piece]) -> list[Point]:
+    """A piece without end, which must then be at rest, counts once."""
+    if any(isinstance(count, Far) or (count or 0) > MOST_MEMBERS for _, _, count in pieces):
+        raise NotProved("a batch has too many different effects")
+    return [_moved(start, step, i) for start, step, count in pieces for i in range(count or 1)]
+
+
+def _geometric(
+    batch: Batch, k: int, count: Value, masses: Walk, level: int | None
+) -> Iterator[Outcome]:
+    """The run is the longest piece that moves the level. Members before it are written out."""
+    pieces, rate, ratio = _pieces(batch, k, count), masses.base, masses.ratio
+    sizes = {
+        place: length if isinstance(length, int) else math.inf
+        for place, (_, step, length) in enumerate(pieces)
+        if (any(step) if level is None or length is None else step[level])
+    }
+    place = max(reversed(sizes), key=sizes.__getitem__, default=len(pieces) - (count is None))
+    for point in (before := _points(pieces[:place])):
         yield rate, point, None
         rate = rate * ratio
-    start, step, length = pieces[place]
-    run = Run(ratio, step) if any(step) else None
-    if length is not None:
-        run = Run(
-            ratio,
-            step,
-            _moved(start, step, length + -1),
-            (*points(pieces[place + 1 : -1]), pieces[-1][0]),
-        )
-        if any(isinstance(x, Far) for point in (run.last or (), *run.rest) for x in point):
-            raise NotProved("a batch ends at a point that moves with the level")
-    yield divide(rate, 1 - ratio), start, run
+    for start, step, length in pieces[place : place + 1]:
+        run = Run(ratio, step) if any(step) else None
+        if length is not None:
+            last, rest = _moved(start, step, length + -1), _points(pieces[place + 1 :])
+            if any(isinstance(x, Far) for point in (last, *rest) for x in point):
+                raise NotProved("a batch ends at a point that moves with the level")
+            run = Run(ratio, step, last, tuple(rest), count is not None)
+        beyond = 0 if count is None else power(ratio, count + -len(before))
+        yield divide(rate * (1 - beyond), 1 - ratio), start, run

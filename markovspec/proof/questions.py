@@ -11,7 +11,7 @@ from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
 
 from .bounds import Ends, Reward
-from .rules import Stop
+from .rules import Rules, Stop
 from .values import NotProved
 
 Bound = Callable[[Stop | None, Reward], Ends]
@@ -31,7 +31,7 @@ def answer(instance: Instance, subject: Mapping[str, str], question: str, bound:
         return _maximum(instance, subject, question, bound)
     reward = reward_of(instance, question)
     low, high = bound(None, reward)
-    if instance.declared.slotted or instance.has_batches:
+    if Rules(instance, None).has_instants:
         shares = bound(None, Reward(tree.ONE))  # of the states in which time passes
         if shares[0] <= 0:
             raise NotProved("it was not shown that time passes")

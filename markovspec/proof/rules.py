@@ -19,13 +19,14 @@ from markovspec.language.instance import Instance
 from markovspec.language.laws import SUM_TOLERANCE, Law
 
 from . import batches
-from .batches import Point, Run
+from .batches import Outcome, Point, Run
 from .values import (
     Far,
     NotProved,
     TooLow,
     Value,
     Walk,
+    at_least_zero,
     divide,
     evaluate,
     holds,
@@ -70,6 +71,7 @@ class Rules:
         self.slotted, self.count = instance.declared.slotted, len(instance.names)
         self.actions = [_Action(self, rule) for rule in instance.rules]
         self.clocks = {clock.rule: _Clock(self, clock.rule, clock.law) for clock in instance.clocks}
+        self.has_instants = self.slotted or any(action.is_batch for action in self.actions)
         self._plain = not (self.clocks or stop or self.slotted)
         self.start = (*instance.start, Extra(((),) * len(self.clocks), batch=(-1, None)))
 
@@ -93,10 +95,11 @@ class Rules:
         point, extra, found = state[:-1], state[-1], list[Move]()
         if extra.batch is not None:
             number, run = extra.batch
+            ends = 1 if run is None else run.ends(point)
             if run is not None:
                 onward, rest = run.next(point)
-                found += self._go(run.ratio, onward, rest, number, extra, -1)
-            return found + self._go(1 - run.ratio if run else 1, point, None, number, extra, -1)
+                found += self._go(1 - ends, onward, rest, number, extra, -1)
+            return found + self._go(ends, point, None, number, extra, -1)
         for number in [extra.turn] if self.slotted else range(len(self.actions)):
             if number in self.clocks:
                 found += self._tick(number, point, extra)
@@ -197,6 +200,10 @@ class _Action:
         self._open, self._passes = (rules.function(x, _truth, indices) for x in (free, own))
         self._rate = rules.function(rule.rate, _checked, indices)
         self._ends = [[rules.function(end, None, indices) for end in x.ends] for x in rule.each]
+        is_geometric = any(node.op == "geometric" for node in rule.rate.walk())
+        self.is_batch = rule.endless or (
+            is_geometric and rule.each and rule.each[-1].ends[-1].names
+        )
         self._jumps = [
             (place, rules.function(value, functools.partial(rules.in_range, place), indices))
             for place, value in ((self.names.index(name), value) for name, value in rule.do)
@@ -205,13 +212,13 @@ class _Action:
     def is_open(self, point: Point) -> bool:
         return bool(self.outcomes(point) if self._ends else self._open(point))
 
-    def outcomes(self, point: Point) -> Sequence[tuple[Value, Point, Run | None]]:
+    def outcomes(self, point: Point) -> Sequence[Outcome]:
         """Each rate, with the point that it leads to and the run that begins there."""
         if not self._open(point):
             return ()
         return list(self._family(point, 0)) if self._ends else self._member(point)
 
-    def _member(self, scope: Point) -> list[tuple[Value, Point, Run | None]]:
+    def _member(self, scope: Point) -> list[Outcome]:
         if (rate := self._rate(scope)) is None:
             return []
         target = list(scope[: self.rules.count])
@@ -219,19 +226,20 @@ class _Action:
             target[place] = value(scope)
         return [(rate, tuple(target), None)]
 
-    def _family(self, scope: Point, depth: int) -> Iterator[tuple[Value, Point, Run | None]]:
+    def _family(self, scope: Point, depth: int) -> Iterator[Outcome]:
         if depth == len(self._ends):
             yield from self._member(scope) if self._passes(scope) else ()
             return
         ends = [end(scope) for end in self._ends[depth]]
-        if not all(isinstance(end, int) for end in ends):
-            raise NotProved(f'the family of rule "{self.rule.name}" grows with the level')
-        if len(ends) == 1:
+        if self.is_batch and depth == len(self._ends) - 1 and isinstance(ends[0], int):
             batch = _Batch(self.rules, self.rule, dict(zip(self.names, scope, strict=False)))
             found = batches.outcomes(batch, ends[0], self.rules.level)
             yield from (outcome for outcome in found if _checked(outcome[0]) is not None)
-        for k in range(ends[0], ends[1] + 1) if len(ends) == 2 else ():
-            yield from self._family((*scope, k), depth + 1)
+        elif all(isinstance(end, int) for end in ends):
+            for k in range(ends[0], ends[1] + 1):
+                yield from self._family((*scope, k), depth + 1)
+        else:
+            raise NotProved(f'the family of rule "{self.rule.name}" grows with the level')
 
 
 class _Batch:
@@ -239,7 +247,9 @@ class _Batch:
         self.rules, self.rule, self.scope, self.index = rules, rule, scope, rule.each[-1].name
 
     def passes(self, k: Value) -> bool:
-        return holds(self.rule.when, self.scope | {self.index: k})
+        last = self.rule.each[-1].high
+        inside = last is None or at_least_zero(minus(evaluate(last, self.scope), k))
+        return inside and holds(self.rule.when, self.scope | {self.index: k})
 
     def rate(self, k: Value) -> Value:
         return evaluate(self.rule.rate, self.scope | {self.index: k})

@@ -90,7 +90,8 @@ def line(value: Value) -> tuple[Any, int]:
 class Stretch:
     """For how many indices of a batch all tests so far have ended alike; None for all."""
 
-    length: Value = None
+    def __init__(self, length: Value = None) -> None:
+        self.length = length
 
     def shorten(self, length: Value) -> None:
         if self.length is None or at_least_zero(minus(self.length, length)):
@@ -192,12 +193,12 @@ def floor(value: Value) -> Value:
     return int(whole)
 
 
-def _power(base: Value, exponent: Value) -> Value:
+def power(base: Value, exponent: Value) -> Value:
     if isinstance(exponent, Walk):
         step = _plain(exponent.slope)
         if exponent.ratio == 1 and is_exact(base) and isinstance(step, int) and abs(step) < 100:
-            ratio = _power(base, step)
-            return Walk(exponent.stretch, _power(base, exponent.base), 0, ratio)
+            ratio = power(base, step)
+            return Walk(exponent.stretch, power(base, exponent.base), 0, ratio)
         exponent = exponent.first()
     base = base.first() if isinstance(base, Walk) else base
     if isinstance(exponent, Far) and not isinstance(base, Far):
@@ -205,10 +206,10 @@ def _power(base: Value, exponent: Value) -> Value:
         if len(exponent.bottom) == 1 and base > 0 and all(x * (base - 1) <= 0 for x in slopes):
             return arb(0).union(arb(base) ** start)  # it only falls
     if isinstance(exponent, int) and abs(exponent) <= (30 if isinstance(base, Far) else 2000):
-        power = (
+        whole = (
             math.prod([base] * abs(exponent)) if isinstance(base, Far) else base ** abs(exponent)
         )
-        return power if exponent >= 0 else divide(1, power)
+        return whole if exponent >= 0 else divide(1, whole)
     return _number(base) ** _number(exponent)
 
 
@@ -243,7 +244,7 @@ _OPERATIONS: dict[str, Any] = {
     "mul": lambda *factors: functools.reduce(operator.mul, factors),
     "neg": lambda x: x * -1,
     "div": divide,
-    "pow": _power,
+    "pow": power,
     "floor": floor,
     "ceil": lambda x: floor(x * -1) * -1,
     "floordiv": lambda a, b: floor(divide(a, b)),
@@ -258,7 +259,7 @@ _OPERATIONS: dict[str, Any] = {
     "eq": lambda a, b: int(is_zero(minus(a, b))),
     "ne": lambda a, b: int(not is_zero(minus(a, b))),
     "not": lambda x: int(is_zero(x)),
-    "exp": lambda x: 1 if x == 0 else _power(arb(1).exp(), x),
+    "exp": lambda x: 1 if x == 0 else power(arb(1).exp(), x),
     "pi": arb.pi,
 }
 _OF_NUMBERS: dict[str, Any] = {

@@ -116,6 +116,10 @@ MODELS = {
         "arrive": ARRIVE,
         "remove": rule("geometric(k, 0.5)", "n -= k", "k <= n", each="k in 1.."),
     },
+    "a range that grows, with a last member of its own": {
+        "arrive": ARRIVE,
+        "remove": rule("geometric(k, 0.4)", "n -= k; v = k == n", each="k in 1..n"),
+    },
     "binomial catastrophes": {
         "arrive": rule("3", "n += 1"),
         "thin": rule("binomial(k, n, 0.4)", "n = k", each="k in 0..n"),
@@ -146,7 +150,7 @@ def test_against_brute_force(name):
         close(result.mean(question), chain.mean(question))
     close(result.throughput(first), chain.throughput(first))
     close(result.after(first).mean("n"), chain.after(first, "n"))
-    if name in ("batches that must fit", "binomial catastrophes", "halving"):
+    if name in ("binomial catastrophes", "halving"):
         with pytest.raises(ms.AccuracyError, match="no proof"):
             ms.certify(model)
     else:

@@ -81,6 +81,7 @@ def test_the_gamblers_ruin():
     maximum = ms.certify(birth_death("1", "2"), of="n", idle="n == 0")
     holds(maximum.pmf(4), Fraction(1, 2**4 - 1) - Fraction(1, 2**5 - 1))
     assert 0 in maximum.pmf(2.5)
+    holds(ms.certify(birth_death("1", "2", 3), of="n").sf(3), 0)
 
 
 def random_finite(draw):

@@ -7,7 +7,7 @@ import numpy as np
 
 from markovspec._limits import require
 from markovspec.analyses.results.geometric_tail import GeometricTail, grid_columns
-from markovspec.analyses.results.probabilities import StateProbabilities
+from markovspec.analyses.results.probabilities import StateProbabilities, StoredProbabilities
 from markovspec.analyses.results.solution import Solution
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.block_generator import Tops
@@ -104,8 +104,13 @@ class GeneralizedTruncation(StationaryMethod):
         vector, times, into_top = censored.vectors(
             low.values[: boundary.size], low.powers[: boundary.size]
         )
-        middle = min(max(int(times[:, qbd.phase[qbd.plan.rises[0]]].argmax()), 1), count - 2)
-        sample, rows = times[middle - 1 : middle + 2].copy(), table[middle - 1 : middle + 2]
+        middle = min(
+            max(int(backend.fetch(times[:, qbd.phase[qbd.plan.rises[0]]]).argmax()), 1), count - 2
+        )
+        sample, rows = (
+            backend.fetch(times[middle - 1 : middle + 2].copy()),
+            table[middle - 1 : middle + 2],
+        )
 
         def residual() -> float:
             if count <= 2:
@@ -115,8 +120,12 @@ class GeneralizedTruncation(StationaryMethod):
                 level_imbalance(high.graph, qbd.jump, rates, sample, 1, backend), low.residual()
             )
 
-        levels = StateProbabilities(
-            grid_columns(tail, first, count), *high.by_state(times, backend)
+        columns = grid_columns(tail, first, count)
+        is_plain = high.graph is high.chain.graph and high.timed.all()
+        levels = (
+            StoredProbabilities(columns, times, backend)
+            if is_plain and times.dtype != backend.dtype
+            else StateProbabilities(columns, *high.by_state(backend.fetch(times), backend))
         )
         solution = Solution(
             tail.instance,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from markovspec.proof.certificate import Proposal
+from markovspec.proof.rules import Rules
 
 from .prover import Prover
 
@@ -35,7 +36,7 @@ INSTANTS = (
 def argument(prover: Prover, subject: Mapping[str, str]) -> list[str]:
     instance, parts = prover.instance, [PATHS if subject else MEAN]
     parts += dict.fromkeys(map(_window, prover.proposals))
-    parts += [INSTANTS] * (not subject and (instance.declared.slotted or instance.has_batches))
+    parts += [INSTANTS] * (not subject and Rules(instance, None).has_instants)
     parts.append(
         "All this was checked in integers, or in balls for irrational numbers, with a bound for "
         "each rounding. The checker reads the rules itself, and trusts no solver."

@@ -98,7 +98,7 @@ class Poisson:
         backend, near = self.backend, self.window.near
         if self.root is not None:
             residual = residual - residual[near[: self.root].sum()]
-        size = int(max(residual.max(), -residual.min()))
+        size = int(max(residual.max(initial=0), -residual.min(initial=0)))
         if not size:
             return residual
         with backend.context():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.stationary import Stationary, solve_stationary
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.states.chain import FLOATS
-from markovspec.language.expressions import Expr
+from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
 from markovspec.proof.bounds import Checker, Ends, Generator, Reward
 from markovspec.proof.certificate import Proposal, balls_of
@@ -137,6 +138,9 @@ class Prover:
             with FLOATS.context():
                 longest = int(np.abs(tail.sketch.jump).max(initial=0)) + 1
             cut = Cut(top, top + longest * tail.period, self._period)
+            if 4 * (low := self._settled(tail.position, tree.ONE)) < top and not self.attempts:
+                with contextlib.suppress(TooLow):  # what is out of scope shows in a small window
+                    Window(rules, Cut(low, low + cut.far - top, self._period), self._admit(stop))
             require("memory", STATE_BYTES * top * len(tail.phases) / tail.period, "The proof")
         window = Window(rules, cut, self._admit(stop))
         return _Attempt(window, None if stop else self._root(window), bits)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,6 +22,10 @@ class StateProbabilities:
     time: Array
     fired: Array | None = None  # the rate at which a clock fires in each state
     _marginals: dict[tuple[Any, ...], Array] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.time.shape
 
     def scaled(self, factor: Number) -> StateProbabilities:
         fired = None if self.fired is None else self.fired * factor
@@ -68,6 +73,11 @@ class StateProbabilities:
         total = terms.sum()
         return total, np.sum(np.abs(terms)) if np.any(values < 0) else total
 
+    def last_sums(self, clocked: bool, length: int, sizes: Array) -> Array:
+        """For a grid: the weights times `sizes`, summed by phase over each of the last two
+        stretches of this many levels."""
+        return (self.weights(clocked)[-2 * length :] * sizes).reshape(2, length, -1).sum(axis=1)
+
     def distance(self, values: Array, clocked: bool, center: Mapping[str, float]) -> float:
         """The sum of the sizes of the terms, each times its number of steps from `center`."""
         weight, sizes, total = self.weights(clocked), np.asarray(np.abs(values)), 0.0
@@ -82,3 +92,49 @@ class StateProbabilities:
             else:
                 total += self.sums(np.asarray(sizes * steps), clocked)[0]
         return total
+
+
+class StoredProbabilities(StateProbabilities):
+    """A grid that stays in a back end's storage for as long as its marginals answer all questions.
+
+    Making a number of many digits for each state would cost more than the solve.
+    """
+
+    def __init__(
+        self, columns: Columns, stored: Array, backend: Backend, factor: Number = 1
+    ) -> None:
+        vars(self).update(columns=columns, fired=None, _marginals={})
+        self._stored, self._backend, self._factor = stored, backend, factor
+        self._sums: dict[int, Array] = {}  # by axis, without the factor
+
+    @functools.cached_property
+    def time(self) -> Array:
+        return self._backend.fetch(self._stored) * self._factor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._stored.shape
+
+    def scaled(self, factor: Number) -> StateProbabilities:
+        other = StoredProbabilities(
+            self.columns, self._stored, self._backend, self._factor * factor
+        )
+        other._sums = self._sums
+        return other
+
+    def weights(self, clocked: bool, shape: tuple[int, ...] | None = None) -> Array:
+        if shape not in ((), (self.shape[0], 1), (1, self.shape[1])) or shape == self.shape:
+            return super().weights(clocked, shape)
+        if (axis := int(not shape or shape[1] == 1)) not in self._sums:
+            self._sums[axis] = np.expand_dims(self._backend.marginal(self._stored, axis), axis)
+        sums = self._sums[axis]
+        return np.asarray((sums if shape else sums.sum()) * self._factor)
+
+    def last_sums(self, clocked: bool, length: int, sizes: Array) -> Array:
+        sizes = np.atleast_2d(sizes)
+        if min(sizes.shape) > 1:
+            return super().last_sums(clocked, length, sizes)
+        by_level = np.broadcast_to(sizes[:, 0] if len(sizes) > 1 else self._backend.one, 2 * length)
+        halves = zip(np.split(self._stored[-2 * length :], 2), np.split(by_level, 2), strict=True)
+        sums = np.array([self._backend.marginal(half, 0, own) for half, own in halves])
+        return sums * self._factor * (sizes if len(sizes) == 1 else 1)

@@ -60,7 +60,7 @@ class Solution:
 
     @property
     def states(self) -> int:
-        return sum(table.time.size for table in self.tables)
+        return sum(math.prod(table.shape) for table in self.tables)
 
     def listed(self, negligible: float, most: float = math.inf) -> tuple[Array, Array, Array]:
         """States with their times and clock firings: all but a negligible mass, or about `most`."""

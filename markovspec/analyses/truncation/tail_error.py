@@ -55,10 +55,9 @@ def tail_error(before: Array, last: Array, length: int, backend: Backend) -> Tai
 def level_tail_error(
     table: StateProbabilities, values: Array, clocked: bool, backend: Backend
 ) -> TailError:
-    weight = table.weights(clocked)
-    length = min(stretch(len(weight)), len(weight) // 2)
+    length = min(stretch(table.shape[0]), table.shape[0] // 2)
     sizes = np.abs(values[-2 * length :] if values.ndim else values)
-    before, last = (weight[-2 * length :] * sizes).reshape(2, length, -1).sum(axis=1)
+    before, last = table.last_sums(clocked, length, sizes)
     return tail_error(before, last, length, backend)
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from markovspec.errors import AccuracyError, RangeError
-from markovspec_backends import Array, Backend, Number, add_multiple, kernel
+from markovspec_backends import Array, Backend, Number, add_multiple, wide_kernel
 
 
-@kernel
+@wide_kernel
 def _sweep(size: int, geometric: bool, zero: Number, table: Array, exits: Array) -> bool:
     """Gauss-Jordan elimination in place. All terms are positive; False for a pivot that is not."""
     for k in range(size):
@@ -35,7 +35,9 @@ def _sweep(size: int, geometric: bool, zero: Number, table: Array, exits: Array)
 
 def _invert(rates: Array, exits: Array | None, backend: Backend) -> Array:
     size, times = len(rates), backend.matmul
-    if size <= (32 if backend.is_compiled(size**3) else 8 if backend.bounded_range else 16):
+    # Floats soon do better in BLAS. Wide numbers gain from halving only while they are interpreted.
+    interpreted, compiled = (8, 32) if backend.bounded_range else (16, 150)
+    if size <= (compiled if backend.is_compiled(size**3) else interpreted):
         table = rates.flatten()
         outputs = [table, backend.zeros(size) if exits is None else exits.copy()]
         if not backend.run(_sweep, size**3, [size, exits is None, backend.zero], outputs):

@@ -326,7 +326,7 @@ class Elimination:
             self._make_room()
             report(f"Eliminating {self.count:,} states", self.done / self.count)
             expected = max(self.guess, self.steps)
-            compiled = backend.is_compiled(expected)
+            compiled = backend.bounded_range and backend.is_compiled(expected)
             # Short calls leave room for Ctrl-C, and for a change to compiled code.
             budget = min(3e8 / backend.cost, expected + 1e5, allowed - self.steps)
             options = [

@@ -131,7 +131,7 @@ class ByDissection(Factorization):
         return Cost(analysis.flops.sum() * backend.cost / 2, analysis.entries * backend.itemsize)
 
     def factors(self) -> Factors:
-        if self.backend.is_compiled(self.analysis.work):
+        if self.backend.bounded_range and self.backend.is_compiled(self.analysis.work):
             with contextlib.suppress(Unsuitable):
                 return self.in_range(FrontalFactors(self.analysis, self.graph.rate))
         return Elimination(self.graph, self.order, self.backend).finish()

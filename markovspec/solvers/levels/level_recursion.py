@@ -20,7 +20,7 @@ import numpy as np
 from markovspec._limits import require
 from markovspec.errors import RangeError
 from markovspec.solvers.gth.elimination import SCALE, SMALLEST_PIVOT
-from markovspec_backends import Array, Backend, kernel
+from markovspec_backends import Array, Backend, kernel, wide_kernel
 
 from .level_plan import LevelPlan
 
@@ -114,7 +114,7 @@ def _spend(p: LevelPlan, slot: Array, stay: Array, first: int, time: Array, at: 
         time[at + k] = value * stay[k]
 
 
-@kernel
+@wide_kernel
 def _descend_rows(
     p: LevelPlan,
     r: Rates,
@@ -147,7 +147,7 @@ def _descend_rows(
     return True
 
 
-@kernel
+@wide_kernel
 def _descend_columns(
     p: LevelPlan,
     r: Rates,
@@ -184,7 +184,7 @@ def _descend_columns(
     return True
 
 
-@kernel
+@wide_kernel
 def _ascend(
     p: LevelPlan,
     r: Rates,
@@ -254,7 +254,8 @@ class LevelRecursion:
         require("work", self.count * plan.steps * backend.cost, "The truncated chain")
         self.rates = _rates(plan, factor, function, table, backend)
         self.scratch = [backend.zeros(plan.slots), backend.zeros(self.size)]
-        self.kept = backend.zeros((self.count + 1) * self.width)
+        self.work = self.count * plan.steps
+        self.kept = backend.storage((self.count + 1) * self.width, self.work)
         self.stride = 1 + int(1e8 // plan.steps)  # levels between two chances for Ctrl-C
         g = backend.zeros(rises * falls)
         self.frozen = plan.by_rows and repeats > 0
@@ -268,7 +269,9 @@ class LevelRecursion:
             else:
                 outputs = [*self.scratch, backend.zeros(self.size), kept]
                 self._run(_descend_columns, high - low + 1, span, outputs)
-        self.passage = (g if plan.by_rows else self.kept[: self.width]).reshape(rises, falls)
+        self.passage = (g if plan.by_rows else backend.fetch(self.kept[: self.width])).reshape(
+            rises, falls
+        )
 
     def _run(self, routine: Any, levels: int, inputs: list[Any], outputs: list[Array]) -> None:
         if not self.backend.run(routine, levels * self.plan.steps, inputs, outputs):
@@ -279,7 +282,7 @@ class LevelRecursion:
         batch, change = min(repeats, 32), math.inf
         rates = self.rates._replace(table=np.tile(row, batch))
         for done in range(0, repeats, batch):
-            old, kept = g.copy(), self.backend.zeros(batch * self.width)
+            old, kept = g.copy(), self.backend.storage(batch * self.width, self.work)
             span = [self.plan, rates, batch - 1, 0, done == 0]
             self._run(_descend_rows, batch, span, [g, *self.scratch, kept])
             change = float(np.abs(g - old).max())
@@ -288,10 +291,13 @@ class LevelRecursion:
         return change
 
     def spread(self, flow: Array) -> tuple[Array, Array, Array]:
-        """From the flow into `plan.rises` of level 0: each level's times and its power of SCALE,
-        and the flow into the top, on the top's scale."""
+        """From the flow into `plan.rises` of level 0: each level's times, in the back end's
+        storage; its power of SCALE; and the flow into the top, on the top's scale."""
         backend, size, flow, entered = self.backend, self.size, flow.copy(), flow.copy()
-        time, power = backend.zeros(self.count * size), np.zeros(self.count + 1, dtype=np.int64)
+        time, power = (
+            backend.storage(self.count * size, self.work),
+            np.zeros(self.count + 1, dtype=np.int64),
+        )
         top = -1 if self.frozen else self.count - 1
         for low in range(0, self.count, self.stride):
             high = min(low + self.stride, self.count) - 1
@@ -306,7 +312,8 @@ class LevelRecursion:
         """For a unit of flow into each of `plan.rises` in a frozen level: the times there, and
         the flow into the level above."""
         plan, r, last = self.plan, self.rates, self.count - 1
-        times = self.kept[last * self.width : self.count * self.width].reshape(-1, self.size)
+        stored = self.kept[last * self.width : self.count * self.width]
+        times = self.backend.fetch(stored).reshape(-1, self.size)
         rate = r.factor[plan.up_edge] * r.table[last * r.width + r.function[plan.up_edge]]
         flows = times[:, plan.up_phase] * rate
         return times, np.array([self.backend.sum_by(plan.up_rise, f, len(times)) for f in flows])

@@ -4,8 +4,9 @@ Blocks are arrays of rates [down, local, up1, up2, ...] of a conservative chain;
 `local` is ignored. A loss of mass, as by a disaster, is a move to an extra phase that only goes
 down (`with_sinks`). G is the least solution of G = (-U)^-1 down, U = local + sum_k up_k G^k.
 
-That equation is iterated without subtraction, from a stochastic matrix if G is stochastic. A step
-costs O(K m^3). Where it converges slowly, Newton's method takes over.
+That equation is iterated without subtraction, from a stochastic matrix if G is stochastic. Only
+the c columns of G are kept that a fall can end in, so a step costs O(K m^2 c). Where it converges
+slowly, Newton's method takes over.
 """
 
 import contextlib
@@ -71,11 +72,11 @@ def g_blocks(blocks: Array, backend: Backend) -> tuple[Array, float]:
     if recurrent:
         for _ in range(size * len(blocks)):
             iterate = equation.step(iterate)
-            if iterate[:size, :size].any(axis=1).all():
+            if iterate[:size, :-1].any(axis=1).all():
                 break
-        equation, iterate = _Equation(blocks, backend), _stochastic(iterate[:size, :size])
+        equation, iterate = equation.without_last(), _stochastic(iterate[:size, :-1])
     iterate, error = equation.solve(iterate, size)
-    return iterate[:size, :size], error
+    return equation.widened(iterate, backend)[:size, :size], error
 
 
 def _stochastic(matrix: Array) -> Array:
@@ -83,25 +84,41 @@ def _stochastic(matrix: Array) -> Array:
 
 
 class _Equation:
-    def __init__(self, blocks: Array, backend: Backend) -> None:
+    """An iterate has a column for each of `falls`, the phases that the level can fall into."""
+
+    def __init__(self, blocks: Array, backend: Backend, within: Array | None = None) -> None:
         self.blocks, self.backend, self.size = blocks, backend, blocks.shape[1]
-        self.wide = np.hstack(list(blocks[2:]))
-        self.exits = blocks[0].sum(axis=1)
+        self.falls, self.rises = np.flatnonzero(blocks[0].any(axis=0)), np.hstack(list(blocks[2:]))
+        down = blocks[0][:, self.falls]
+        if within is None:  # the times in a level until it is first left
+            within = sojourns(blocks[1], down.sum(axis=1) + self.rises.sum(axis=1), backend)
+        self.within, self.at_once = within, backend.matmul(within, down)
+
+    def without_last(self) -> "_Equation":
+        """For blocks whose last phase is never entered."""
+        return _Equation(self.blocks[:, :-1, :-1], self.backend, self.within[:-1, :-1])
+
+    def widened(self, iterate: Array, backend: Backend) -> Array:
+        matrix = backend.zeros((self.size, self.size))
+        matrix[:, self.falls] = iterate
+        return matrix
 
     def nothing_returns(self) -> Array:
-        iterate = self.backend.zeros((self.size, self.size))
+        iterate = self.backend.zeros((self.size, len(self.falls)))
         iterate[:, -1] = self.backend.one
         return iterate
 
     def step(self, iterate: Array) -> Array:
-        backend = self.backend
-        stack = powers(iterate, len(self.blocks) - 2, backend, iterate)
-        within = sojourns(self.blocks[1] + backend.matmul(self.wide, stack), self.exits, backend)
-        return backend.matmul(within, self.blocks[0])
+        backend, falls, times = self.backend, self.falls, self.backend.matmul
+        stack = powers(iterate[falls], len(self.blocks) - 2, backend, iterate)
+        back, ends = times(self.within, times(self.rises, stack)), self.at_once[falls]
+        return self.at_once + times(
+            back, times(sojourns(back[falls], ends.sum(axis=1), backend), ends)
+        )
 
     def change(self, old: Array, new: Array, real: int) -> float:
         """The largest relative change of an entry among the real phases, in units of eps."""
-        old, new = old[:real, :real], new[:real, :real]
+        old, new = (x[:real, self.falls < real] for x in (old, new))
         moved = old != new
         if not moved.any():
             return 0.0
@@ -110,7 +127,7 @@ class _Equation:
         return float(min((np.abs(new - old)[moved] / scale).max() / self.backend.eps, 1e300))
 
     def solve(self, iterate: Array, real: int) -> tuple[Array, float]:
-        patience = 400 if self.backend.bounded_range else 60
+        trial, patience = (10, 400) if self.backend.bounded_range else (4, 40)
         changes: list[float] = []
         for count in range(patience + self.size):
             old, iterate = iterate, self.step(iterate)
@@ -123,7 +140,7 @@ class _Equation:
             if rate < 0.9 and changes[-1] < 16:
                 return iterate, 16 / (1 - rate)
             left = math.log(changes[-1]) / -math.log(rate) if rate < 1 else math.inf
-            if count > 10 and count + left > patience:
+            if count > trial and count + left > patience:
                 break
         return self.refine(self.rough_solution(real), real)
 
@@ -134,16 +151,17 @@ class _Equation:
         with floats.context():
             wider = _Equation(with_sinks(blocks, np.zeros((real, 1)), floats), floats)
             iterate = wider.nothing_returns()
+            falls = wider.falls[:-1]
             for _ in range(200):
-                plain = wider.step(iterate)
-                steps = _newton_steps(wider.blocks, iterate, floats)[:, :real, :real]
-                inner = iterate[:real, :real]
-                move = correction(steps, inner, plain[:real, :real] - inner)
-                iterate[:real, :real] = np.where(plain[:real, :real] > 0, np.abs(inner + move), 0)
-                iterate[:real, real] = np.maximum(1 - iterate[:real, :real].sum(axis=1), 1e-16)
+                plain, inner = wider.step(iterate)[:real, :-1], iterate[:real, :-1]
+                steps = _newton_steps(wider.blocks, wider.widened(iterate, floats), floats)
+                move = correction(steps[:, :real, :real], inner[falls], plain - inner)
+                inner[:] = np.where(plain > 0, np.abs(inner + move), 0)
+                iterate[:real, -1] = np.maximum(1 - inner.sum(axis=1), 1e-16)
                 if np.abs(move).max() < 1e-9 or move.sum() <= 0:
                     break
-        return _stochastic(self.backend.array(iterate[: self.size, : self.size]))
+        rough = wider.widened(iterate, floats)[: self.size, self.falls]
+        return _stochastic(self.backend.array(rough))
 
     def refine(self, iterate: Array, real: int) -> tuple[Array, float]:
         """Newton steps among stochastic matrices, with residuals in the working precision."""
@@ -161,8 +179,8 @@ class _Equation:
                 return iterate, 16.0
             with floats.context():
                 near = floats.array(iterate)
-                steps = _newton_steps(blocks, near, floats)[:, :real, :real]
-                deflated = near - near.mean(axis=0)
+                steps = _newton_steps(blocks, self.widened(near, floats), floats)[:, :real, :real]
+                deflated = near[self.falls] - near[self.falls].mean(axis=0)
                 move = correction(steps, deflated, floats.array(residual / scale))
             old, iterate = iterate, iterate.copy()
             moved = old[:real] + backend.array(move) * scale

@@ -15,10 +15,10 @@ from markovspec._limits import require
 from markovspec._progress import report
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
-from markovspec_backends import Array, Backend, Number, kernel
+from markovspec_backends import Array, Backend, Number, wide_kernel
 
 
-@kernel
+@wide_kernel
 def _walk(
     first: Array,
     source: Array,
@@ -116,7 +116,7 @@ class Uniformized:
         else:
             weights = poisson_weights(count, negligible, backend)
         outputs = [vector.copy(), backend.zeros(self.size), backend.zeros(self.size)]
-        stride = 1 + int(2e8 // work // backend.cost)
+        stride = 1 + int(2e8 // work // min(backend.cost, 20))
         for begin in range(0, len(weights), stride):
             part = weights[begin : begin + stride]
             report("Uniformization", begin / len(weights))
