@@ -30,6 +30,15 @@ class Contest:
     tolerance: float | None = 1e-8  # None: the two sides solve different problems
 
 
+def _proved(values: dict[str, Any]) -> list[float]:
+    return list(map(float, ms.certify(example("mmck_retrial"), values).measures.values()))
+
+
+def _transient(turn: int, digits: int | None) -> list[Any]:
+    values = {"theta": f"0.5 + {turn} / 1000"}
+    return list(ms.transient(example("mmc_retrial"), values, times=[10], digits=digits).mean("n"))
+
+
 def measures(name: str, values: dict[str, Any], digits: int | None = None) -> list[Any]:
     return list(ms.stationary(example(name), values, digits=digits).measures.values())
 
@@ -153,6 +162,42 @@ CONTESTS = {
         _recursion_50,
         3,
         1e-49,
+    ),
+    "digits-large": Contest(
+        "`mmck_retrial`, c = K = 500, rho = 0.95, gamma = 0.01, 50 digits",
+        "markovspec in floats",
+        lambda turn: measures("mmck_retrial", large(turn), 50),
+        lambda turn: measures("mmck_retrial", large(turn)),
+        3,
+    ),
+    "digits-disasters": Contest(
+        "`bmap_disasters`, 50 digits",
+        "markovspec in floats",
+        lambda turn: measures("bmap_disasters", {"d": f"0.5 + {turn} / 1000"}, 50),
+        lambda turn: measures("bmap_disasters", {"d": f"0.5 + {turn} / 1000"}),
+        5,
+    ),
+    "digits-transient": Contest(
+        "transient, `mmc_retrial`, t = 10, 40 digits",
+        "markovspec in floats",
+        lambda turn: _transient(turn, 40),
+        lambda turn: _transient(turn, None),
+        5,
+    ),
+    "certify": Contest(
+        f"`certify`, {SMALL}",
+        "`verify`",
+        lambda turn: _proved(small(turn)),
+        lambda turn: list(ms.verify(example("mmck_retrial"), small(turn)).values.values()),
+        3,
+    ),
+    "certify-large": Contest(
+        "`certify`, c = K = 500, rho = 0.95, gamma = 0.01, with four times the states",
+        f"`certify`, {SMALL}",
+        lambda turn: _proved(large(turn)),
+        lambda turn: _proved(small(turn)),
+        3,
+        None,
     ),
     "g-digits": Contest(
         "G, dense QBD, 50 phases, 50 digits",

@@ -250,15 +250,20 @@ class Controller(Generic[Result]):
     ) -> None:
         check_levels(label, attempts, self.precision.tol, len(self.tops))
         doubtful = answer.tails or len(self.tops) > 1
-        if (
-            doubtful
-            and answer.reach <= self.size
-            and is_stuck(attempts)
-            and self.verdict().stable is None
-        ):
+        if not (doubtful and answer.reach <= self.size and is_stuck(attempts)):
+            return
+        unsettled, verdict = (
+            f"{label} has not settled within {extent.states} states",
+            self.verdict(),
+        )
+        if verdict.stable is None:
             raise AccuracyError(
-                f"{label} has not settled within {extent.states} states, and whether the model is "
-                f"stable is undecided: {self.verdict().reason}."
+                f"{unsettled}, and whether the model is stable is undecided: {verdict.reason}."
+            )
+        if len(self.tops) > 1:
+            raise AccuracyError(
+                f"{unsettled}. The model is {verdict.word}, and its mass lies too far out in "
+                "several variables at once."
             )
 
     def _depth_error(self, question: Question[Result], answer: Answer) -> Number | None:

@@ -123,7 +123,7 @@ def _by_recursion(levels: list[list[Array]], backend: Backend) -> tuple[list[Arr
     )
     low = low[: censored.size]
     vector, times, into_top = censored.vectors(low, np.zeros(len(low), dtype=np.int64))
-    flows, spent = censored.frozen_tail(into_top)
+    times, (flows, spent) = backend.fetch(times), censored.frozen_tail(into_top)
     above = (flows.moments(0, 0) @ spent).sum()
     total = vector.sum() + times.sum() + above
     return [*np.split(vector / total, starts[1:-2]), *(times / total)], above / total
