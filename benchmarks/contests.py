@@ -192,7 +192,7 @@ CONTESTS = {
         3,
     ),
     "certify-large": Contest(
-        "`certify`, c = K = 500, rho = 0.95, gamma = 0.01, with four times the states",
+        "`certify`, c = K = 500, rho = 0.95, gamma = 0.01",
         f"`certify`, {SMALL}",
         lambda turn: _proved(large(turn)),
         lambda turn: _proved(small(turn)),

@@ -38,6 +38,9 @@ class Float64(Backend):
     def array(self, values: Any) -> Array:
         if isinstance(values, np.ndarray) and values.dtype != object:
             return values.astype(np.float64, copy=False)
+        if isinstance(values, np.ndarray):
+            with contextlib.suppress(OverflowError):
+                return values.astype(np.float64)
         return super().array(values)
 
     def zeros(self, shape: Any) -> Array:

@@ -15,6 +15,7 @@ from .values import Far, NotProved, Stretch, Value, Walk, divide, is_exact, is_z
 Point = tuple[Value, ...]  # the values of the variables
 Piece = tuple[Point, tuple[int, ...], Value]  # a first point, a step, and a length or None
 Outcome = tuple[Value, Point, "Run | None"]
+SHORT_PIECE = 12  # members that are not worth a run
 MOST_MEMBERS = 2000  # that are written out one by one
 
 
@@ -116,12 +117,14 @@ def _points(pieces: list[Piece]) -> list[Point]:
 def _geometric(
     batch: Batch, k: int, count: Value, masses: Walk, level: int | None
 ) -> Iterator[Outcome]:
-    """The run is the longest piece that moves the level. Members before it are written out."""
+    """The run is the piece without end, or the longest that lowers the level. Members before it are
+    written out."""
     pieces, rate, ratio = _pieces(batch, k, count), masses.base, masses.ratio
     sizes = {
         place: length if isinstance(length, int) else math.inf
         for place, (_, step, length) in enumerate(pieces)
-        if (any(step) if level is None or length is None else step[level])
+        if (any(step) if level is None or length is None else step[level] < 0)
+        and not (isinstance(length, int) and length <= SHORT_PIECE)
     }
     place = max(reversed(sizes), key=sizes.__getitem__, default=len(pieces) - (count is None))
     for point in (before := _points(pieces[:place])):

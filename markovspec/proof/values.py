@@ -203,7 +203,11 @@ def power(base: Value, exponent: Value) -> Value:
     base = base.first() if isinstance(base, Walk) else base
     if isinstance(exponent, Far) and not isinstance(base, Far):
         start, *slopes = exponent.top
-        if len(exponent.bottom) == 1 and base > 0 and all(x * (base - 1) <= 0 for x in slopes):
+        if (
+            len(exponent.bottom) == 1
+            and (base > 0 or (base == 0 and start > 0))
+            and all(x * (base - 1) <= 0 for x in slopes)
+        ):
             return arb(0).union(arb(base) ** start)  # it only falls
     if isinstance(exponent, int) and abs(exponent) <= (30 if isinstance(base, Far) else 2000):
         whole = (

@@ -315,3 +315,15 @@ def test_version(run):
 def test_files_from_windows(data, encoding):
     Path("m.toml").write_text(f"# café\n{SOURCE}", encoding=encoding, newline="\r\n")
     close(data("solve m.toml")["measures"]["size"], "15.018583717")
+
+
+def test_certify(run, data):
+    found = data("certify mmc_retrial throughput(serve) --expect orbit=8.132 --save proof.json")
+    low, high = (Fraction(found["intervals"]["throughput(serve)"][end]) for end in ("low", "high"))
+    assert (low <= 4 <= high, found["expected"]) == (True, {"orbit": True})
+    assert data("certify --check proof.json")["intervals"] == found["intervals"]
+    Path("proof.json").write_text(Path("proof.json").read_text().replace("mu = 1", "mu = 2"))
+    assert main(["certify", "--check", "proof.json"]) == 4
+    assert main(["certify", "mmc_retrial", "--expect", "orbit=8.133"]) == 3
+    assert "0.4789807616" in run("certify mmc_retrial cdf(5) --of n --explain")
+    assert "149.1904901" in run("certify mmc_retrial --to n>=20")

@@ -109,7 +109,7 @@ class Prover:
         for tries in range(6):
             try:
                 cut = attempt.window.cut if attempt else Cut()
-                is_short = cut.near < 0.9 * top or (stop is None and cut.period != self._period)
+                is_short = cut.near < 0.6 * top or (stop is None and cut.period != self._period)
                 if attempt is None or attempt.bits < bits - 40 or is_short or reason:
                     with balls_of(2 * bits):
                         self.attempts[stop] = attempt = self._attempt(stop, top, bits)
@@ -180,7 +180,7 @@ class Prover:
             return 0
         law = floats.distribution(tail.name)
         level = max(self._settled(tail.position, expr), int(law.quantile(1 - 1e-8)))
-        step = tail.period * (1 + level // 10 // tail.period)
+        step = tail.period * (6 + level // 10 // tail.period)
         near, far = (math.log2(max(law.sf(k), 1e-280)) for k in (level, level + step))
         with FLOATS.context():
             states = tail.states([64 * tail.reference])
@@ -189,8 +189,9 @@ class Prover:
             )
             period = Quantity(expr).period(compiled.instance, tail.position, states)
         self._period = math.lcm(self._period, tail.period, period or 1)
-        # The interval comes out at about 100 times that mass, times the reward at that level.
-        excess = far + 8 + max(degree or 0, 1) * math.log2(3 * level + 10) - log2_want
+        # The width comes out at about that mass, times the reward there and the count of phases.
+        excess = far + math.log2(40 * len(tail.phases) + 200) - log2_want
+        excess += max(degree or 0, 1) * math.log2(3 * level + 10)
         slope = (near - far) / step if far > -900 else 1
         return level + step + max(int(excess / max(slope, 1e-7)), 0)
 

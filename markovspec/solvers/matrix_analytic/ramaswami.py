@@ -56,6 +56,7 @@ class Recurrence:
         self.steps, self.backend = steps, backend
         self.depth, self.size = seed.shape
         self._known = seed
+        self._moments: dict[int, Array] = {}
 
     def vectors(self, count: int) -> Array:
         """x_0 to x_(count - 1)."""
@@ -107,6 +108,11 @@ class Recurrence:
 
     def moments(self, begin: int, degree: int) -> Array:
         """Row r is the sum over n >= begin of C(n - begin, r) x_n."""
+        if len(self._moments.get(begin, ())) <= degree:
+            self._moments[begin] = self._find_moments(begin, degree)
+        return self._moments[begin][: degree + 1].copy()
+
+    def _find_moments(self, begin: int, degree: int) -> Array:
         backend, depth = self.backend, self.depth
         self.vectors(begin)
         below = self._known[begin : begin + depth]
