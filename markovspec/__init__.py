@@ -16,7 +16,7 @@ from .gallery import example
 from .language.files import load, loads
 from .language.model import Model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that a numeric solve does not wait for sympy or pandas.
 _LAZY = {

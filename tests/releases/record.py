@@ -1,8 +1,8 @@
 """What users can rely on, read off the installed markovspec.
 
 `python tests/releases/record.py NAME` stores it in the folder NAME, with model files, sweep
-checkpoints and pickles as this code writes them. Do that once for each release; the tests then
-hold all later code to every such folder.
+checkpoints, certificates and pickles as this code writes them. Do that once for each release; the
+tests then hold all later code to every such folder.
 """
 
 import contextlib
@@ -44,6 +44,8 @@ COMMAND_LINES = [
     "sweep mmc_retrial --over lambda=1,100",
     "sweep mmc_retrial --over lambda=1,2 --max-level n",
     "export mmc_retrial q.mtx --levels 3",
+    "wait mmc --of max(n-c,0) --times 1",
+    "certify mmc --expect size=1 --explain",
     "examples",
     "examples mmc",
     "examples --tables artalejo_rajagopalan_sivasamy",
@@ -94,6 +96,11 @@ def results():
         "simulate": simulated,
         "estimate": next(iter(simulated.measures.values())),
         "simulated maximum": simulated.maximum,
+        "waiting_time": ms.waiting_time(model, of="n"),
+        "certify": ms.certify(queue),
+        "interval": ms.certify(queue).mean("n"),
+        "certified maximum": ms.certify(queue, of="n"),
+        "certified passage": ms.certify(queue, to="n > 3"),
         "optimize": ms.optimize(model, minimize="c", over={"c": range(1, 7)}),
     }
 
@@ -164,8 +171,20 @@ def sweeps():
     }
 
 
+def certificates():
+    """Between them they hold each kind of state: with a clock, in a batch, in a turn, and busy."""
+    light = {"c": 1, "lambda": 0.05, "mu": 2}
+    maximum = ms.certify(ms.example("mg1_retrial"), digits=3, of="n")
+    maximum.sf(2)
+    return {
+        "batches": ms.certify(ms.example("batch_negative"), light, 2),
+        "slots": ms.certify(ms.example("slotted_retrial"), digits=3, to="n == 2", avoid="j == 3"),
+        "maximum": maximum,
+    }
+
+
 def record(folder):
-    for part in ("models", "checkpoints", "pickles"):
+    for part in ("models", "checkpoints", "pickles", "certificates"):
         (folder / part).mkdir(parents=True, exist_ok=True)
     parts = [
         f"{json.dumps(part)}: {{\n"
@@ -182,6 +201,8 @@ def record(folder):
     (folder / "measures.json").write_text(json.dumps(measures, indent=1) + "\n")
     for name, (model, grid, options) in sweeps().items():
         ms.sweep(model, grid, checkpoint=folder / "checkpoints" / f"{name}.jsonl", **options)
+    for name, found in certificates().items():
+        found.save(folder / "certificates" / f"{name}.json")
     stored = results() | {"model": ms.example("bmap_disasters")}
     stored["simulate"] = ms.simulate(ms.example("mmc"), {"lambda": 1}, events=100_000)
     for name in PICKLED:

@@ -105,6 +105,11 @@ def test_a_checkpoint_of_another_question_is_refused(release, tmp_path):
         ms.sweep(model, grid, checkpoint=copy, of=functools.partial(options["of"], of="n"))
 
 
+@stored("certificates/*.json")
+def test_a_certificate_still_proves_its_claims(path):
+    assert set(ms.check_certificate(path).claims) == set(json.loads(path.read_text())["claims"])
+
+
 @stored("pickles/*.pickle")
 def test_a_pickle_opens(path):
     value = pickle.loads(path.read_bytes())

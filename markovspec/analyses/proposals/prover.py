@@ -10,7 +10,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from markovspec._limits import require
+from markovspec._limits import limits, require
 from markovspec._precision import Precision
 from markovspec._progress import report
 from markovspec.analyses.results.averages import weighted_states
@@ -180,6 +180,10 @@ class Prover:
             return 0
         law = floats.distribution(tail.name)
         level = max(self._settled(tail.position, expr), int(law.quantile(1 - 1e-8)))
+        if level > limits.levels:
+            raise NotProved(
+                f"the rules or the mass are not known to settle below {tail.name} = {level}"
+            )
         step = tail.period * (6 + level // 10 // tail.period)
         near, far = (math.log2(max(law.sf(k), 1e-280)) for k in (level, level + step))
         with FLOATS.context():
