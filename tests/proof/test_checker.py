@@ -59,6 +59,13 @@ def test_each_kind_of_certificate(make, tmp_path):
     assert claims == {name: found.interval(name) for name in claims} != {}
 
 
+def test_a_later_and_finer_question_leaves_earlier_claims_provable(tmp_path):
+    found = ms.certify(ms.example("slotted_retrial"), digits=3)
+    assert found.judge("busy", "0.5400000000")
+    found.save(tmp_path / "proof.json")
+    assert ms.check_certificate(tmp_path / "proof.json").claims == found.measures
+
+
 def test_perturbed_functions_only_widen_the_interval():
     found, draw, widths = ms.certify(QUEUE), random.Random(0), set()
     found.mean("n")

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -63,15 +64,23 @@ class _Attempt:
                 break
             v, last = v + self.poisson.correction(drift, generator.unit), error
         self.proposal = Proposal(Checker(generator, v, ratio, weights), v, ratio, weights)
+        self._best: dict[Reward, Array] = {}
+
+    def keep(self, f: Reward) -> Proposal:
+        """A proposal with the last h for f. An earlier h stays, since an interval rests on it."""
+        if self.proposal.h.get(f, self._best[f]) is not self._best[f]:
+            self.proposal = replace(self.proposal, h={})
+        self.proposal.h[f] = self._best[f]
+        return self.proposal
 
     def bounds(self, f: Reward, want: Fraction) -> tuple[Ends, bool]:
         """The interval; and whether it is h, and not the tail, that keeps it from being narrow."""
         near, checker, last = self.window.near, self.proposal.checker, None
-        if (h := self.proposal.h.get(f)) is None:
+        if (h := self._best.get(f)) is None:
             h = self.poisson.correction(self.generator.reward(f).values[near], self.generator.unit)
         while True:
             (low, high), balance = checker.bounds(f, h)
-            self.proposal.h[f], width = h, high - low
+            self._best[f], width = h, high - low
             own = (
                 Fraction(_spread(balance.values[near]) + 2 * balance.error, self.generator.scale)
                 if self.has_root
@@ -119,7 +128,8 @@ class Prover:
                 reason, top, bits = error.reason, 2 * top, bits + 64
                 continue
             if high - low <= want:
-                self.proposals += [attempt.proposal] * (attempt.proposal not in self.proposals)
+                if (kept := attempt.keep(f)) not in self.proposals:
+                    self.proposals.append(kept)
                 return low, high
             reason, lacking = "the interval does not become narrow", _log2((high - low) / want)
             top = max(top, int(attempt.window.cut.near)) if attempt.window.classes else top
