@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
-from flint import fmpq
+from flint import arb, fmpq
 from scipy import sparse
 from scipy.sparse.linalg import MatrixRankWarning, spsolve
 
@@ -32,7 +32,9 @@ def tail_function(window: Window) -> tuple[fmpq, dict[State, fmpq]]:
 
 
 def _at(rate: Value, m: float) -> float:
-    top, bottom = (np.polynomial.polynomial.polyval(m, list(map(float, x))) for x in parts(rate))
+    top, bottom = (
+        np.polynomial.polynomial.polyval(m, [float(arb(c)) for c in x]) for x in parts(rate)
+    )
     return max(float(top / bottom), 0)
 
 
