@@ -56,6 +56,12 @@ def is_mean(text: str) -> bool:
     return not _NOT_A_MEAN.fullmatch(text)
 
 
+def throughput_rule(text: object) -> str | None:
+    """The rule in "throughput(RULE)"; None for anything else."""
+    found = _NOT_A_MEAN.fullmatch(text) if isinstance(text, str) else None
+    return found[2].strip() if found and found[1] == "throughput" else None
+
+
 def ask_stationary(result: Any, text: str) -> Any:
     """The mean of an expression, or else "variance(n)" or "throughput(serve)"."""
     if found := _NOT_A_MEAN.fullmatch(text):

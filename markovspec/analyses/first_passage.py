@@ -15,12 +15,12 @@ from markovspec._display import Rows, spell
 from markovspec._limits import require
 from markovspec._pickling import reproducible
 from markovspec._precision import Precision, whole_number
+from markovspec.analyses.paths.model_paths import StoppedChain
+from markovspec.analyses.paths.paths import DONE
+from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.distribution import for_each, read_probability
-from markovspec.analyses.results.model_paths import StoppedChain
-from markovspec.analyses.results.paths import DONE
 from markovspec.analyses.results.quantities import read_reward
 from markovspec.analyses.results.random_time import RandomTime
-from markovspec.analyses.results.timeline import Timeline
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.tail_error import SAFETY

@@ -11,11 +11,11 @@ from gmpy2 import mpq
 from markovspec._display import Rows, Tabular, spell
 from markovspec._pickling import Result, reproducible
 from markovspec._precision import Precision
+from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded
+from markovspec.analyses.paths.paths import DONE, FAILED, OUTSIDE, Paths
+from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.distribution import Distribution
-from markovspec.analyses.results.model_paths import ModelPaths, Rewarded
-from markovspec.analyses.results.paths import DONE, FAILED, OUTSIDE, Paths
 from markovspec.analyses.results.quantities import Quantity, read_reward
-from markovspec.analyses.results.timeline import Timeline
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.tail_error import SAFETY

@@ -17,13 +17,13 @@ from markovspec._limits import require
 from markovspec._pickling import reproducible
 from markovspec._precision import Precision, whole_number
 from markovspec.analyses.methods.rare_tag_moments import Moments, moments_by_rare_tag
+from markovspec.analyses.paths.customer_paths import CustomerPaths
+from markovspec.analyses.paths.paths import DONE, OUTSIDE
+from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.averages import equilibrium_of
-from markovspec.analyses.results.customer_paths import CustomerPaths
 from markovspec.analyses.results.distribution import Distribution, for_each, read_probability
-from markovspec.analyses.results.paths import DONE, OUTSIDE
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.results.random_time import RandomTime
-from markovspec.analyses.results.timeline import Timeline
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.controller import Controller
 from markovspec.compiler.batches.families import TruncationSettings

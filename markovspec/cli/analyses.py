@@ -142,6 +142,13 @@ def _curves(times: list[float], curves: dict[str, Any], digits: int | None) -> s
     return text_table(["time", *curves], rows)
 
 
+def _add_cdf(found: Output, result: Any, times: list[Any], label: str, digits: int | None) -> None:
+    if times:
+        found.data |= {"times": _floats(times), "cdf": result.cdf(times)}
+        table = _curves(found.data["times"], {label: found.data["cdf"]}, digits)
+        found.text = paragraphs(found.text, table)
+
+
 def passage(model: ms.Model, args: Namespace) -> Output:
     for question in args.extra:
         read_question(question, PASSAGE)
@@ -149,10 +156,7 @@ def passage(model: ms.Model, args: Namespace) -> Output:
     result = ms.first_passage(model, args.values, **given(args, "to avoid start digits tol"))
     usual = ["probability", "mean"] + ["mean_if_reached"] * (0 < result.probability < 1)
     found = _answers(result, f"passage to {args.to}", usual, PASSAGE, args)
-    if times:
-        found.data |= {"times": _floats(times), "cdf": result.cdf(times)}
-        table = _curves(found.data["times"], {"P(T <= time)": found.data["cdf"]}, args.digits)
-        found.text = paragraphs(found.text, table)
+    _add_cdf(found, result, times, "P(T <= time)", args.digits)
     if args.plot:
         with lazy_import:
             from markovspec._drawing import draw_curves
@@ -173,10 +177,7 @@ def wait(model: ms.Model, args: Namespace) -> Output:
     result = ms.waiting_time(model, args.values, **options or {}, **given(args, "digits tol"))
     usual = ["mean", "std", "sf(0)"] + ["count_mean"] * bool(args.count)
     found = _answers(result, f"wait in {args.of}", usual, WAIT, args)
-    if times:
-        found.data |= {"times": _floats(times), "cdf": result.cdf(times)}
-        table = _curves(found.data["times"], {"P(W <= time)": found.data["cdf"]}, args.digits)
-        found.text = paragraphs(found.text, table)
+    _add_cdf(found, result, times, "P(W <= time)", args.digits)
     if args.plot:
         save_plot(result.plot(), args.plot)
     return _with_report(result, found.text, found.data, args.digits, found.status)

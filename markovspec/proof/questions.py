@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 
-from markovspec._questions import read_question
+from markovspec._questions import read_question, throughput_rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
 
@@ -41,8 +40,8 @@ def answer(instance: Instance, subject: Mapping[str, str], question: str, bound:
 
 def reward_of(instance: Instance, question: str) -> Reward:
     """The mean of an expression, or "throughput(RULE)"."""
-    if found := re.fullmatch(r"\s*throughput\s*\((.*)\)\s*", question):
-        return Reward(rules=tuple(instance.rules_named(found[1].strip())))
+    if (rule := throughput_rule(question)) is not None:
+        return Reward(rules=tuple(instance.rules_named(rule)))
     return Reward(instance.read(instance.declared.measures.get(question, question), "mean"))
 
 

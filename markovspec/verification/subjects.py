@@ -17,8 +17,8 @@ from markovspec._questions import (
 )
 from markovspec.analyses.first_passage import first_passage, passage_generator, stopped_chain
 from markovspec.analyses.max_level import busy_periods, max_level, maximum_generator
+from markovspec.analyses.paths.paths import DONE
 from markovspec.analyses.results.averages import equilibrium_of
-from markovspec.analyses.results.paths import DONE
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.stationary import stationary
 from markovspec.analyses.waiting_time import customer_paths, waiting_time

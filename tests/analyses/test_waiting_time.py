@@ -14,7 +14,7 @@ import scipy.linalg
 
 import markovspec as ms
 from conftest import clock, close, rule
-from markovspec.analyses.results.customer_paths import CustomerPaths
+from markovspec.analyses.paths.customer_paths import CustomerPaths
 from markovspec.cli import main
 from models import named
 

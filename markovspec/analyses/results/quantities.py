@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from markovspec._questions import throughput_rule
 from markovspec.compiler.batches.families import TruncationSettings, mass_of
 from markovspec.compiler.evaluation.arrays import Columns, numbers, values
 from markovspec.compiler.evaluation.breakpoints import Breakpoints, degree
@@ -94,8 +94,8 @@ MASS = Quantity(tree.ONE)
 
 def read_reward(instance: Instance, value: object) -> Quantity:
     """An expression in the state, or "throughput(RULE)"."""
-    if isinstance(value, str) and (found := re.fullmatch(r"\s*throughput\s*\((.*)\)\s*", value)):
-        return Quantity.at_firings(instance, found[1].strip())
+    if (rule := throughput_rule(value)) is not None:
+        return Quantity.at_firings(instance, rule)
     return Quantity(instance.read(value, "accumulated"))
 
 

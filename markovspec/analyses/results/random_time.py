@@ -13,6 +13,8 @@ import numpy as np
 from markovspec._display import Tabular
 from markovspec._pickling import Result
 from markovspec._precision import Precision
+from markovspec.analyses.paths.paths import CUT_OFF, DONE, OUTSIDE, Paths
+from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.errors import AccuracyError, ModelError
 from markovspec.language.instance import Instance
@@ -21,8 +23,6 @@ from markovspec.solvers.transient.quantile import least_whole, rising_root
 from markovspec_backends import Number
 
 from .distribution import for_each
-from .paths import CUT_OFF, DONE, OUTSIDE, Paths
-from .timeline import Timeline
 
 Share = Callable[[Any, Snapshot], tuple[Number, Number]]  # a probability, and its error
 

@@ -54,9 +54,7 @@ class SymbolicSums(Sums):
         self.field = field = self.high.field(parts, effort)
         self.zero, self.one = field.zero, field.one
         self._terms = {m: tuple(tuple(map(field, x)) for x in own) for m, own in formulas.items()}
-        for rate in dict.fromkeys(
-            x for rates, _ in formulas.values() for x in [next(filter(None, rates))]
-        ):
+        for rate in dict.fromkeys(next(filter(None, rates)) for rates, _ in formulas.values()):
             self.sign(field(rate), assume=True)
 
     def _formulas(self, move: Move) -> tuple[list[sympy.Expr], list[sympy.Expr]]:

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from markovspec.analyses.results.probabilities import StateProbabilities
+from markovspec.analyses.results.quantities import Quantity
 from markovspec.compiler.clocks.expansion import TICK
 from markovspec.compiler.evaluation.breakpoints import Breakpoints
 from markovspec.compiler.levels.structure import choose_level, whole_values
@@ -15,8 +17,6 @@ from markovspec.language.expressions import Expr
 from markovspec_backends import Array, Number
 
 from .paths import FAILED, OUTSIDE, Paths
-from .probabilities import StateProbabilities
-from .quantities import Quantity
 
 
 class ModelPaths(Paths):
