@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 from markovspec_backends import lazy_import as _lazy_import
 
-from ._limits import limits
 from .errors import AccuracyError, LimitError, MarkovSpecError, ModelError, UnstableError
 from .gallery import example
 from .language.files import load, loads
 from .language.model import Model
+from .support.limits import limits
 
 __version__ = "0.2.0"
 
@@ -30,7 +30,7 @@ _LAZY = {
     "optimize": "studies.optimize",
     "sensitivity": "studies.sensitivity",
     "simulate": "simulation",
-    "stability": "symbolic.stability.stability",
+    "stability": "ergodicity.conditions.stability",
     "stationary": "analyses.stationary",
     "sweep": "studies.sweep",
     "transient": "analyses.transient",
@@ -46,13 +46,13 @@ if TYPE_CHECKING:
     from .analyses.stationary import stationary
     from .analyses.transient import transient
     from .analyses.waiting_time import waiting_time
+    from .ergodicity.conditions.stability import stability
     from .exports.export import export
     from .simulation import simulate
     from .studies.optimize import optimize
     from .studies.sensitivity import sensitivity
     from .studies.sweep import sweep
     from .symbolic.generator.generator import generator
-    from .symbolic.stability.stability import stability
     from .verification.run import verify
 
 __all__ = [

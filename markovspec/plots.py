@@ -9,7 +9,7 @@ import numpy as np
 from markovspec.analyses.results.averages import Averages, equilibrium_of, weighted_states
 from markovspec.compiler.driver import compile_model
 from markovspec.compiler.levels.structure import whole_values
-from markovspec.drift.ergodicity import check_ergodicity
+from markovspec.ergodicity.drift.ergodicity import check_ergodicity
 from markovspec.language.declaration import read_mapping
 from markovspec.language.expressions import (
     Expr,
@@ -25,9 +25,9 @@ from markovspec.language.instance import with_values
 from markovspec.language.model import Model, declaration_of
 from markovspec_backends import lazy_import
 
-from ._display import spell
-from ._drawing import axes, draw_curves, label_axes, legend, whole_ticks
 from .errors import AccuracyError, LimitError, ModelError, unknown
+from .support.display import spell
+from .support.drawing import axes, draw_curves, label_axes, legend, whole_ticks
 
 __all__ = ["blocks", "curves", "diagram", "heat_map", "stable_region"]
 

@@ -8,8 +8,8 @@ import pytest
 
 import markovspec as ms
 from conftest import clock, declare, rule
-from markovspec import _drawing as drawing
 from markovspec import plots
+from markovspec.support import drawing as drawing
 
 image = pytest.importorskip("matplotlib.image")
 RETRIAL, QUEUE = ms.example("mmc_retrial"), ms.example("mmc")

@@ -18,9 +18,10 @@ import sympy
 import markovspec as ms
 import markovspec_backends
 from conftest import birth_death, close, declare, rule
-from markovspec import _limits, _pickling
+from markovspec import _pickling
 from markovspec.cli import main
 from markovspec.studies import workers
+from markovspec.support import limits as _limits
 
 IN_THREADS = """
 import threading, markovspec as ms

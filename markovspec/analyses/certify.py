@@ -9,15 +9,9 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
-from markovspec._display import Rows, Tabular, paragraphs_of, text_table
-from markovspec._files import read_path, write_text
-from markovspec._limits import require
 from markovspec._pickling import Result, reproducible
-from markovspec._precision import real_number, whole_number, within_memory
-from markovspec._printed import length, read_printed
-from markovspec._progress import solving
-from markovspec.analyses.proposals.argument import argument
-from markovspec.analyses.proposals.prover import Prover
+from markovspec.analyses.prover.argument import argument
+from markovspec.analyses.prover.prover import Prover
 from markovspec.analyses.results.interval import Interval
 from markovspec.analyses.results.quantities import is_state
 from markovspec.compiler.driver import compile_declared
@@ -30,6 +24,12 @@ from markovspec.proof import certificate
 from markovspec.proof.questions import answer, reward_of
 from markovspec.proof.rules import Rules
 from markovspec.proof.values import NotProved
+from markovspec.support.display import Rows, Tabular, paragraphs_of, text_table
+from markovspec.support.files import read_path, write_text
+from markovspec.support.limits import require
+from markovspec.support.precision import real_number, whole_number, within_memory
+from markovspec.support.printed import length, read_printed
+from markovspec.support.progress import solving
 
 
 @reproducible

@@ -10,26 +10,26 @@ from typing import Any
 
 import sympy
 
-from markovspec._display import Rows, Tabular, paragraphs_of
 from markovspec._pickling import Result, reproducible
-from markovspec._precision import Precision
-from markovspec._questions import ask_stationary
+from markovspec.ergodicity.conditions.assumptions import assumptions
 from markovspec.errors import AccuracyError, LimitError, MarkovSpecError, ModelError, UnstableError
+from markovspec.formulas.closed_form.comparison import Comparison, compare, read_formula
+from markovspec.formulas.closed_form.display import Shown, show
+from markovspec.formulas.closed_form.formulas import Formulas
+from markovspec.formulas.closed_form.methods import most_general_derivation, ways
+from markovspec.formulas.closed_form.refusal import NoClosedForm, refusal
 from markovspec.language.declaration import Declaration
 from markovspec.language.expressions import Expr, Formula, Values, is_sympy, to_expr, tree
 from markovspec.language.model import Model, declaration_of
+from markovspec.support.display import Rows, Tabular, paragraphs_of
+from markovspec.support.precision import Precision
+from markovspec.support.questions import ask_stationary
 from markovspec.symbolic.algebra.budget import bounded, exclusive
 from markovspec.symbolic.algebra.open_laws import opened
 from markovspec.symbolic.algebra.printing import spell
 from markovspec.symbolic.algebra.setting import plain_setting
 from markovspec.symbolic.algebra.translate import to_sympy
 from markovspec.symbolic.algebra.witness import Witness, witnesses
-from markovspec.symbolic.closed_form.comparison import Comparison, compare, read_formula
-from markovspec.symbolic.closed_form.display import Shown, show
-from markovspec.symbolic.closed_form.formulas import Formulas
-from markovspec.symbolic.closed_form.methods import most_general_derivation, ways
-from markovspec.symbolic.closed_form.refusal import NoClosedForm, refusal
-from markovspec.symbolic.stability.assumptions import assumptions
 
 from .stationary import Stationary, solve_stationary
 

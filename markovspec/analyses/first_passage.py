@@ -11,10 +11,7 @@ from typing import Any
 import gmpy2
 import numpy as np
 
-from markovspec._display import Rows, spell
-from markovspec._limits import require
 from markovspec._pickling import reproducible
-from markovspec._precision import Precision, whole_number
 from markovspec.analyses.paths.model_paths import StoppedChain
 from markovspec.analyses.paths.paths import DONE
 from markovspec.analyses.paths.timeline import Timeline
@@ -30,6 +27,9 @@ from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, tree
 from markovspec.language.model import Model
+from markovspec.support.display import Rows, spell
+from markovspec.support.limits import require
+from markovspec.support.precision import Precision, whole_number
 from markovspec_backends import Number
 
 from .report import Report

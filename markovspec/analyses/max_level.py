@@ -8,9 +8,7 @@ import math
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec._display import spell
 from markovspec._pickling import reproducible
-from markovspec._precision import Precision
 from markovspec.analyses.methods.busy_period import BusyPeriods
 from markovspec.analyses.results.distribution import Distribution
 from markovspec.analyses.results.quantities import Quantity, is_state
@@ -26,6 +24,8 @@ from markovspec.errors import ModelError, UnstableError
 from markovspec.language.expressions import Expr, Formula, Real, Values
 from markovspec.language.instance import bind, instantiate
 from markovspec.language.model import Model, declaration_of
+from markovspec.support.display import spell
+from markovspec.support.precision import Precision
 from markovspec_backends import Array, Number
 
 from .report import Report

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from markovspec._display import Rows, Tabular, spell
+from markovspec.support.display import Rows, Tabular, spell
 
 
 @dataclass(frozen=True, repr=False)

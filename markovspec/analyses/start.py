@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec._precision import Precision, real_number
 from markovspec.analyses.results.averages import Averages, equilibrium_of, firings_of
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator
@@ -23,6 +22,7 @@ from markovspec.language.expressions import Values
 from markovspec.language.instance import Instance, instantiate
 from markovspec.language.laws import SUM_TOLERANCE, Law
 from markovspec.language.model import Model, declaration_of, read_state
+from markovspec.support.precision import Precision, real_number
 from markovspec_backends import Array
 
 Start = Values | Averages | list[tuple[Any, Values]]

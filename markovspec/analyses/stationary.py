@@ -7,21 +7,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from markovspec._display import Rows
 from markovspec._pickling import reproducible
-from markovspec._precision import Precision, whole_number
 from markovspec.analyses.results.averages import Averages
 from markovspec.analyses.results.equilibrium import METHODS, Equilibrium
 from markovspec.analyses.results.quantities import Quantity, is_state
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.driver import compile_model
 from markovspec.compiler.states.index import Index
-from markovspec.drift.ergodicity import check_ergodicity
-from markovspec.drift.faces import last_rise
-from markovspec.drift.verdict import Verdict
+from markovspec.ergodicity.drift.ergodicity import check_ergodicity
+from markovspec.ergodicity.drift.faces import last_rise
+from markovspec.ergodicity.drift.verdict import Verdict
 from markovspec.errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
 from markovspec.language.expressions import Real, Values, tree
 from markovspec.language.model import Model
+from markovspec.support.display import Rows
+from markovspec.support.precision import Precision, whole_number
 from markovspec_backends import Number, lazy_import
 
 from .first_passage import FirstPassage
@@ -84,7 +84,7 @@ def require_stable(generator: BlockGenerator) -> Verdict:
     verdict = check_ergodicity(generator)
     if verdict.stable is False:
         with lazy_import:
-            from markovspec.symbolic.stability.stability import quote
+            from markovspec.ergodicity.conditions.stability import quote
 
         place = generator.instance.declared.place("the model")
         raise UnstableError(

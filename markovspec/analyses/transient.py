@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec._display import Rows, Tabular, spell
 from markovspec._pickling import Result, reproducible
-from markovspec._precision import Precision
 from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded
 from markovspec.analyses.paths.paths import DONE, FAILED, OUTSIDE, Paths
 from markovspec.analyses.paths.timeline import Timeline
@@ -27,6 +25,8 @@ from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, is_array, items, tree
 from markovspec.language.model import Model, declaration_of
 from markovspec.solvers.transient.evolution import Snapshot, read_time
+from markovspec.support.display import Rows, Tabular, spell
+from markovspec.support.precision import Precision
 from markovspec_backends import Array, Number, lazy_import
 
 from .report import Report
@@ -167,7 +167,7 @@ class Transient(Tabular, Result):
     def plot(self, ax: Any = None) -> Any:
         """Draw the measures against time, and return the matplotlib axes."""
         with lazy_import:
-            from markovspec._drawing import draw_curves
+            from markovspec.support.drawing import draw_curves
 
         return draw_curves(
             {name: (self.times, curve) for name, curve in self._shown().items()}, "time", "", ax

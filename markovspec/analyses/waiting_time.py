@@ -12,10 +12,7 @@ from typing import Any
 import gmpy2
 import numpy as np
 
-from markovspec._display import Rows, spell
-from markovspec._limits import require
 from markovspec._pickling import reproducible
-from markovspec._precision import Precision, whole_number
 from markovspec.analyses.methods.rare_tag_moments import Moments, moments_by_rare_tag
 from markovspec.analyses.paths.customer_paths import CustomerPaths
 from markovspec.analyses.paths.paths import DONE, OUTSIDE
@@ -35,6 +32,9 @@ from markovspec.language.expressions import Formula, Real, Values
 from markovspec.language.model import Model
 from markovspec.solvers.method import Unsuitable
 from markovspec.solvers.transient.evolution import Snapshot
+from markovspec.support.display import Rows, spell
+from markovspec.support.limits import require
+from markovspec.support.precision import Precision, whole_number
 from markovspec_backends import Array, Backend, Number, lazy_import
 
 from .report import Report
@@ -281,7 +281,7 @@ class WaitingTime(RandomTime):
     def plot(self, ax: Any = None) -> Any:
         """Draw P(W <= t) until it is near 1, and return the matplotlib axes."""
         with lazy_import:
-            from markovspec._drawing import draw_curves
+            from markovspec.support.drawing import draw_curves
 
         rough = self._finer(Precision(tol=1e-3))  # a picture needs no more, also near a kink
         end = float(rough.quantile(1 - 0.02 * float(self._above(0))))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import markovspec as ms
-from markovspec._display import text_table
-from markovspec._questions import (
+from markovspec.support.display import text_table
+from markovspec.support.questions import (
     DISTRIBUTION,
     PASSAGE,
     WAIT,
@@ -71,8 +71,8 @@ def solve(model: ms.Model, args: Namespace) -> Output:
 
 def _closed_form(model: ms.Model, args: Namespace) -> Output:
     with lazy_import:
-        from markovspec._display import spell
         from markovspec.analyses.closed_form import shown_formulas
+        from markovspec.support.display import spell
 
     refuse(args, "digits tol method levels exact of plot", "does not go with --closed-form")
     result = ms.closed_form(model, args.values, arbitrary=open_rules(args))
@@ -129,7 +129,7 @@ def _times(text: str) -> list[Any]:
 
 def _floats(times: Sequence[Any]) -> list[float]:
     with lazy_import:
-        from markovspec._precision import real_number
+        from markovspec.support.precision import real_number
 
     return [float(real_number(time, "a time")) for time in times]
 
@@ -159,7 +159,7 @@ def passage(model: ms.Model, args: Namespace) -> Output:
     _add_cdf(found, result, times, "P(T <= time)", args.digits)
     if args.plot:
         with lazy_import:
-            from markovspec._drawing import draw_curves
+            from markovspec.support.drawing import draw_curves
 
         if not times:
             end = float(result.quantile("0.99", conditional=True)) or 1.0
@@ -190,7 +190,7 @@ def transient(model: ms.Model, args: Namespace) -> Output:
     found, moments = _measures(model, result) | more, _floats(times)
     if args.plot:
         with lazy_import:
-            from markovspec._drawing import draw_curves
+            from markovspec.support.drawing import draw_curves
 
         curves = {name: (moments, curve) for name, curve in found.items()}
         save_plot(draw_curves(curves, "time", "", None), args.plot)

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from markovspec import gallery
-from markovspec._limits import limits, require
 from markovspec.errors import ModelError, nearest, shorten, unknown
 from markovspec.language.declaration import name_of, split_commas
 from markovspec.language.files import load
 from markovspec.language.model import Model
+from markovspec.support.limits import limits, require
 from markovspec_backends import lazy_import
 
 
@@ -117,7 +117,7 @@ def output_path(word: str) -> Path:
 
 def plot_path(word: str) -> Path:
     with lazy_import:
-        from markovspec._drawing import picture_format
+        from markovspec.support.drawing import picture_format
 
     picture_format(path := output_path(word))
     with lazy_import:

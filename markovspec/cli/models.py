@@ -6,7 +6,7 @@ from typing import Any
 
 import markovspec as ms
 from markovspec import gallery
-from markovspec._display import text_table
+from markovspec.support.display import text_table
 from markovspec_backends import lazy_import
 
 from .arguments import UsageError, given, open_rules, refuse
@@ -35,7 +35,7 @@ def show(model: ms.Model, args: Namespace) -> Output:
 
 def stability(model: ms.Model, args: Namespace) -> Output:
     with lazy_import:
-        from markovspec._display import spell
+        from markovspec.support.display import spell
 
     if bool(args.plot) != bool(args.over):
         raise UsageError("--plot and --over go together, to draw the region of two parameters.")

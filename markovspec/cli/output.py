@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from markovspec._display import spell
 from markovspec.language.expressions import is_array, is_sympy
+from markovspec.support.display import spell
 from markovspec_backends import lazy_import
 
 ERROR, USAGE, WRONG, NOT_VERIFIED, INTERRUPTED = 1, 2, 3, 4, 130
@@ -62,7 +62,7 @@ def save_plot(ax: Any, path: Path) -> None:
     with lazy_import:
         from matplotlib import pyplot
 
-        from markovspec._drawing import save
+        from markovspec.support.drawing import save
 
     try:
         save(ax, path)

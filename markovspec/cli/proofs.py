@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 import markovspec as ms
-from markovspec._display import text_table
+from markovspec.support.display import text_table
 
 from .arguments import UsageError, given, read_model, refuse
 from .output import NOT_VERIFIED, WRONG, Output, paragraphs

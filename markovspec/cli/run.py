@@ -9,8 +9,8 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 
-from markovspec._limits import limits
 from markovspec.errors import MarkovSpecError
+from markovspec.support.limits import limits
 
 from .arguments import UsageError, read_model
 from .output import ERROR, INTERRUPTED, USAGE, Output, as_json, remark

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import markovspec as ms
-from markovspec._files import write_text
+from markovspec.support.files import write_text
 from markovspec_backends import lazy_import
 
 from .arguments import UsageError, given, refuse, wait_options

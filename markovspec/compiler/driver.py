@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from markovspec._precision import within_memory
 from markovspec.compiler.levels.state_space import survey
 from markovspec.compiler.reductions.core import reduce_to_core
 from markovspec.compiler.reductions.geometric_batches import expand_batches
@@ -11,6 +10,7 @@ from markovspec.language.declaration import Declaration
 from markovspec.language.expressions import Values
 from markovspec.language.instance import instantiate
 from markovspec.language.model import Model, declaration_of, read_state
+from markovspec.support.precision import within_memory
 
 from .block_generator import BlockGenerator
 

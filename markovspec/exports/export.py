@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from markovspec._files import read_path, write_text
 from markovspec.compiler.driver import compile_model
 from markovspec.errors import ModelError, unknown
 from markovspec.language.expressions import Values
 from markovspec.language.model import Model
+from markovspec.support.files import read_path, write_text
 
 from .matrices import write_mat, write_mtx, write_npz
 from .prism import prism_text

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 from scipy import io
 
-from markovspec._files import output_file
 from markovspec.compiler.levels.matrix import LevelMatrix
+from markovspec.support.files import output_file
 
 
 def write_mtx(found: LevelMatrix, path: Path) -> list[Path]:

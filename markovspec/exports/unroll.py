@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.compiler.batches.families import mass_of
 from markovspec.compiler.batches.series import series
 from markovspec.compiler.evaluation.arrays import spread
@@ -16,6 +15,7 @@ from markovspec.errors import ModelError
 from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, to_float, tree
 from markovspec.language.instance import Instance, bind
+from markovspec.support.limits import require
 from markovspec_backends import Array
 
 

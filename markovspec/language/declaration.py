@@ -10,10 +10,10 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from markovspec._limits import require
 from markovspec.errors import LimitError, ModelError, describe, shorten, unknown
 from markovspec.language.expressions import Expr, Table, is_sympy, parse, to_expr, tree
 from markovspec.language.expressions.parser import KEYWORDS, plain_signs
+from markovspec.support.limits import require
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from markovspec._limits import limits, require
 from markovspec.errors import LimitError, ModelError, describe, shorten, unknown
 from markovspec.language.expressions import to_expr
 from markovspec.language.expressions.parser import read_decimal
 from markovspec.language.expressions.tree import num
+from markovspec.support.limits import limits, require
 
 from .declaration import located
 from .model import MODEL_KEYS, Model, with_source

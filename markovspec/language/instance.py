@@ -8,7 +8,6 @@ from typing import Any
 import gmpy2
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.errors import ModelError, shorten, unknown
 from markovspec.language.expressions import (
     Expr,
@@ -22,6 +21,7 @@ from markovspec.language.expressions import (
     tree,
 )
 from markovspec.language.expressions.tree import entries
+from markovspec.support.limits import require
 from markovspec_backends import Array
 
 from .declaration import Declaration, Rule, read_mapping

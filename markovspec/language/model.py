@@ -7,11 +7,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from markovspec._limits import require
 from markovspec.errors import ModelError, describe, nearest, unknown
 from markovspec.language.expressions import Expr, Formula, Table, Values, to_expr, to_value, tree
 from markovspec.language.expressions.convert import to_declared
 from markovspec.language.expressions.tree import entries
+from markovspec.support.limits import require
 from markovspec_backends import lazy_import
 
 from .declaration import (

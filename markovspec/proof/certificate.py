@@ -19,12 +19,12 @@ from typing import Any
 import flint
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.errors import MarkovSpecError
 from markovspec.language.files import loads
 from markovspec.language.instance import Instance, instantiate
 from markovspec.language.model import declaration_of
 from markovspec.language.writer import write_toml
+from markovspec.support.limits import require
 
 from .bounds import Checker, Ends, Generator, Reward
 from .questions import answer

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 
-from markovspec._questions import read_question, throughput_rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
+from markovspec.support.questions import read_question, throughput_rule
 
 from .bounds import Ends, Reward
 from .rules import Rules, Stop

@@ -10,12 +10,12 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from markovspec._limits import require
 from markovspec.errors import AccuracyError, LimitError, ModelError, shorten
 from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, is_integer, show, to_float, tree
 from markovspec.language.instance import Instance
 from markovspec.language.laws import SUM_TOLERANCE
+from markovspec.support.limits import require
 
 from .families import PROBED, Family, Meter, Scope, Stretch
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markovspec._display import Rows, Tabular
 from markovspec.errors import AccuracyError, ModelError
 from markovspec.language.discipline import Discipline
 from markovspec.language.expressions import evaluate, is_integer
 from markovspec.language.instance import Instance
+from markovspec.support.display import Rows, Tabular
 
 from .chain import Action, Chain, State, remembered
 from .estimates import BATCHES, Estimate, Sample

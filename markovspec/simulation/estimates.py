@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from markovspec._display import Rows, Tabular, spell
 from markovspec.errors import ModelError, describe
+from markovspec.support.display import Rows, Tabular, spell
 
 BATCHES = 160
 TOO_CORRELATED = 0.6  # beyond this, even a tenth of the run is too short for a batch

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from markovspec._limits import require
 from markovspec.errors import ModelError, shorten
 from markovspec.language.declaration import Range
 from markovspec.language.expressions import Expr, Number, evaluate, is_integer, show, to_float
+from markovspec.support.limits import require
 
 from .intervals import NO, YES, Bounds, to_wide, truth, wide, wide_lock
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from markovspec._display import Rows, Tabular
-from markovspec._limits import require
 from markovspec.errors import AccuracyError, ModelError, describe
 from markovspec.language.discipline import read_discipline, read_wait
 from markovspec.language.expressions import Expr, Formula, Values, tree
 from markovspec.language.instance import Instance, instantiate
 from markovspec.language.model import Model, declaration_of
+from markovspec.support.display import Rows, Tabular
+from markovspec.support.limits import require
 
 from .chain import Chain
 from .classes import check_modes, closed_class

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
-from markovspec._limits import limits, require
+from markovspec.support.limits import limits, require
 
 Chosen = TypeVar("Chosen", bound="Method")
 Found = TypeVar("Found")

@@ -6,8 +6,8 @@ import os
 from fractions import Fraction
 from typing import Any, SupportsFloat
 
-from markovspec._files import read_path, write_text, writing
 from markovspec.errors import ModelError, describe
+from markovspec.support.files import read_path, write_text, writing
 from markovspec_backends import lazy_import
 
 from .fingerprint import Fingerprint

@@ -13,14 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from markovspec._display import Rows, Tabular, spell
-from markovspec._precision import real_number
-from markovspec._progress import DELAY, progress_bar
-from markovspec._questions import OF_WAIT, WAIT, ask, read_question
 from markovspec.analyses.stationary import stationary
 from markovspec.analyses.waiting_time import waiting_time
 from markovspec.compiler.driver import compile_model
-from markovspec.drift.ergodicity import check_ergodicity
+from markovspec.ergodicity.drift.ergodicity import check_ergodicity
 from markovspec.errors import (
     AccuracyError,
     LimitError,
@@ -41,6 +37,10 @@ from markovspec.language.expressions.convert import (
 )
 from markovspec.language.instance import bind, resolve, with_values
 from markovspec.language.model import Model, declaration_of
+from markovspec.support.display import Rows, Tabular, spell
+from markovspec.support.precision import real_number
+from markovspec.support.progress import DELAY, progress_bar
+from markovspec.support.questions import OF_WAIT, WAIT, ask, read_question
 
 from .search import EDGE, Search, Trial
 from .tables import require_points

@@ -8,14 +8,14 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from markovspec._display import spell, text_table
-from markovspec._questions import DISTRIBUTION, ask
 from markovspec.analyses.certify import certify
 from markovspec.analyses.max_level import MaxLevel, max_level
 from markovspec.analyses.stationary import stationary
 from markovspec.errors import AccuracyError, ModelError, unknown
 from markovspec.gallery import example, folder
 from markovspec.language.model import Model
+from markovspec.support.display import spell, text_table
+from markovspec.support.questions import DISTRIBUTION, ask
 
 Inputs = dict[str, str]
 

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec._precision import Precision
 from markovspec.analyses.stationary import solve_stationary, stationary
 from markovspec.compiler.driver import compile_model
 from markovspec.errors import AccuracyError, LimitError, ModelError, UnstableError, unknown
@@ -23,6 +22,7 @@ from markovspec.language.expressions import Expr, Formula, Table, Values, evalua
 from markovspec.language.expressions.convert import to_rational
 from markovspec.language.instance import instantiate
 from markovspec.language.model import Model, declaration_of
+from markovspec.support.precision import Precision
 from markovspec_backends import Number
 
 from .sweep import read_measure

@@ -12,9 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from markovspec._precision import Precision, whole_number
-from markovspec._progress import DELAY, progress_bar
-from markovspec._questions import OF_WAIT, WAIT, ask, read_question
 from markovspec.analyses.max_level import max_level as solve_max_level
 from markovspec.analyses.stationary import stationary
 from markovspec.analyses.waiting_time import long_run_of, waiting_time
@@ -37,6 +34,9 @@ from markovspec.language.expressions import (
 )
 from markovspec.language.instance import with_values
 from markovspec.language.model import Model, declaration_of
+from markovspec.support.precision import Precision, whole_number
+from markovspec.support.progress import DELAY, progress_bar
+from markovspec.support.questions import OF_WAIT, WAIT, ask, read_question
 from markovspec_backends import lazy_import
 
 from . import workers

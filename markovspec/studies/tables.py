@@ -11,13 +11,13 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
-from markovspec._display import spell, text_table
-from markovspec._limits import require
-from markovspec._precision import real_number
 from markovspec.errors import ModelError, shorten
 from markovspec.language import notation
 from markovspec.language.declaration import split_commas
 from markovspec.language.expressions import is_rational, to_expr
+from markovspec.support.display import spell, text_table
+from markovspec.support.limits import require
+from markovspec.support.precision import real_number
 from markovspec_backends import lazy_import
 
 if TYPE_CHECKING:

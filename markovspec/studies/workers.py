@@ -5,8 +5,8 @@ import functools
 from collections.abc import Callable, Generator, Mapping
 from typing import Any
 
-from markovspec._limits import limits
 from markovspec.errors import LimitError, ModelError, describe, shorten
+from markovspec.support.limits import limits
 from markovspec_backends import lazy_import
 
 Finished = Generator[tuple[int, Any], None, None]

@@ -7,11 +7,11 @@ import itertools
 
 import numpy as np
 
-from markovspec._precision import SMALLEST_FLOAT
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.errors import LimitError, ModelError
 from markovspec.language.expressions import Values
 from markovspec.language.model import Model
+from markovspec.support.precision import SMALLEST_FLOAT
 from markovspec_backends import lazy_import
 
 MOST_STATES = 3000  # that are compared

@@ -8,9 +8,6 @@ from typing import Any
 
 from gmpy2 import mpfr
 
-from markovspec._display import Rows, Tabular, spell
-from markovspec._precision import SMALLEST_FLOAT, real_number, whole_number
-from markovspec._printed import first_wrong_digit, length, read_printed
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.errors import AccuracyError, LimitError, ModelError
 from markovspec.language.declaration import read_mapping
@@ -18,6 +15,9 @@ from markovspec.language.discipline import read_wait
 from markovspec.language.expressions import Formula, Values
 from markovspec.language.instance import instantiate
 from markovspec.language.model import Model, declaration_of
+from markovspec.support.display import Rows, Tabular, spell
+from markovspec.support.precision import SMALLEST_FLOAT, real_number, whole_number
+from markovspec.support.printed import first_wrong_digit, length, read_printed
 from markovspec_backends import Number
 
 from .balance import imbalance

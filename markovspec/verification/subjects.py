@@ -6,15 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from markovspec._questions import (
-    DISTRIBUTION,
-    PASSAGE,
-    WAIT,
-    ask,
-    ask_stationary,
-    is_mean,
-    read_question,
-)
 from markovspec.analyses.first_passage import first_passage, passage_generator, stopped_chain
 from markovspec.analyses.max_level import busy_periods, max_level, maximum_generator
 from markovspec.analyses.paths.paths import DONE
@@ -32,6 +23,15 @@ from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.factorization import factorize
 from markovspec.solvers.gth.ordering import dissection
 from markovspec.solvers.gth.stationary import unscale
+from markovspec.support.questions import (
+    DISTRIBUTION,
+    PASSAGE,
+    WAIT,
+    ask,
+    ask_stationary,
+    is_mean,
+    read_question,
+)
 from markovspec_backends import Array, Number
 
 from .balance import Weights

@@ -13,10 +13,10 @@ import pytest
 import brute
 import markovspec as ms
 from conftest import close, declare, load, rule
-from markovspec import _progress
 from markovspec.solvers.levels.finite_qbd import Eliminations
 from markovspec.solvers.levels.low_rank import ByLevels
 from markovspec.solvers.method import Unsuitable
+from markovspec.support import progress as _progress
 
 
 def two_kinds(c):

@@ -7,8 +7,8 @@ import pytest
 from scipy import io, linalg, sparse, stats
 
 import markovspec as ms
-from markovspec._files import output_file, write_text
 from markovspec.exports.export import export
+from markovspec.support.files import output_file, write_text
 
 # The M/M/1 retrial queue with lambda = 0.5, mu = 1 and theta = 1/3, up to one customer in orbit.
 VALUES = {"c": 1, "lambda": 0.5, "theta": "1/3"}

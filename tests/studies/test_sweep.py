@@ -15,8 +15,8 @@ import pandas
 import pytest
 
 import markovspec as ms
-from markovspec._progress import progress_bar
 from markovspec.studies.tables import parse_grid, to_csv, to_latex, to_text
+from markovspec.support.progress import progress_bar
 
 QUEUE, ONE = ms.example("mmc"), {"c": 1}
 GRID = {"lambda": [0.25, "1/2", 1, -1]}

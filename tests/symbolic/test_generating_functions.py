@@ -11,8 +11,8 @@ import brute_clocks
 import markovspec as ms
 from conftest import clock, close, rule
 from markovspec.cli import main
+from markovspec.formulas.pgf.formulas import ByGeneratingFunctions
 from markovspec.symbolic.algebra.numeric import value_at
-from markovspec.symbolic.pgf.formulas import ByGeneratingFunctions
 from models import EITHER, PARAMETERS, QUEUE, RETRIAL, SERVER, named
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "formulas.json").read_text())

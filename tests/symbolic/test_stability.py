@@ -142,9 +142,9 @@ def test_the_explanation_holds_the_proof():
 
 
 def test_a_wrong_lyapunov_function_is_caught(monkeypatch):
+    from markovspec.ergodicity.lyapunov import piecewise_linear_lyapunov as counted
+    from markovspec.ergodicity.lyapunov import poisson_lyapunov as listed
     from markovspec.symbolic.algebra import rational_functions as algebra
-    from markovspec.symbolic.lyapunov import piecewise_linear_lyapunov as counted
-    from markovspec.symbolic.lyapunov import poisson_lyapunov as listed
 
     def wrong(equations, field):
         found = algebra.solve_linear(equations, field)

@@ -8,7 +8,7 @@ import sympy
 
 import markovspec as ms
 from conftest import clock, declare, formula, load, rule
-from markovspec.drift.orthant.sums import Sums
+from markovspec.ergodicity.drift.orthant.sums import Sums
 from networks import TWO, crowding, network
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import markovspec as ms
 from conftest import EXPECTED, birth_death, close
-from markovspec._printed import first_wrong_digit
+from markovspec.support.printed import first_wrong_digit
 from markovspec.verification import balance
 from markovspec_backends import Float64
 

@@ -5,7 +5,6 @@ import math
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.analyses.results.geometric_tail import GeometricTail, grid_columns
 from markovspec.analyses.results.probabilities import StateProbabilities, StoredProbabilities
 from markovspec.analyses.results.solution import Solution
@@ -17,6 +16,7 @@ from markovspec.compiler.levels.boundary import Boundary
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.solvers.levels.ldqbd import Censored, LevelDependentQBD
 from markovspec.solvers.method import Cost, Unsuitable
+from markovspec.support.limits import require
 from markovspec_backends import Array, Number
 
 from .boundary_solution import BoundarySolution, level_imbalance

@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.analyses.results.geometric_tail import GeometricTail, grid_columns
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.solution import Solution
@@ -28,6 +27,7 @@ from markovspec.solvers.gth.stationary import unscale
 from markovspec.solvers.matrix_analytic.g_matrix import g_blocks, r_blocks, ramaswami, with_sinks
 from markovspec.solvers.matrix_analytic.ramaswami import Recurrence, driven
 from markovspec.solvers.method import Cost, Unsuitable
+from markovspec.support.limits import require
 from markovspec_backends import Array
 
 from .boundary_solution import BoundarySolution, level_imbalance

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from gmpy2 import mpq
 
-from markovspec._precision import Precision
 from markovspec.analyses.results.equilibrium import Equilibrium
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.compiler.driver import compile_declared
@@ -16,6 +15,7 @@ from markovspec.compiler.reductions.tagged_customer import numbers_waiting
 from markovspec.language.discipline import Discipline
 from markovspec.language.expressions import Expr, tree
 from markovspec.solvers.method import Unsuitable
+from markovspec.support.precision import Precision
 from markovspec_backends import Number
 
 MANY_PHASES = 30  # from here on, listing the states costs more than compiling another model

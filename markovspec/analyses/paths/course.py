@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from markovspec._precision import Precision
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.compiler.states.index import Index
 from markovspec.solvers.transient.evolution import Evolution, Snapshot
+from markovspec.support.precision import Precision
 from markovspec_backends import Array, Number
 
 from .paths import CUT_OFF, DONE, Paths

@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec._display import spell
-from markovspec._limits import limits
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.controller import Controller
 from markovspec.analyses.truncation.giving_up import remedy
@@ -22,6 +20,8 @@ from markovspec.compiler.clocks.stages import common_step, is_markovian
 from markovspec.errors import AccuracyError, LimitError
 from markovspec.solvers.transient.erlangization import Erlangized, extrapolate
 from markovspec.solvers.transient.evolution import Snapshot
+from markovspec.support.display import spell
+from markovspec.support.limits import limits
 from markovspec_backends import Array, Number
 
 from .course import Course

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec._display import Rows, Tabular, spell
 from markovspec._pickling import Result, reproducible
 from markovspec.compiler.evaluation.arrays import is_whole, values
 from markovspec.compiler.levels.structure import whole_values
@@ -15,6 +14,7 @@ from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, tree
+from markovspec.support.display import Rows, Tabular, spell
 from markovspec_backends import Array, Number
 
 from .distribution import Distribution

@@ -8,11 +8,11 @@ from typing import Any
 import gmpy2
 import numpy as np
 
-from markovspec._display import Rows, Tabular, spell
 from markovspec._pickling import Result
-from markovspec._precision import Precision, real_number
 from markovspec.errors import MarkovSpecError, ModelError
 from markovspec.language.expressions import items
+from markovspec.support.display import Rows, Tabular, spell
+from markovspec.support.precision import Precision, real_number
 from markovspec_backends import Array, Number, lazy_import
 
 
@@ -131,7 +131,7 @@ class Distribution(Tabular, Result):
     def plot(self, ax: Any = None, *, log: bool = False) -> Any:
         """Draw the mass function, and return the matplotlib axes."""
         with lazy_import:
-            from markovspec._drawing import draw_masses
+            from markovspec.support.drawing import draw_masses
 
         values, masses = self._support()
         return draw_masses(values, np.array(masses, dtype=float), self._label, ax, log)

@@ -9,8 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovspec._limits import limits
-from markovspec._precision import Precision
 from markovspec.analyses.methods.generalized_truncation import GeneralizedTruncation
 from markovspec.analyses.methods.matrix_analytic import MatrixAnalytic
 from markovspec.analyses.methods.plain_truncation import PlainTruncation, SparseElimination
@@ -20,11 +18,13 @@ from markovspec.analyses.truncation.controller import SHARE, Controller, Questio
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.driver import in_single_steps
-from markovspec.drift.ergodicity import Verdict, last_drift_reversal
-from markovspec.drift.faces import last_rise
-from markovspec.drift.heavy_tails import infinite_mean
+from markovspec.ergodicity.drift.ergodicity import Verdict, last_drift_reversal
+from markovspec.ergodicity.drift.faces import last_rise
+from markovspec.ergodicity.drift.heavy_tails import infinite_mean
 from markovspec.errors import AccuracyError, LimitError, MarkovSpecError, ModelError, RangeError
 from markovspec.solvers.method import Unsuitable, first_success, ranked
+from markovspec.support.limits import limits
+from markovspec.support.precision import Precision
 from markovspec_backends import Array, Backend, Number
 
 from .quantities import MASS, Quantity

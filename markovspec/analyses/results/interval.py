@@ -9,8 +9,8 @@ from fractions import Fraction
 
 import gmpy2
 
-from markovspec._precision import real_number
-from markovspec._printed import read_printed
+from markovspec.support.precision import real_number
+from markovspec.support.printed import read_printed
 
 
 def _decimal(value: Fraction) -> str:

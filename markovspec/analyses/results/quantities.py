@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec._questions import throughput_rule
 from markovspec.compiler.batches.families import TruncationSettings, mass_of
 from markovspec.compiler.evaluation.arrays import Columns, numbers, values
 from markovspec.compiler.evaluation.breakpoints import Breakpoints, degree
@@ -16,6 +15,7 @@ from markovspec.compiler.states.transitions import Firing, Transitions, columns_
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
+from markovspec.support.questions import throughput_rule
 from markovspec_backends import Array, Backend
 
 

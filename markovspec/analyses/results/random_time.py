@@ -10,9 +10,7 @@ from typing import Any
 import gmpy2
 import numpy as np
 
-from markovspec._display import Tabular
 from markovspec._pickling import Result
-from markovspec._precision import Precision
 from markovspec.analyses.paths.paths import CUT_OFF, DONE, OUTSIDE, Paths
 from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.truncation.answer import Answer
@@ -20,6 +18,8 @@ from markovspec.errors import AccuracyError, ModelError
 from markovspec.language.instance import Instance
 from markovspec.solvers.transient.evolution import Snapshot, read_time
 from markovspec.solvers.transient.quantile import least_whole, rising_root
+from markovspec.support.display import Tabular
+from markovspec.support.precision import Precision
 from markovspec_backends import Number
 
 from .distribution import for_each

@@ -5,8 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from markovspec._limits import require
-from markovspec._precision import Precision
 from markovspec.analyses.report import Report
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.compiler.batches.families import TruncationSettings
@@ -19,10 +17,12 @@ from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.index import lowered
 from markovspec.compiler.states.transitions import columns_of
-from markovspec.drift.ergodicity import check_ergodicity, last_drift_reversal
-from markovspec.drift.verdict import Verdict
+from markovspec.ergodicity.drift.ergodicity import check_ergodicity, last_drift_reversal
+from markovspec.ergodicity.drift.verdict import Verdict
 from markovspec.errors import AccuracyError
 from markovspec.language.expressions import Expr
+from markovspec.support.limits import require
+from markovspec.support.precision import Precision
 from markovspec_backends import Backend, Number
 
 from .answer import Answer

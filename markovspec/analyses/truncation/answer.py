@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from gmpy2 import mpfr
 
-from markovspec._precision import Precision
+from markovspec.support.precision import Precision
 from markovspec_backends import Number
 
 from .tail_error import TailError

@@ -14,14 +14,12 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 from gmpy2 import mpfr
 
-from markovspec._limits import require
-from markovspec._precision import SMALLEST_FLOAT, Precision
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.clocks.stages import LEAST_HAZARD
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.states.chain import FLOATS
-from markovspec.drift.verdict import Verdict
+from markovspec.ergodicity.drift.verdict import Verdict
 from markovspec.errors import (
     AccuracyError,
     LimitError,
@@ -30,6 +28,8 @@ from markovspec.errors import (
     RangeError,
     share_allowed,
 )
+from markovspec.support.limits import require
+from markovspec.support.precision import SMALLEST_FLOAT, Precision
 from markovspec_backends import Backend, Number
 
 from .answer import Answer

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import gmpy2
 from gmpy2 import mpfr
 
-from markovspec._display import spell
 from markovspec.errors import AccuracyError
+from markovspec.support.display import spell
 from markovspec_backends import Number
 
 HARMONIC_RATIO = 0.933  # between two stretches, each a 16th of the levels, of terms like 1/n

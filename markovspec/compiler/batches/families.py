@@ -14,13 +14,13 @@ from typing import Any
 import gmpy2
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.compiler.evaluation.arrays import distinct, integers, spread
 from markovspec.compiler.evaluation.breakpoints import FARTHEST, Breakpoints, degree
 from markovspec.language.declaration import Range, Rule
 from markovspec.language.expressions import Expr, to_float, tree
 from markovspec.language.instance import Instance
 from markovspec.solvers.graphs.graph import runs
+from markovspec.support.limits import require
 from markovspec_backends import Array, Backend
 
 from .series import Series, series

@@ -18,11 +18,11 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from markovspec._limits import require
 from markovspec.compiler.evaluation.breakpoints import Breakpoints
 from markovspec.errors import AccuracyError, LimitError
 from markovspec.language.expressions import Expr, Number, evaluate, tree
 from markovspec.language.expressions.exact import NAN
+from markovspec.support.limits import require
 from markovspec_backends import Array
 
 INFINITE = mpfr("inf")

@@ -17,10 +17,10 @@ import gmpy2
 import numpy as np
 from gmpy2 import exp, mpfr
 
-from markovspec._limits import require
 from markovspec.errors import AccuracyError
 from markovspec.language.expressions import Number
 from markovspec.language.laws import Law
+from markovspec.support.limits import require
 from markovspec_backends import Array
 
 # The quadrature of a second moment converges too slowly unless a moment of this order is finite.

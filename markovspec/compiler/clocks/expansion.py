@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.states.chain import Chain, closed_class
 from markovspec.errors import UnstableError
 from markovspec.language.laws.base import Phases
 from markovspec.solvers.graphs.graph import Graph, runs
+from markovspec.support.limits import require
 from markovspec_backends import Array, Backend
 
 from .actions import clock_table, resets

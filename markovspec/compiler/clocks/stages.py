@@ -25,7 +25,6 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.states.chain import Chain
 from markovspec.errors import ModelError
@@ -34,6 +33,7 @@ from markovspec.language.instance import Clock, Instance
 from markovspec.language.laws import Law, Phases
 from markovspec.language.laws.phase_type import PhaseType
 from markovspec.solvers.graphs.graph import Graph
+from markovspec.support.limits import require
 from markovspec_backends import Array, Backend, Number
 
 from .event_counts import counts

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from markovspec._precision import whole_number, within_memory
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.expansion import expand
 from markovspec.compiler.clocks.stages import choose_stages
@@ -16,6 +15,7 @@ from markovspec.compiler.states.search import explore
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr
 from markovspec.solvers.graphs.instants import without_instants
+from markovspec.support.precision import whole_number, within_memory
 from markovspec_backends import Array, lazy_import
 
 from .state_space import StateSpace

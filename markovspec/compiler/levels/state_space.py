@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from markovspec._limits import limits, require
 from markovspec.compiler.batches.families import Rows, TruncationSettings, mass_of
 from markovspec.compiler.batches.series import INFINITE, series
 from markovspec.compiler.evaluation.breakpoints import FARTHEST, Breakpoints, degree
@@ -23,6 +22,7 @@ from markovspec.errors import MarkovSpecError
 from markovspec.language.declaration import Range, Rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Instance
+from markovspec.support.limits import limits, require
 from markovspec_backends import Array
 
 from .rule_breakpoints import merged_breakpoints, rule_breakpoints

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovspec._precision import SMALLEST_FLOAT
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.expansion import StageExpandedChain, expand
 from markovspec.compiler.clocks.stages import choose_stages
@@ -18,6 +17,7 @@ from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr
 from markovspec.solvers.graphs.graph import Graph
+from markovspec.support.precision import SMALLEST_FLOAT
 from markovspec_backends import Array, Backend, Number
 
 from .extent import Extent

@@ -7,11 +7,11 @@ each value up to a `reach`, which the truncation sets.
 
 from dataclasses import replace
 
-from markovspec._limits import require
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import Constants, bind, bind_law
+from markovspec.support.limits import require
 
 from .reduction import Reduction, after_jump, assigning, choice, clock_guard, formula, is_kept
 from .values import box_of, grid, settled_box

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import gmpy2
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.compiler.clocks.expansion import TICK, StageExpandedChain
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.states.chain import Chain
@@ -27,6 +26,7 @@ from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.discipline import ORDERS, Discipline
 from markovspec.solvers.graphs.graph import Graph, runs
+from markovspec.support.limits import require
 from markovspec_backends import Array, Backend
 
 RANDOM, FRONT, BACK = range(3)  # whom an edge takes; as in ORDERS, while the oldest is in front

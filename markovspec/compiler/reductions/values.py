@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.evaluation.breakpoints import Breakpoints, degree
 from markovspec.language.expressions import Expr
 from markovspec.language.instance import Instance
+from markovspec.support.limits import require
 from markovspec_backends import Array
 
 Box = Mapping[str, tuple[int, int | None]]  # name -> its ends

@@ -9,10 +9,10 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
-from markovspec._limits import limits
 from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, Table, tree
 from markovspec.language.instance import Instance
+from markovspec.support.limits import limits
 
 Found = TypeVar("Found")
 

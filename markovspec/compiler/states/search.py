@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovspec._limits import limits, require
-from markovspec._progress import report
 from markovspec.compiler.batches.families import LOSSY, TruncationSettings
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.errors import ModelError
@@ -14,6 +12,8 @@ from markovspec.language.expressions import tree
 from markovspec.language.instance import Instance
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import visit_order
+from markovspec.support.limits import limits, require
+from markovspec.support.progress import report
 from markovspec_backends import Array, Backend
 
 from .chain import FLOATS, Chain

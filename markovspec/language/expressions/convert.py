@@ -12,8 +12,8 @@ from typing import Any, SupportsFloat
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec._limits import require
 from markovspec.errors import ModelError, describe, shorten
+from markovspec.support.limits import require
 from markovspec_backends import lazy_import
 
 from . import tree

@@ -13,8 +13,8 @@ from typing import NoReturn
 
 from gmpy2 import mpq, mpz
 
-from markovspec._limits import require
 from markovspec.errors import LimitError, ModelError, shorten, unknown
+from markovspec.support.limits import require
 
 from . import tree
 from .tree import Expr

@@ -13,7 +13,6 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from markovspec._limits import require
 from markovspec.errors import ModelError
 from markovspec.language.expressions import (
     Expr,
@@ -26,6 +25,7 @@ from markovspec.language.expressions import (
     to_float,
     tree,
 )
+from markovspec.support.limits import require
 from markovspec_backends import Array, lazy_import
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.language.expressions import Expr, Number, evaluate, to_float, tree
+from markovspec.support.limits import require
 from markovspec_backends import Array, lazy_import
 
 from .base import NON_NEGATIVE, Law, ToSympy, Value

@@ -11,8 +11,8 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
-from markovspec._limits import require
 from markovspec.language.expressions import Expr, Number, evaluate, to_float, tree
+from markovspec.support.limits import require
 from markovspec_backends import Array
 
 from .base import COUNT, POSITIVE, Law, Phases, ToSympy, Value

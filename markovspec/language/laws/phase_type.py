@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Number, Table, evaluate, is_sympy, to_float, tree
+from markovspec.support.limits import require
 from markovspec_backends import Array, lazy_import
 
 from .base import NON_NEGATIVE, POSITIVE, REAL, SUM_TOLERANCE, Law, Phases, ToSympy, Value

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovspec._limits import require
-from markovspec._progress import report
 from markovspec.errors import RangeError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
+from markovspec.support.limits import require
+from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number, add_multiple, kernel
 
 from .factors import Factors, with_sinks_last

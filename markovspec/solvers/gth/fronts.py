@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
+from markovspec.support.limits import require
 from markovspec_backends import Array, Float64, kernel
 
 from .factors import with_sinks_last

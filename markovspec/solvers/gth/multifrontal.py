@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from markovspec._progress import report
 from markovspec.solvers.method import Unsuitable
+from markovspec.support.progress import report
 from markovspec_backends import Array, Float64, add_four, add_multiple, kernel
 
 from .elimination import SMALLEST_PIVOT

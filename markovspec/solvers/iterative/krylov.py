@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovspec._progress import report
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
+from markovspec.support.progress import report
 from markovspec_backends import Array, Float64, kernel
 
 RELAXATION = 0.7  # the share of the dropped fill that the pivots take up; near 1 it can diverge

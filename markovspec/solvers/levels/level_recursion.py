@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.errors import RangeError
 from markovspec.solvers.gth.elimination import SCALE, SMALLEST_PIVOT
+from markovspec.support.limits import require
 from markovspec_backends import Array, Backend, kernel, wide_kernel
 
 from .level_plan import LevelPlan

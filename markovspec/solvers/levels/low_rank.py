@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovspec._progress import report
 from markovspec.errors import AccuracyError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
@@ -25,6 +24,7 @@ from markovspec.solvers.gth.factors import Factors
 from markovspec.solvers.gth.multifrontal import FrontalFactors
 from markovspec.solvers.gth.ordering import hubs_last
 from markovspec.solvers.method import Cost, Unsuitable
+from markovspec.support.progress import report
 from markovspec_backends import Array, Float64, add_multiple, kernel
 
 LEVEL_OVERHEAD = 5e5  # the interpreter's work for one level

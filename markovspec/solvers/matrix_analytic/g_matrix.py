@@ -14,10 +14,10 @@ import math
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.errors import AccuracyError
 from markovspec.solvers.graphs.graph import from_matrix
 from markovspec.solvers.gth.dense import phase_vector, powers, sojourns
+from markovspec.support.limits import require
 from markovspec_backends import Array, Backend, Float64, Number
 
 from .cyclic_reduction import reduce_cyclically

@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
-from markovspec._limits import require
 from markovspec.solvers.gth.dense import geometric_sum, powers
+from markovspec.support.limits import require
 from markovspec_backends import Array, Backend, add_multiple, kernel
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from markovspec._precision import real_number
 from markovspec.errors import ModelError, RangeError, describe
+from markovspec.support.precision import real_number
 from markovspec_backends import Array, Backend, Number
 
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from markovspec._precision import Precision
 from markovspec.errors import AccuracyError, ModelError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.levels.finite_qbd import level_vector
 from markovspec.solvers.matrix_analytic.g_matrix import g_blocks, r_blocks, ramaswami, with_sinks
+from markovspec.support.precision import Precision
 from markovspec_backends import Array, Backend
 
 from .inputs import losses, read_blocks, read_numbers, read_repeating

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from markovspec._limits import require
-from markovspec._precision import Precision, whole_number
 from markovspec.errors import ModelError, describe
 from markovspec.solvers.graphs.graph import Graph, runs
 from markovspec.solvers.levels.max_level import NO_LEVEL, MaxLevelSolver
+from markovspec.support.limits import require
+from markovspec.support.precision import Precision, whole_number
 from markovspec_backends import Array, Backend
 
 from .inputs import losses, read_blocks

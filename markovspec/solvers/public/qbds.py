@@ -8,14 +8,14 @@ from typing import Any, SupportsFloat
 
 import numpy as np
 
-from markovspec._limits import require
-from markovspec._precision import Precision, whole_number
 from markovspec.errors import AccuracyError, ModelError, RangeError, UnstableError
 from markovspec.solvers.graphs.graph import Graph, runs
 from markovspec.solvers.levels.ldqbd import Censored, LevelDependentQBD
 from markovspec.solvers.matrix_analytic.g_matrix import drift_sign, ramaswami
 from markovspec.solvers.matrix_analytic.ramaswami import Recurrence
 from markovspec.solvers.method import Unsuitable
+from markovspec.support.limits import require
+from markovspec.support.precision import Precision, whole_number
 from markovspec_backends import Array, Backend, Number
 
 from .inputs import as_rates, read_blocks

@@ -12,11 +12,11 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from markovspec._progress import report
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.factorization import ByDissection, ByRows, HubsLast, cheap_work
 from markovspec.solvers.levels.finite_qbd import descending
 from markovspec.solvers.method import first_success, ranked
+from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number
 
 KEPT = 3e7  # entries of all the distributions that are remembered

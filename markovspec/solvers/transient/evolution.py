@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovspec._limits import require
-from markovspec._precision import real_number
-from markovspec._progress import report
 from markovspec.errors import ModelError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.instants import past_instants
 from markovspec.solvers.method import Unsuitable
+from markovspec.support.limits import require
+from markovspec.support.precision import real_number
+from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number
 
 from .resolvent import Resolvent

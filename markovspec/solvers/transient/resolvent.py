@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovspec._limits import limits
 from markovspec.errors import LimitError, RangeError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.elimination import Elimination
@@ -15,6 +14,7 @@ from markovspec.solvers.gth.factors import Factors
 from markovspec.solvers.gth.multifrontal import FrontalFactors
 from markovspec.solvers.gth.ordering import ascending
 from markovspec.solvers.method import Unsuitable
+from markovspec.support.limits import limits
 from markovspec_backends import Array, Float64
 
 from .shift_invert import MOST_VECTORS

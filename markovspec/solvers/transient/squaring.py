@@ -17,8 +17,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec._progress import report
 from markovspec.solvers.graphs.graph import Graph
+from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number
 
 from .uniformization import poisson_weights

@@ -11,10 +11,10 @@ import math
 import gmpy2
 import numpy as np
 
-from markovspec._limits import require
-from markovspec._progress import report
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
+from markovspec.support.limits import require
+from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number, wide_kernel
 
 

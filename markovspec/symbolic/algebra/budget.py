@@ -7,8 +7,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from markovspec._limits import limits
 from markovspec.errors import LimitError
+from markovspec.support.limits import limits
 
 Result = TypeVar("Result")
 CALLS_PER_TERM = 2000

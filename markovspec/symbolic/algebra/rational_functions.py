@@ -12,7 +12,7 @@ from typing import Any
 import flint
 import sympy
 
-from markovspec._limits import require
+from markovspec.support.limits import require
 
 Equation = dict[Hashable, "Ratio"]  # unknown -> coefficient, None -> constant; the sum is zero
 MOST_DEGREE = 30  # beyond this, factoring can take any time

@@ -13,8 +13,8 @@ from gmpy2 import mpq
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.driver import compile_declared
 from markovspec.compiler.reductions.phase_type import expand_phases
-from markovspec.drift.ergodicity import check_ergodicity
-from markovspec.drift.verdict import Verdict
+from markovspec.ergodicity.drift.ergodicity import check_ergodicity
+from markovspec.ergodicity.drift.verdict import Verdict
 from markovspec.errors import ModelError
 from markovspec.language.declaration import Declaration, Rule, read_mapping
 from markovspec.language.expressions import Expr, Values, evaluate, tree

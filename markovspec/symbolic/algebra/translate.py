@@ -7,8 +7,8 @@ from typing import Any
 
 import sympy
 
-from markovspec._limits import require
 from markovspec.language.expressions import Expr, tree
+from markovspec.support.limits import require
 
 State = Mapping[str, Any]  # name -> sympy value; any other name becomes a symbol
 _RELATIONS = {

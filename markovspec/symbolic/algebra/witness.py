@@ -14,7 +14,7 @@ from gmpy2 import mpq
 
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.driver import compile_declared
-from markovspec.drift.ergodicity import check_ergodicity
+from markovspec.ergodicity.drift.ergodicity import check_ergodicity
 from markovspec.errors import MarkovSpecError, ModelError
 from markovspec.language.declaration import Declaration, Rule
 from markovspec.language.expressions import Expr, parse

@@ -7,13 +7,13 @@ import functools
 import numpy as np
 import sympy
 
-from markovspec._limits import require
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.structure import kind_of_jumps, whole_values
 from markovspec.compiler.states.chain import FLOATS, Chain, is_instant
 from markovspec.compiler.states.index import Index
 from markovspec.compiler.states.search import explore
 from markovspec.errors import LimitError, MarkovSpecError, ModelError
+from markovspec.support.limits import require
 from markovspec.symbolic.algebra.rational_functions import Field
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec_backends import Array

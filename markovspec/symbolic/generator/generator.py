@@ -9,12 +9,12 @@ from typing import Any
 import sympy
 from scipy import sparse
 
-from markovspec._display import text_table
 from markovspec._pickling import Result, reproducible
-from markovspec._precision import Precision
 from markovspec.errors import ModelError, describe
 from markovspec.language.expressions import Formula, Values, parse
 from markovspec.language.model import Model, declaration_of
+from markovspec.support.display import text_table
+from markovspec.support.precision import Precision
 from markovspec.symbolic.algebra.budget import bounded
 from markovspec.symbolic.algebra.setting import plain_setting
 from markovspec.symbolic.algebra.translate import to_sympy

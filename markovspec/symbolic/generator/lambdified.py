@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from markovspec._precision import Precision
 from markovspec.compiler.states.chain import Chain
 from markovspec.compiler.states.index import Index
 from markovspec.errors import ModelError, describe
 from markovspec.language.declaration import Declaration
 from markovspec.language.expressions import Values, evaluate, tree
 from markovspec.language.instance import Constants, bind, instantiate, with_values
+from markovspec.support.precision import Precision
 from markovspec.symbolic.algebra.budget import exclusive
 from markovspec.symbolic.algebra.setting import plain_setting
 from markovspec_backends import Array, Backend, Number

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import sympy
 
-from markovspec._display import text_table
 from markovspec.errors import LimitError, ModelError
+from markovspec.support.display import text_table
 from markovspec.symbolic.algebra.budget import bounded
 from markovspec.symbolic.algebra.printing import spell
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import sympy
 
-from markovspec._limits import require
 from markovspec.compiler.batches.families import PLAIN, TruncationSettings, mass_of
 from markovspec.compiler.evaluation.breakpoints import Breakpoints
 from markovspec.compiler.states.chain import FLOATS, Chain
@@ -23,6 +22,7 @@ from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.instance import bind
 from markovspec.solvers.graphs.graph import Graph
+from markovspec.support.limits import require
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec.symbolic.algebra.sums import mass_moments, summed
 from markovspec.symbolic.algebra.translate import Deciding, State, Translator

@@ -1,0 +1,1 @@
+"""Stability: is the chain positive recurrent, and under which condition on its parameters?"""

@@ -1,0 +1,1 @@
+"""Formulas for the stationary distribution of a model, in its parameters."""

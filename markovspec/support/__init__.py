@@ -1,0 +1,1 @@
+"""Services that every layer may use: limits, precision, progress, files and display."""

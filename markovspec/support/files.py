@@ -1,0 +1,58 @@
+"""Output files that appear whole or not at all."""
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from markovspec.errors import ModelError, describe
+
+
+def read_path(path: object) -> Path:
+    name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+    if not isinstance(name, str) or not name or "\0" in name:
+        raise ModelError(f"{describe(path)} is not the name of a file.")
+    return Path(os.path.expanduser(name))
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn an error of the operating system into one that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise ModelError(
+            f'cannot write "{path}": {error.strerror or error}.\n'
+            "Name a file in a folder that exists, has room and may be written to."
+        ) from None
+
+
+@contextlib.contextmanager
+def output_file(path: object) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of `path` if the block ends without an error."""
+    named = read_path(path)
+    with writing(named):
+        if named.exists() and not named.is_file():  # a pipe or a device must not be replaced
+            with named.open("wb") as stream:
+                yield stream
+            return
+        target = Path(os.path.realpath(named))
+        draft = target.with_name(f".{uuid.uuid4().hex}.part")
+        try:
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def write_text(path: object, text: str) -> None:
+    with output_file(path) as file:
+        file.write(text.encode())
