@@ -8,6 +8,7 @@ tests then hold all later code to every such folder.
 import contextlib
 import dataclasses
 import functools
+import importlib
 import inspect
 import io
 import json
@@ -207,6 +208,7 @@ def record(folder):
     stored["simulate"] = ms.simulate(ms.example("mmc"), {"lambda": 1}, events=100_000)
     for name in PICKLED:
         (folder / "pickles" / f"{name}.pickle").write_bytes(pickle.dumps(stored[name], 4))
+    importlib.import_module("releases.pickled").record(folder / "pickles")
 
 
 if __name__ == "__main__":

@@ -11,15 +11,16 @@ import pytest
 
 import markovspec as ms
 from markovspec.cli.parser import COMMANDS
-from releases import record
+from releases import pickled, record
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 today = functools.cache(record.surface)
 
 
-def stored(pattern):
+def stored(pattern, names=None):
     paths = [path for release in RELEASES for path in sorted(release.glob(pattern))]
+    paths = [path for path in paths if names is None or path.stem in names]
     assert paths
     return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parts[-3]}-{p.stem}")
 
@@ -110,7 +111,7 @@ def test_a_certificate_still_proves_its_claims(path):
     assert set(ms.check_certificate(path).claims) == set(json.loads(path.read_text())["claims"])
 
 
-@stored("pickles/*.pickle")
+@stored("pickles/*.pickle", record.PICKLED)
 def test_a_pickle_opens(path):
     value = pickle.loads(path.read_bytes())
     if isinstance(value, ms.Model):
@@ -119,3 +120,11 @@ def test_a_pickle_opens(path):
     else:
         assert set(released(path.parent.parent, "results")[path.stem]) <= set(dir(value))
         assert repr(value)
+
+
+@stored("pickles/*.pickle", pickled.CASES)
+def test_a_pickle_gives_the_answers_of_its_release(path):
+    expected = json.loads((path.parent / "answers.json").read_text())[path.stem]
+    result = pickle.loads(path.read_bytes())
+    expected = [x if isinstance(x, str) else pytest.approx(x, rel=1e-9, abs=0) for x in expected]
+    assert pickled.answers(path.stem, result) == expected
