@@ -23,8 +23,9 @@ from markovspec.language.instance import Clock, bind, bind_law, bind_rule, resol
 from markovspec.language.laws import Law
 from markovspec.language.laws.phase_type import PhaseType
 
+from .assumptions import Assumptions
 from .open_laws import Open
-from .translate import to_sympy
+from .translate import Translator, to_sympy
 
 _TESTS = (*tree.COMPARISONS, "min", "max", "mod", "floordiv")
 
@@ -175,6 +176,22 @@ class Setting:
     def integers(self) -> frozenset[sympy.Symbol]:
         counting = counting_names(self.declared)
         return frozenset(s for s, x in self.point.items() if s.name in counting and x.is_Integer)
+
+    def new_assumptions(self) -> Assumptions:
+        """A fresh record for one derivation. It begins with the model's own `assume`."""
+        assumed = Assumptions(self.point, self.integers)
+        for part in self.stated():
+            if part.op in ("lt", "le", "gt", "ge"):
+                left, right = map(to_sympy, part.args)
+                gap = left - right if part.op in ("gt", "ge") else right - left
+                assumed.assume(gap, weak=part.op in ("le", "ge"))
+            else:
+                assumed.require(Translator().condition(part, {}))
+        for variable in self.declared.variables:
+            if variable.high is not None:
+                width = self.bound(tree.minus(variable.high, variable.low))
+                assumed.nonnegative.append(to_sympy(width))
+        return assumed
 
     def equations(self) -> list[Any]:
         """The values of the parameters that were fixed, as assumptions."""
