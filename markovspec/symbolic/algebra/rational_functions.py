@@ -12,6 +12,10 @@ from typing import Any
 import flint
 import sympy
 
+from markovspec.solvers import exact_elimination
+from markovspec.solvers.exact_elimination import (
+    add_term as add_term,
+)  # COMPAT: -> exact_elimination
 from markovspec.support.limits import require
 
 Equation = dict[Hashable, "Ratio"]  # unknown -> coefficient, None -> constant; the sum is zero
@@ -264,44 +268,10 @@ def _reads_better_negated(factor: sympy.Expr, point: Mapping[Any, Any]) -> bool:
     return bool(value < 0 if value.is_Rational and value else factor.as_coeff_Add()[0] < 0)
 
 
-def add_term(equation: Equation, unknown: Hashable, coefficient: Ratio) -> None:
-    total = equation.pop(unknown) + coefficient if unknown in equation else coefficient
-    if total:
-        equation[unknown] = total
-
-
 def solve_linear(
     equations: Iterable[Mapping[Hashable, Ratio]], field: Field
 ) -> dict[Hashable, Ratio] | None:
     """A solution in which every free unknown is absent, so zero; or None if there is none."""
-    rows: list[Equation] = [{k: v for k, v in row.items() if v} for row in equations]
+    rows = list(equations)
     require("symbolic_states", len(rows) / 4, "The system of equations")
-    pivots: list[tuple[Hashable, Equation]] = []
-    while rows := [row for row in rows if row]:
-        uses: dict[Hashable, int] = {}
-        for row in rows:
-            for unknown in row:
-                uses[unknown] = uses.get(unknown, 0) + 1
-        if any(list(row) == [None] for row in rows):
-            return None
-        place, unknown = min(
-            ((i, key) for i, row in enumerate(rows) for key in row if key is not None),
-            key=lambda pair: (
-                (len(rows[pair[0]]) - 1) * (uses[pair[1]] - 1),
-                rows[pair[0]][pair[1]].size,
-            ),
-        )
-        row = rows.pop(place)
-        pivot = -row.pop(unknown)
-        pivots.append((unknown, row := {key: value / pivot for key, value in row.items()}))
-        for other in rows:
-            if unknown in other:
-                factor = other.pop(unknown)
-                for key, value in row.items():
-                    add_term(other, key, factor * value)
-    found: dict[Hashable, Ratio] = {None: field.one}
-    for unknown, row in reversed(pivots):
-        found[unknown] = sum(
-            (value * found[key] for key, value in row.items() if key in found), field.zero
-        )
-    return found
+    return exact_elimination.solve_linear(rows, field.one, size=lambda ratio: ratio.size)
