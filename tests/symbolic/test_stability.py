@@ -3,7 +3,6 @@
 import math
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 
 import mpmath
 import pytest
@@ -11,7 +10,6 @@ import sympy
 
 import markovspec as ms
 from conftest import cases, clock, close, declare, formula, rule
-from markovspec.symbolic.algebra.budget import bounded
 
 
 def queue(up, down, **parameters):
@@ -200,13 +198,6 @@ def test_work_beyond_the_limits_is_given_up(limit):
     found = ms.stability(with_rules(retry=retry, pair=pair), {"c": 60})
     assert (found.condition, "symbolic_terms" in found.reason) == (None, True)
     assert found.holds()
-    limit("symbolic_terms", 20)
-    before, x = sys.gettrace(), sympy.Symbol("x")
-    with ThreadPoolExecutor() as pool, pytest.raises(ms.LimitError, match="symbolic_terms"):
-        pool.submit(bounded, lambda: sympy.expand(sum(x**-i for i in range(99)) ** 4)).result()
-    with pytest.raises(ms.LimitError):
-        bounded(lambda: [sympy.Dummy() for _ in iter(int, 1)])
-    assert sys.gettrace() is before
 
 
 def test_holds_is_exact():

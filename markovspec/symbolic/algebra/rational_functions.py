@@ -18,6 +18,8 @@ from markovspec.solvers.exact_elimination import (
 )  # COMPAT: -> exact_elimination
 from markovspec.support.limits import require
 
+from .budget import STEPS_PER_TERM, spend
+
 Equation = dict[Hashable, "Ratio"]  # unknown -> coefficient, None -> constant; the sum is zero
 MOST_DEGREE = 30  # beyond this, factoring can take any time
 
@@ -54,6 +56,7 @@ class Field:
         self._spent, self._effort = 0, effort
 
     def charge(self, *polynomials: Any) -> None:
+        spend(1)
         sizes = sorted(map(len, polynomials))
         self._spent += 20 + sizes[-1] * min(sizes[-2], 40)
         degree = max(int(polynomial.total_degree()) for polynomial in polynomials)
@@ -90,6 +93,7 @@ class Field:
         return product
 
     def expression(self, polynomial: Any) -> sympy.Expr:
+        spend(STEPS_PER_TERM * len(polynomial))
         return sympy.Add(
             *(
                 sympy.Mul(
