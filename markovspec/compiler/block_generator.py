@@ -17,11 +17,10 @@ from markovspec.compiler.levels.structure import (
 )
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
-from markovspec.compiler.reductions.core import reduce_to_core
+from markovspec.compiler.reductions.core import with_true_laws
 from markovspec.compiler.states.chain import Chain
 from markovspec.compiler.states.search import explore
 from markovspec.language.expressions import Expr
-from markovspec.language.instance import instantiate
 from markovspec_backends import Array, Backend
 
 Tops = dict[int, int]  # for each unbounded variable by its position, the last value that is kept
@@ -43,7 +42,7 @@ class BlockGenerator(StateSpace):
 
     def structure(self, chain: Chain | None) -> str:
         """The name of the block structure, such as "LDQBD", from the tail or else from `chain`."""
-        if self.tail is not None and (self.instance.declared.level is None or chain is None):
+        if self.tail is not None and (self.instance.model.level is None or chain is None):
             return kind_of_tail(self.tail.sketch)
         assert chain is not None
         return kind_of_chain(chain, self.levels(chain), bool(self.open))
@@ -73,10 +72,6 @@ class BlockGenerator(StateSpace):
 
     def _within(self, tops: Tops) -> StateSpace:
         """The space, with the true law of any clock that starts within `tops`."""
-        declared = self.instance.declared
-        if declared.memory is None or declared.original is None:
-            return self
-        place = declared.names.index(declared.memory)
-        reach = int(max(self.caps[place], tops.get(place, 0))) + 1
-        instance = reduce_to_core(instantiate(declared.original), reach)
-        return replace(self, instance=replace(instance, other_starts=self.instance.other_starts))
+        reach = {place: max(cap, tops.get(place, 0)) for place, cap in enumerate(self.caps)}
+        instance = with_true_laws(self.instance, reach)
+        return self if instance is self.instance else replace(self, instance=instance)

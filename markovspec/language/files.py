@@ -13,7 +13,7 @@ from markovspec.language.expressions.parser import read_decimal
 from markovspec.language.expressions.tree import num
 from markovspec.support.limits import limits, require
 
-from .declaration import located
+from .scope import located
 from .model import MODEL_KEYS, Model, with_source
 from .writer import FORMAT
 

@@ -14,22 +14,14 @@ from markovspec.language.expressions.tree import entries
 from markovspec.support.limits import require
 from markovspec_backends import lazy_import
 
-from .declaration import (
-    Declaration,
-    Range,
-    Rule,
-    name_of,
-    read_do,
-    read_each,
-    read_mapping,
-    read_name,
-    read_variable,
-)
-from .instance import resolution_order
+from .binding import resolution_order
+from .declaration import Declaration, Rule, declaration_of  # noqa: F401  COMPAT
+from .jumps import Range
 from .laws import LAWS
 from .laws.frozen import Frozen
 from .laws.reading import read_after
 from .notation import rules_table
+from .reading import name_of, read_do, read_each, read_mapping, read_name, read_state, read_variable
 from .writer import plain, rule_fields, variable_fields, write_toml
 
 MODEL_KEYS = (
@@ -231,29 +223,10 @@ class Model:
         return f"{title or html.escape(repr(self))}\n\n{self._repr_latex_()}"
 
 
-def declaration_of(model: object) -> Declaration:
-    if not isinstance(model, Model):
-        raise ModelError(
-            f"expected a Model, but got {describe(model)}.\nRead a file with markovspec.load."
-        )
-    return model._declared.resolved
-
-
 def with_source(model: Model, source: str) -> Model:
     """The model, which from now on names this file in its messages."""
     model._declared = replace(model._declared, source=source)
     return model
-
-
-def read_state(declared: Declaration, state: object) -> dict[str, Expr]:
-    """A start state, as expressions in the parameters."""
-    result = {}
-    with declared.at("start"):
-        for name, value in read_mapping(state, "a state").items():
-            if name not in declared.names:
-                raise ModelError(unknown("variable", name, declared.names))
-            result[name] = declared.check(to_expr(value))
-    return result
 
 
 def _refuse(keys: Iterable[Any], known: tuple[str, ...]) -> None:

@@ -8,6 +8,7 @@ import markovspec as ms
 from conftest import clock, close, declare, rule
 from markovspec.compiler.driver import compile_model
 from markovspec.compiler.reductions.phase_type import expand_phases
+from markovspec.language.declaration import Rule, declaration_of
 from markovspec.language.writer import write_toml
 
 MODELS = {
@@ -38,9 +39,11 @@ def test_phases_as_variables(name):
     model = declare({"n": "0..", "v": "0..1"}, MODELS[name])
     generator = compile_model(model, None)
     declared = expand_phases(generator)
-    rules = [replace(r, name=f"r{i}") for i, r in enumerate(declared.rules)]
-    reduced = ms.loads(write_toml(replace(declared, rules=tuple(rules))))
-    assert not any("after" in keys for keys in reduced.rules.values())
+    rules = [Rule(f"r{i}", r.when, r.rate, r.do, r.each) for i, r in enumerate(declared.rules)]
+    assert not any(r.after for r in declared.rules)
+    added = {"parameters": declared.parameters, "variables": declared.variables}
+    written = replace(declaration_of(model), rules=tuple(rules), start=declared.start, **added)
+    reduced = ms.loads(write_toml(written))
     ours, theirs = ms.stationary(reduced), ms.stationary(model)
     close(ours.mean("n * n + v"), theirs.mean("n * n + v"))
     for own in model.rules:

@@ -16,9 +16,9 @@ import numpy as np
 
 from markovspec.compiler.evaluation.arrays import distinct, integers, spread
 from markovspec.compiler.evaluation.breakpoints import FARTHEST, Breakpoints, degree
-from markovspec.language.declaration import Range, Rule
+from markovspec.core.model import CoreInstance, CoreRule
 from markovspec.language.expressions import Expr, to_float, tree
-from markovspec.language.instance import Instance
+from markovspec.language.jumps import Range
 from markovspec.solvers.graphs.graph import runs
 from markovspec.support.limits import require
 from markovspec_backends import Array, Backend
@@ -89,8 +89,8 @@ def _ends(rows: Rows, index: Range, report: Report) -> tuple[Rows, list[Array]]:
 
 
 def write_out(
-    instance: Instance,
-    rule: Rule,
+    instance: CoreInstance,
+    rule: CoreRule,
     rows: Rows,
     cut: TruncationSettings,
     backend: Backend,
@@ -117,7 +117,7 @@ def write_out(
     return rows
 
 
-def binomial_of(rule: Rule) -> Expr | None:
+def binomial_of(rule: CoreRule) -> Expr | None:
     """The binomial mass of the last index, if nothing else in the rate depends on that."""
     mass = tree.split(rule.rate, "mul", {rule.each[-1].name})[1] if rule.each else tree.ONE
     is_plain = mass.op == "binomial" and mass.args[0] == tree.name(rule.each[-1].name)
@@ -127,7 +127,7 @@ def binomial_of(rule: Rule) -> Expr | None:
 
 
 def _band(
-    rule: Rule, rows: Rows, ends: list[Array], cut: TruncationSettings
+    rule: CoreRule, rows: Rows, ends: list[Array], cut: TruncationSettings
 ) -> tuple[Array, Array]:
     """The ends of the last index, without the negligible tails of a binomial law (Bernstein)."""
     mass = binomial_of(rule)
@@ -146,7 +146,7 @@ def _band(
     )
 
 
-def mass_of(rule: Rule, variables: frozenset[str]) -> tuple[Expr, Expr, Expr]:
+def mass_of(rule: CoreRule, variables: frozenset[str]) -> tuple[Expr, Expr, Expr]:
     """An unbounded family's rate as a factor and a mass, and the guard that is not in the mass."""
     name = rule.each[-1].name
     factor, mass = tree.split(rule.rate, "mul", {name})
@@ -154,7 +154,7 @@ def mass_of(rule: Rule, variables: frozenset[str]) -> tuple[Expr, Expr, Expr]:
     return factor, mass if own == tree.TRUE else Expr("if", own, mass, tree.ZERO), guard
 
 
-def guard_of(rule: Rule, variables: frozenset[str]) -> Expr:
+def guard_of(rule: CoreRule, variables: frozenset[str]) -> Expr:
     """The guard to test on rows. A lump stands for other indices, whose tests are in its mass."""
     if not rule.endless:
         return rule.when
@@ -163,7 +163,7 @@ def guard_of(rule: Rule, variables: frozenset[str]) -> Expr:
 
 
 class _Endless:
-    def __init__(self, instance: Instance, rule: Rule, rows: Rows, low: Array) -> None:
+    def __init__(self, instance: CoreInstance, rule: CoreRule, rows: Rows, low: Array) -> None:
         self.instance, self.rule, self.rows, self.low = instance, rule, rows, low
         self.name = rule.each[-1].name
         self.factor, self.mass, self.guard = mass_of(rule, frozenset(instance.names))

@@ -6,7 +6,7 @@ from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.transitions import Transitions
 from markovspec.errors import ModelError
-from markovspec.language.instance import Clock
+from markovspec.language.binding import Clock
 from markovspec_backends import Array
 
 # What an edge does to the clock that runs in its source. Unless it keeps it running or pauses it, a

@@ -74,7 +74,7 @@ class StageExpandedChain:
 
         Where no time passes, and everywhere in discrete time, its visits stand for the firings.
         """
-        declared, timed = self.chain.instance.declared, self.timed[: self.inside]
+        declared, timed = self.chain.instance.model, self.timed[: self.inside]
         if self.graph is self.chain.graph:
             if declared.instant is None:
                 return weights, None
@@ -136,7 +136,7 @@ def expand(chain: Chain, stages: Mapping[int, Stages], backend: Backend) -> Stag
     """The nodes of a state are numbered by the stages of its clocks, the running one fastest."""
     graph, size, instance = chain.graph, chain.graph.size, chain.instance
     if not stages:
-        timed = np.ones(size, bool) if instance.declared.instant is None else ~chain.instant
+        timed = np.ones(size, bool) if instance.model.instant is None else ~chain.instant
         every, edges = np.arange(size + 1), np.arange(len(graph.rate))
         return StageExpandedChain(chain, graph, every[:-1], every, edges, timed, backend.ones(size))
     clocks, listed = clock_table(chain), _StageList(stages, len(instance.rules), backend)

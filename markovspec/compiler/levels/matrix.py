@@ -61,7 +61,7 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
             raise ModelError(f'no state has "{level}" at most {top}.\nPass more levels.')
         chain = chain.reflected(kept)[0]
         for clock in (c for c in chain.instance.clocks if not c.law.phase_count and c.law.mean()):
-            where = chain.instance.declared.place(f'rule "{clock.name}"')
+            where = chain.instance.model.place(f'rule "{clock.name}"')
             raise ModelError(
                 f"{where}: a generator is not supported for a {clock.law.name} clock, only for "
                 "exponential, erlang, hyperexponential and phase_type ones.\nUse one of those."
@@ -70,7 +70,7 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
         graph = without_instants(nodes.graph, ~nodes.timed, FLOATS).among(nodes.timed)
     levels = levels[kept][nodes.state[nodes.timed]]
     order = np.argsort(levels, kind="stable")
-    place, slotted = np.argsort(order), instance.declared.slotted
+    place, slotted = np.argsort(order), instance.time.is_discrete
     graph = graph if slotted else graph.only(graph.source != graph.target)
     rates = sparse.csr_matrix(
         (graph.rate, (place[graph.source], place[graph.target])), (graph.size,) * 2

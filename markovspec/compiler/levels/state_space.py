@@ -18,10 +18,10 @@ from markovspec.compiler.states.index import Index, lowered, unique_states
 from markovspec.compiler.states.memo import Memo, skeleton
 from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import Firing, Transitions, columns_of
+from markovspec.core.model import CoreInstance, CoreRule
 from markovspec.errors import MarkovSpecError
-from markovspec.language.declaration import Range, Rule
 from markovspec.language.expressions import Expr, tree
-from markovspec.language.instance import Instance
+from markovspec.language.jumps import Range
 from markovspec.support.limits import limits, require
 from markovspec_backends import Array
 
@@ -39,7 +39,7 @@ class StateSpace:
     The `window` tells which states and edges there are. Its rates may be those of other values.
     """
 
-    instance: Instance
+    instance: CoreInstance
     caps: tuple[float, ...]
     open: tuple[int, ...] = ()
     window: Chain | None = None
@@ -84,7 +84,7 @@ def _class_members(chain: Chain, space: StateSpace) -> list[int]:
 
 
 def _doubled(
-    instance: Instance, caps: tuple[float, ...], places: tuple[int, ...]
+    instance: CoreInstance, caps: tuple[float, ...], places: tuple[int, ...]
 ) -> tuple[float, ...]:
     lows = instance.low
     return tuple(2 * cap - lows[p] if p in places else cap for p, cap in enumerate(caps))
@@ -95,7 +95,7 @@ _surveys: Memo[StateSpace] = Memo(
 )
 
 
-def survey(instance: Instance) -> StateSpace:
+def survey(instance: CoreInstance) -> StateSpace:
     """Find which variables are unbounded in effect, and from where the levels repeat."""
     unbounded = instance.unbounded
     caps = tuple(
@@ -116,7 +116,7 @@ def survey(instance: Instance) -> StateSpace:
     )
 
 
-def _search(instance: Instance, caps: tuple[float, ...]) -> StateSpace:
+def _search(instance: CoreInstance, caps: tuple[float, ...]) -> StateSpace:
     unbounded, rounds = instance.unbounded, dict.fromkeys(instance.unbounded, "")
     while True:
         require("levels", max(caps[p] - instance.low[p] for p in unbounded), "Finding the tail")
@@ -141,7 +141,7 @@ def _search(instance: Instance, caps: tuple[float, ...]) -> StateSpace:
         caps = found
 
 
-def _unbind(instance: Instance, rule: Rule) -> Rule:
+def _unbind(instance: CoreInstance, rule: CoreRule) -> CoreRule:
     """A family such as "k in 1..n" with fixed masses, as an unbounded one with a guard."""
     names = {instance.names[place] for place in instance.unbounded}
     index = rule.each[-1] if rule.each else None

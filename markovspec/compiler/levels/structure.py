@@ -9,22 +9,22 @@ from markovspec.compiler.evaluation.arrays import integers
 from markovspec.compiler.states.chain import Chain
 from markovspec.compiler.states.index import unique_states
 from markovspec.compiler.states.transitions import columns_of
+from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, tree
-from markovspec.language.instance import Instance
 from markovspec_backends import Array
 
 from .state_space import StateSpace
 from .tail import RepeatingBlocks
 
 
-def whole_values(instance: Instance, expr: Expr, states: Array, what: str) -> Array:
+def whole_values(instance: CoreInstance, expr: Expr, states: Array, what: str) -> Array:
     """The value of `expr` in each state, which must be an integer."""
     found = integers(expr, columns_of(instance, states), len(states))
     if not (sound := np.abs(found) < 2**53).all():
         state = instance.spell(states[np.argmin(sound)])
         raise ModelError(
-            f'{instance.declared.place(what)}: "{expr}" is not an integer in state {state}.'
+            f'{instance.model.place(what)}: "{expr}" is not an integer in state {state}.'
         )
     return found.astype(np.int64)
 
@@ -32,8 +32,8 @@ def whole_values(instance: Instance, expr: Expr, states: Array, what: str) -> Ar
 def choose_level(space: StateSpace, chain: Chain) -> Expr:
     """The declared level; else the sum of the unbounded variables; else the cheapest one."""
     instance = space.instance
-    if instance.declared.level is not None:
-        return instance.read(instance.declared.level, "level")
+    if instance.model.level is not None:
+        return instance.read(instance.model.level, "level")
     weights = [int(place in space.open) for place in range(len(instance.names))]
     if not space.open:
         weights = _cheapest(chain)
@@ -58,7 +58,7 @@ def _combinations(count: int) -> list[tuple[int, ...]]:
 
 def _cheapest(chain: Chain) -> list[int]:
     """Weights whose levels give the smallest sum of cubed block sizes, tridiagonal if possible."""
-    states, graph = chain.states[:, : len(chain.instance.declared.shown)], chain.graph
+    states, graph = chain.states[:, : len(chain.instance.user.variables)], chain.graph
     edges = np.arange(0, len(graph.source), 1 + len(graph.source) // 50_000)
     steps = unique_states(states[graph.target[edges]] - states[graph.source[edges]])[0]
     sample = states[:: 1 + len(states) // 50_000 * 2]

@@ -10,15 +10,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from markovspec.compiler.evaluation.arrays import is_whole
-from markovspec.language.declaration import Rule
+from markovspec.compiler.reductions.reduction import DraftRule
+from markovspec.language.binding import bind_law
 from markovspec.language.expressions import Expr, tree
-from markovspec.language.instance import bind_law
 from markovspec.language.laws import Phases
 
 from .phase_type import is_expandable, phases_of
 from .reduction import Reduction, after_jump, assigning, choice, clock_guard, formula
 from .state_laws import law_fault, possible_laws, reads_state
-from .values import box_of, extremes
+from .values import extremes
 
 Interval = tuple[float, float]
 ANY: Interval = (-math.inf, math.inf)
@@ -29,7 +29,7 @@ def count_copies(reduction: Reduction) -> None:
         _Counts(reduction, next(rule for rule in reduction.rules if rule.name == name)).rewrite()
 
 
-def _change(expr: Expr, rule: Rule) -> Interval:
+def _change(expr: Expr, rule: DraftRule) -> Interval:
     """Bounds on how much a jump changes an expression, whatever the parameters."""
     jump, op = dict(rule.do), expr.op
     if expr.names.isdisjoint(jump):
@@ -49,7 +49,7 @@ def _change(expr: Expr, rule: Rule) -> Interval:
     return ANY
 
 
-def _span(expr: Expr, rule: Rule) -> Interval:
+def _span(expr: Expr, rule: DraftRule) -> Interval:
     if expr.op == "num":
         return float(expr.value), float(expr.value)
     if expr.op == "neg":
@@ -61,7 +61,7 @@ def _span(expr: Expr, rule: Rule) -> Interval:
 
 
 class _Counts:
-    def __init__(self, reduction: Reduction, clock: Rule) -> None:
+    def __init__(self, reduction: Reduction, clock: DraftRule) -> None:
         assert clock.copies is not None
         self.reduction, self.clock = reduction, clock
         self.faults: list[tuple[Expr, str]] = []  # where a law is invalid, and why
@@ -85,7 +85,7 @@ class _Counts:
             own = formula("x == k", x=which, k=number) if len(laws) > 1 else tree.ONE
             if fault := law_fault(reduction, law):
                 parts.append((own, fault, Phases([], [])))
-            elif is_expandable(bind_law(law, reduction.instance.constants)):
+            elif is_expandable(bind_law(law, reduction.constants)):
                 parts.append((own, "", phases_of(reduction, law)))
         if not found or len(parts) < len(laws):
             raise reduction.refusal(
@@ -106,20 +106,20 @@ class _Counts:
         """A bound on the number of clocks, in the parameters if that is plain."""
         reduction, copies = self.reduction, self.clock.copies
         assert copies is not None
-        ranges = {variable.name: variable for variable in reduction.declared.variables}
+        ranges = {variable.name: variable for variable in reduction.model.variables}
         for part in copies.args if copies.op == "min" else [copies]:
             if part.names.isdisjoint(ranges):
                 return part
             if part.op == "name" and ranges[part.value].high is not None:
                 return ranges[part.value].high
-        found = extremes(reduction.bound(copies), box_of(reduction.instance))
+        found = extremes(reduction.bound(copies), reduction.ends)
         reduction.pin(copies.names)
         reduction.pin(
             x for v in copies.names & ranges.keys() for e in ranges[v].ends for x in e.names
         )
         return found and tree.num(max(found[1], 0))
 
-    def _shortfall(self, rule: Rule) -> Interval:
+    def _shortfall(self, rule: DraftRule) -> Interval:
         """Bounds on the clocks that a jump leaves to be started, or if negative to be dropped."""
         if after_jump(self.wanted, rule) == tree.ZERO:
             return 0, 0
@@ -128,7 +128,7 @@ class _Counts:
         low, high = _change(self.wanted, rule)
         return low + (rule is self.clock), high + (rule is self.clock)
 
-    def _is_direct(self, rule: Rule) -> bool:
+    def _is_direct(self, rule: DraftRule) -> bool:
         """Can the counts be put right in the jump itself?"""
         low, high = self._shortfall(rule)
         if (low, high) == (0, 0) or (low >= 0 and len(self.entries) == 1 and not self.faults):
@@ -168,7 +168,7 @@ class _Counts:
         running = replace(clock, when=self.runs).unpaused().when
         moves = [
             self._adding(
-                Rule(
+                DraftRule(
                     reduction.name(f"{clock.name}_moves"), running, tree.times(self.counts[i], rate)
                 ),
                 i,
@@ -183,7 +183,7 @@ class _Counts:
             reduction.interrupt(Expr("ne", total, self.wanted), self._corrections(total))
         reduction.rules.insert(0, reduction.forbid(clock, wrong, text, self.wanted))
 
-    def _adding(self, rule: Rule, less: int | None, more: int | None) -> Rule:
+    def _adding(self, rule: DraftRule, less: int | None, more: int | None) -> DraftRule:
         """The rule, with one clock fewer in one stage and one more in another."""
         steps = {
             i: (i == more) - (i == less) for i in range(len(self.counts)) if i != self.left_out
@@ -197,7 +197,7 @@ class _Counts:
             },
         )
 
-    def _rewritten(self, rule: Rule) -> Iterator[Rule]:
+    def _rewritten(self, rule: DraftRule) -> Iterator[DraftRule]:
         if rule is not self.clock:
             yield from self._adjusted(rule, rule, None)
             return
@@ -207,7 +207,9 @@ class _Counts:
                 firing = replace(rule.unpaused(), rate=rate, after=None, copies=None)
                 yield from self._adjusted(firing, rule, i)
 
-    def _adjusted(self, rule: Rule, declared: Rule, ended: int | None) -> Iterator[Rule]:
+    def _adjusted(
+        self, rule: DraftRule, declared: DraftRule, ended: int | None
+    ) -> Iterator[DraftRule]:
         """The cases of a jump, after which the clock in the stage `ended` is gone."""
         later, (low, high) = after_jump(self.wanted, rule), self._shortfall(declared)
         if len(self.entry) == 1 and self.left_out == 0:
@@ -244,7 +246,7 @@ class _Counts:
                 dropping = self._adding(replace(case, rate=tree.times(rule.rate, share)), i, None)
                 yield dropping if ended is None else self._ending(dropping, ended)
 
-    def _ending(self, rule: Rule, stage: int) -> Rule:
+    def _ending(self, rule: DraftRule, stage: int) -> DraftRule:
         """The rule, with one more clock gone from this stage."""
         if stage == self.left_out:
             return rule
@@ -252,13 +254,15 @@ class _Counts:
         jump[count.value] = Expr("add", jump.get(count.value, count), tree.num(-1))
         return replace(rule, do=tuple(jump.items()))
 
-    def _corrections(self, total: Expr) -> Iterator[Rule]:
+    def _corrections(self, total: Expr) -> Iterator[DraftRule]:
         reduction, name = self.reduction, self.clock.name
         few, many = Expr("lt", total, self.wanted), Expr("gt", total, self.wanted)
         for i in self.entries:
-            yield self._adding(Rule(reduction.name(f"{name}_starts"), few, self.entry[i]), None, i)
+            yield self._adding(
+                DraftRule(reduction.name(f"{name}_starts"), few, self.entry[i]), None, i
+            )
         for i, count in enumerate(self.counts):
             share = formula("x / max(n, 1)", x=count, n=total)
-            yield self._adding(Rule(reduction.name(f"{name}_drops"), many, share), i, None)
+            yield self._adding(DraftRule(reduction.name(f"{name}_drops"), many, share), i, None)
         for own, fault in self.faults:
             yield reduction.forbid(self.clock, tree.both(few, own), fault)

@@ -1,129 +1,76 @@
-"""The whole language reduced to its core, which is all that the rest of the compiler knows.
+"""The chain of reductions, from a declared model to its core model.
 
-In the core, time is continuous, laws are constant, and at most one clock runs in a state. Any
-number of clocks may be paused there.
+Each link removes one feature of the language by adding variables, and does nothing to a model
+that lacks the feature:
+
+1. a law that reads the state becomes one clock for each law that it can be;
+2. copies of a phase-type clock become the counts of the clocks in each phase;
+3. discrete time becomes continuous, with a variable for whose turn it is in the slot;
+4. of clocks that run at the same time, all but one become a variable for their phase.
+
+Closing the reduction then turns each pause into a guard. A new feature of the language is a new
+link here, and no analysis needs to know of it.
 """
 
 from dataclasses import replace
 
-import numpy as np
-
-from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.clocks.stages import has_own_phases
-from markovspec.compiler.levels.state_space import StateSpace, survey
-from markovspec.compiler.states.chain import Chain
-from markovspec.compiler.states.search import explore
-from markovspec.language.expressions import Expr, tree
+from markovspec.core.model import CoreInstance
+from markovspec.core.source import Source
 from markovspec.language.instance import Instance, instantiate
 
+from .concurrent_clocks import check_outcomes, expand_concurrent_clocks
 from .copies import count_copies
-from .phase_type import check_guard, expand_clocks, is_expandable
-from .reduction import Reduction, with_holds
+from .reduction import Reduction
 from .slots import take_turns
-from .state_laws import split_laws
-
-FIRST_REACH = 16  # the values of an unbounded variable that get a law before any truncation is set
+from .state_laws import FIRST_REACH, split_laws
 
 
-def reduce_to_core(instance: Instance, reach: int = FIRST_REACH) -> Instance:
-    """`reach` only matters to a law that keeps changing with an unbounded variable."""
-    declared = instance.declared
-    if declared.original is None:
-        _check_outcomes(instance)
-        if any(clock.law.names for clock in instance.clocks):
-            split_laws(reduction := Reduction(instance), reach)
-            instance = instantiate(reduction.result())
-        if any(rule.copies is not None for rule in instance.rules):
-            count_copies(reduction := Reduction(instance))
-            instance = instantiate(reduction.result())
-        if declared.slotted:
-            take_turns(reduction := Reduction(instance))
-            return _with_pauses(instantiate(reduction.result()))
-        if places := _in_the_way(instance):
-            expand_clocks(reduction := Reduction(instance), places)
-            instance = instantiate(reduction.result())
-    return _with_pauses(instance)
+def reduce_to_core(source: Source, reach: int = FIRST_REACH) -> CoreInstance:
+    """The core model of `source`, at the defaults of its parameters.
+
+    `reach` only matters to a law that keeps changing with an unbounded variable: that many values
+    of the variable get their true law.
+    """
+    if isinstance(source, Instance):  # COMPAT: reduce_to_core(instantiate(d, v)) -> of a Source
+        source = Source.of_declaration(source.declared)
+    if _has_rewritten_clocks(source):
+        instantiate(source)  # a fault in a rule or a law is reported before they are rewritten
+    reduction = Reduction(source)
+    check_outcomes(reduction)
+    split_laws(reduction, reach)
+    count_copies(reduction)
+    if source.slotted:
+        take_turns(reduction)  # each clock runs in its own turn, so no two run together
+    else:
+        expand_concurrent_clocks(reduction)
+    return reduction.instance()
 
 
-def _with_pauses(instance: Instance) -> Instance:
-    declared = with_holds(instance.declared)
-    if declared is instance.declared:
-        return instance
-    instance = instantiate(declared)
-    return replace(instance, rules=tuple(rule.unpaused() for rule in instance.rules))
-
-
-def _skeleton(instance: Instance) -> tuple[StateSpace, list[Chain]]:
-    """The edges of the low states and of a high level, with any number of clocks running."""
-    space = survey(_with_pauses(instance))
-    window = space.window or explore(space.instance, TruncationSettings(caps=space.caps))
-    return space, [window, *([space.tail.sketch.chain] if space.tail else [])]
-
-
-def _check_outcomes(instance: Instance) -> None:
-    """Look at the outcomes of clocks while they still are the user's, unless they are plain."""
-    declared = instance.declared
-    rewritten = [
-        clock.rule
-        for clock in instance.clocks
-        if (clock.law.names or instance.rules[clock.rule].copies is not None)
-        and (instance.rules[clock.rule].each or instance.rules[clock.rule].rate != tree.ONE)
-    ]
-    if rewritten and not declared.slotted:
-        rules = (
-            rule
-            if rule.copies is None
-            else replace(rule, when=tree.both(Expr("gt", rule.copies, tree.ZERO), rule.when))
-            for rule in declared.rules
-        )
-        space = _skeleton(instantiate(replace(declared, rules=tuple(rules))))[0]
-        for number in rewritten:
-            check_guard(space, Reduction(space.instance), number)
-
-
-def _in_the_way(instance: Instance) -> list[int]:
-    """The places, among all clocks, of those that are to be written as variables and rates."""
-    clocks = instance.clocks
-    paused = [instance.rules[clock.rule].pause is not None for clock in clocks]
-    if len({clock.name for clock in clocks}) < 2 and not any(paused):
-        return []
-    (space, chains), reduction, memory = (
-        _skeleton(instance),
-        Reduction(instance),
-        instance.declared.memory,
+def _has_rewritten_clocks(source: Source) -> bool:
+    """May a reduction read the model's laws or rewrite its probabilities?"""
+    clocks = [rule for rule in source.rules if rule.after is not None]
+    if source.slotted or len(clocks) > 1:
+        return True
+    return any(
+        rule.pause
+        or rule.copies
+        or not set(source.names).isdisjoint(getattr(rule.after, "names", ()))
+        for rule in clocks
     )
-    fixed = [
-        not is_expandable(c.law)
-        or c.name in instance.declared.whole
-        or memory in instance.rules[c.rule].when.names
-        for c in clocks
-    ]
-    running = [np.full(len(chain.states), -1) for chain in chains]
-    chosen = []
-    # Of the clocks that run together, the one with the most phases stays.
-    for place in sorted(
-        range(len(clocks)), key=lambda k: (not fixed[k], -(clocks[k].law.phase_count or 0))
-    ):
-        clock = clocks[place]
-        rows = [chain.graph.source[chain.rule == clock.rule] for chain in chains]
-        met = [
-            (chain.states[row], taken[row])
-            for chain, taken, own in zip(chains, running, rows, strict=True)
-            for row in own[taken[own] >= 0][:1]
-        ]
-        if met and fixed[place]:
-            raise reduction.refusal(
-                instance.rules[clock.rule],
-                f"from state {instance.spell(met[0][0])}, its clock runs together with that of "
-                f'rule "{clocks[met[0][1]].name}".\nAll but one of the clocks that run at once '
-                "must be "
-                "of phase type, without an atom at zero. An Erlang law of high order is nearly "
-                "deterministic. simulate takes any laws.",
-            )
-        if met or (paused[place] and not fixed[place] and has_own_phases(clock.law)):
-            check_guard(space, reduction, clock.rule)
-            chosen.append(place)
-        else:
-            for taken, own in zip(running, rows, strict=True):
-                taken[own] = place
-    return chosen
+
+
+def with_true_laws(instance: CoreInstance, tops: dict[int, float]) -> CoreInstance:
+    """The instance with its true law for each clock that starts within a truncation.
+
+    `tops` gives the last value that is kept of each unbounded variable, by its position. This only
+    changes a model with a law that keeps changing with such a variable.
+    """
+    model = instance.model
+    if model.memory is None:
+        return instance
+    source = model.user.source
+    source = replace(
+        source, parameters={name: model.parameters[name] for name in source.parameters}
+    )
+    reach = int(tops[instance.names.index(model.memory)]) + 1
+    return replace(reduce_to_core(source, reach), other_starts=instance.other_starts)

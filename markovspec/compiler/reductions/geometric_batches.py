@@ -15,13 +15,15 @@ from markovspec.compiler.batches.series import series
 from markovspec.compiler.evaluation.arrays import values
 from markovspec.compiler.evaluation.breakpoints import FARTHEST, Breakpoints, degree
 from markovspec.compiler.levels.state_space import StateSpace
+from markovspec.compiler.reductions.reduction import DraftRule
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.transitions import Transitions
-from markovspec.language.declaration import Declaration, Range, Rule
+from markovspec.core.model import CoreInstance, CoreModel, CoreRule
+from markovspec.language.binding import bind
 from markovspec.language.expressions import tree
 from markovspec.language.expressions.exact import evaluate
 from markovspec.language.expressions.tree import Expr, Table
-from markovspec.language.instance import Instance, bind
+from markovspec.language.jumps import Range
 
 from .phase_type import check_guard
 from .reduction import Reduction, clock_guard, formula
@@ -29,7 +31,7 @@ from .reduction import Reduction, clock_guard, formula
 Jump = dict[str, Expr]  # variables, and their values after it
 
 
-def expand_batches(space: StateSpace, least: float) -> Declaration | None:
+def expand_batches(space: StateSpace, least: float) -> CoreModel | None:
     """The model with each geometric batch that can be taken step by step, and whose ratio is above
     `least`; None if it has none."""
     instance, reduction, found = space.instance, Reduction(space.instance), {}
@@ -37,7 +39,7 @@ def expand_batches(space: StateSpace, least: float) -> Declaration | None:
         if (
             rule.endless
             and space.open
-            and not instance.declared.memory
+            and not instance.model.memory
             and (ratio := _ratio(instance, rule, least))
             and (step := _step(space, reduction, number))
         ):
@@ -58,7 +60,7 @@ def expand_batches(space: StateSpace, least: float) -> Declaration | None:
             "table", tree.name(index), value=Table((2,), (bind(stop, {}), bind(ratio, {})))
         )
         when, do = formula("x == k", x=batch, k=code), (*step.items(), (batch.value, flag))
-        steps.append(Rule(reduction.name(f"{rule.name}_step"), when, chances, do, (more,)))
+        steps.append(DraftRule(reduction.name(f"{rule.name}_step"), when, chances, do, (more,)))
         reduction.rules[number] = replace(
             written,
             when=tree.split(written.when, "and", {k.name})[0],
@@ -70,7 +72,7 @@ def expand_batches(space: StateSpace, least: float) -> Declaration | None:
     return reduction.result()
 
 
-def _ratio(instance: Instance, rule: Rule, least: float) -> Expr | None:
+def _ratio(instance: CoreInstance, rule: CoreRule, least: float) -> Expr | None:
     """The ratio of each mass to the one before, if that is one constant."""
     k, (_, mass, guard) = rule.each[-1], mass_of(rule, frozenset(instance.names))
     if guard != tree.TRUE or mass.names != {k.name} or k.low.op != "num":

@@ -12,11 +12,13 @@ from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.actions import active_states
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.levels.state_space import StateSpace
+from markovspec.compiler.reductions.reduction import DraftRule
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import columns_of
-from markovspec.language.declaration import Declaration, Range, Rule
+from markovspec.core.model import CoreModel
 from markovspec.language.expressions import Expr, tree
+from markovspec.language.jumps import Range
 from markovspec.language.laws import Law, Phases
 
 from .reduction import Reduction, after_jump, assigning, choice, clock_guard, formula, is_kept
@@ -38,7 +40,7 @@ def phases_of(reduction: Reduction, after: object) -> Phases[Expr]:
 
 def check_guard(space: StateSpace, reduction: Reduction, number: int) -> None:
     """Raise unless `clock_guard` holds just where the clock of this rule runs or is paused."""
-    instance, rule = space.instance, space.instance.declared.rules[number]
+    instance, rule = space.instance, reduction.rules[number]
     if rule.indices & rule.when.names:
         with FLOATS.context():
             chain = space.window or explore(instance, TruncationSettings(caps=space.caps))
@@ -55,11 +57,11 @@ def check_guard(space: StateSpace, reduction: Reduction, number: int) -> None:
             )
 
 
-def expand_phases(space: StateSpace) -> Declaration:
+def expand_phases(space: StateSpace) -> CoreModel:
     """The model of `space` without clocks."""
     reduction = Reduction(space.instance)
     for clock in space.instance.clocks:
-        if not is_expandable(clock.law) or space.instance.declared.memory:
+        if not is_expandable(clock.law) or space.instance.model.memory:
             raise reduction.refusal(
                 reduction.rules[clock.rule],
                 "only a phase-type clock without an atom at zero, and with finitely many laws, can "
@@ -78,14 +80,14 @@ def expand_clocks(reduction: Reduction, which: Collection[int], stem: str = "") 
         )
 
 
-def _expand(reduction: Reduction, clock: Rule, stem: str) -> None:
+def _expand(reduction: Reduction, clock: DraftRule, stem: str) -> None:
     (entry, moves), runs = phases_of(reduction, clock.after), clock_guard(reduction, clock)
     order = len(entry)
 
     def by_phase(rates: dict[int, Expr], at: Expr) -> Expr:
         return reduction.lookup([rates.get(i, tree.ZERO) for i in range(order)], at)
 
-    def firing(rule: Rule, rate: Expr) -> Rule:
+    def firing(rule: DraftRule, rate: Expr) -> DraftRule:
         return replace(rule.unpaused(), rate=tree.times(rule.rate, rate), after=None)
 
     if order == 1:
@@ -126,10 +128,10 @@ def _expand(reduction: Reduction, clock: Rule, stem: str) -> None:
     running = replace(clock, when=runs).unpaused().when
     for step in sorted({j - i for i, j, _ in moves if j < order}):
         rate = by_phase({i: rate for i, j, rate in moves if j - i == step and j < order}, phase)
-        move = Rule(reduction.name(f"{clock.name}_moves"), running, rate)
+        move = DraftRule(reduction.name(f"{clock.name}_moves"), running, rate)
         rules.append(assigning(move, {phase: Expr("add", phase, tree.num(step))}))
     reduction.rules = rules
     if undrawn:
         instant = formula("x == k", x=phase, k=order)
-        draw = Rule(reduction.name(f"{clock.name}_starts"), instant, chance, each=(index,))
+        draw = DraftRule(reduction.name(f"{clock.name}_starts"), instant, chance, each=(index,))
         reduction.interrupt(instant, [assigning(draw, {phase: drawn})])

@@ -1,23 +1,289 @@
-"""Rewriting a model in simpler terms.
+"""The work bench on which a model's rules are rewritten into simpler ones.
 
-A reduced model keeps the parameters, measures and variables of the user's, and adds variables after
-them. So a question about the state means the same in both. A rule of the user's fires whenever a
-reduced rule of the same name does; rules that only move the added variables have new names.
-Parameters stay names, so the reduced rules serve symbolic work too.
+A reduction is the method of supplementary variables, done on the rules: it adds variables after
+the user's (a phase, an age, a count) and replaces rules by simpler ones that move them too. A
+`Reduction` holds the rules while that goes on. It is opened on a declared model, or on a core model
+that is to be reduced further, and closed into a core model.
+
+Parameters stay names throughout, so the reduced rules serve formulas too. Where a rewriting rests
+on a parameter's present value, such as the order of an Erlang law, the parameter is *pinned*.
 """
+
+from __future__ import annotations
 
 import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 
+from markovspec.core.model import (
+    Complaint,
+    CoreInstance,
+    CoreModel,
+    CoreRule,
+    UserTerms,
+    UserTime,
+)
+from markovspec.core.source import Source
 from markovspec.errors import ModelError
-from markovspec.language.declaration import Complaint, Declaration, Range, Rule
+from markovspec.language.binding import (
+    Constants,
+    bind,
+    bind_box,
+    bind_law,
+    check_assumptions,
+    check_restarts,
+    resolve,
+)
+from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, Number, Table, evaluate, parse, tree
-from markovspec.language.instance import Instance, bind, bind_law
-from markovspec.language.laws import Law
+from markovspec.language.jumps import GuardedJump, Range
+from markovspec.language.laws import SUM_TOLERANCE, Law
+from markovspec.language.scope import Scope
+
+Ends = dict[str, tuple[int, int | None]]  # for each name, its least value and its largest or None
 
 _parsed = functools.lru_cache(maxsize=None)(parse)
+
+
+@dataclass(frozen=True)
+class DraftRule(Rule):
+    """A rule on the bench. It may still have a pause or copies, which the reductions remove."""
+
+    complaint: Complaint | None = None  # what it means if the rate is negative
+
+
+class Reduction:
+    """A model whose `rules` are being rewritten, at given values of its parameters."""
+
+    def __init__(self, start: Source | CoreInstance) -> None:
+        if isinstance(start, Source):
+            self.constants = resolve(start)
+            check_assumptions(start, self.constants)
+            self.box = bind_box(start, self.constants)
+            check_restarts(start, start.rules)
+            self.model = _without_rules(start)
+            self.rules = [DraftRule(**_values(rule, Rule)) for rule in start.rules]
+        else:
+            self.constants = dict(start.constants)
+            self.box = bind_box(start.model, self.constants)
+            self.model = start.model  # all but its rules stays up to date
+            self.rules = _drafts(start.model.rules)
+        self._taken = {*self.constants, *self.model.names, *self.model.measures}
+        self._taken.update(*({rule.name, *rule.indices} for rule in self.rules))
+
+    @property
+    def declared(self) -> CoreModel:  # COMPAT: reduction.declared -> reduction.model
+        return self.model
+
+    @declared.setter
+    def declared(self, model: CoreModel) -> None:
+        self.model = model
+
+    @property
+    def start(self) -> dict[str, int]:
+        """The start state, by the names of the variables."""
+        return dict(zip(self.box.names, self.box.start, strict=True))
+
+    @property
+    def ends(self) -> Ends:
+        """The ranges of the variables."""
+        return dict(zip(self.box.names, zip(self.box.low, self.box.high, strict=True), strict=True))
+
+    def name(self, stem: str) -> str:
+        """A name that means nothing in the model yet: `stem`, or else `stem_2` and so on."""
+        stem = stem if stem.isidentifier() else "clock"
+        candidates = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
+        name = next(name for name in candidates if name not in self._taken)
+        self._taken.add(name)
+        return name
+
+    def variable(self, stem: str, high: Expr | None, start: int = 0) -> Expr:
+        """Add a variable with the range 0..`high`, and return its name as an expression."""
+        name = self.name(stem)
+        self.model = replace(
+            self.model,
+            variables=(*self.model.variables, Range(name, tree.ZERO, high)),
+            start={**self.model.start, name: tree.num(start)},
+        )
+        self.box = bind_box(self.model, self.constants)
+        return tree.name(name)
+
+    def parameter(self, stem: str, default: Expr | Table) -> str:
+        """Add a parameter, and return its name."""
+        name = self.name(stem)
+        self.model = replace(self.model, parameters={**self.model.parameters, name: default})
+        if isinstance(default, Table):
+            self.constants[name] = Table(default.shape, tuple(map(self.bound, default.entries)))
+        else:
+            self.constants[name] = self.bound(default)
+        return name
+
+    def lookup(self, values: Sequence[Expr], index: Expr) -> Expr:
+        """An expression for `values[index]`."""
+        if len(set(values)) == 1:
+            return values[0]
+        if list(values) == list(map(tree.num, range(len(values)))):
+            return index
+        if all(value.names <= self.model.parameters.keys() for value in values):
+            table = self.parameter("table", Table((len(values),), tuple(values)))
+            return Expr("index", index, value=table)
+        cases = [
+            formula("value if index == number else 0", value=value, index=index, number=number)
+            for number, value in enumerate(values)
+        ]
+        return tree.join("add", cases)
+
+    def bound(self, expr: Expr) -> Expr:
+        """`expr` with the present values for its parameters."""
+        return bind(expr, self.constants)
+
+    def value(self, expr: Expr) -> Number:
+        """The value of `expr` in the start state."""
+        return evaluate(self.bound(expr), self.start)
+
+    def reads_state(self, expr: Expr) -> bool:
+        return not expr.names.isdisjoint(self.box.names)
+
+    def pin(self, names: Iterable[str]) -> None:
+        """Note that the reduced rules hold only for the present values of these parameters."""
+        parameters = self.model.parameters
+        pinned = set(self.model.shaping)
+        pending = list(names)
+        while pending:
+            name = pending.pop()
+            if name in parameters and name not in pinned:
+                pinned.add(name)
+                for entry in tree.entries(parameters[name]):  # and those that its default uses
+                    pending += entry.names
+        if pinned != self.model.shaping:
+            self.model = replace(self.model, shaping=frozenset(pinned))
+
+    def constants_of(self, names: Iterable[str]) -> Constants:
+        """The present values of those of `names` that are parameters."""
+        return {name: self.constants[name] for name in names if name in self.constants}
+
+    def law(self, after: object) -> Law:
+        """A law with names in its arguments, but for the parameters that give it its shape."""
+        arrays = {
+            name: default
+            for name, default in self.model.parameters.items()
+            if isinstance(default, Table)
+        }
+        law = bind_law(after, arrays)
+        self.pin(law.shaping)
+        shape = self.constants_of(law.shaping)
+        return law.mapped(lambda expr: bind(expr, shape))
+
+    def is_used(self, chance: Expr) -> bool:
+        """Can a probability or a rate be above zero? If it cannot, its parameter is pinned."""
+        if self.bound(chance).names:
+            return True
+        # A difference of floats, such as 1 - 3 * (1/3), may miss zero by a rounding error.
+        noise = SUM_TOLERANCE if chance.op in ("add", "neg") else 0
+        if self.value(chance) > noise:
+            return True
+        if len(chance.names) == 1:
+            self.pin(chance.names)
+        return False
+
+    def refusal(self, rule: GuardedJump, text: str) -> ModelError:
+        """The error that says `text` of a rule."""
+        place = self.model.place(f'rule "{rule.name}"')
+        return ModelError(f"{place}: {text}")
+
+    def forbid(self, rule: Rule, where: Expr, text: str, value: Expr = tree.ZERO) -> DraftRule:
+        """A rule that reports a fault of `rule` in any reachable state in which `where` holds."""
+        complaint = Complaint(rule.name, text, value)
+        return DraftRule(self.name("check"), where, tree.num(-1), complaint=complaint)
+
+    def interrupt(self, instant: Expr, meanwhile: Iterable[DraftRule]) -> None:
+        """Where `instant` holds, no time passes: clocks wait, and only `meanwhile` fire."""
+        waiting = [
+            replace(rule, when=tree.both(Expr("not", instant), rule.when))
+            if rule.after is None
+            else replace(rule, pause=either(instant, rule.pause))
+            for rule in self.rules
+        ]
+        self.rules = [*waiting, *meanwhile]
+        self.model = replace(self.model, instant=either(instant, self.model.instant))
+
+    def result(self) -> CoreModel:
+        """The core model with the rules as they now stand."""
+        return replace(self.model, rules=_core_rules(self.rules))
+
+    def instance(self) -> CoreInstance:
+        """The `result` at the present values."""
+        model = self.result()
+        if not model.parameters.keys() <= self.constants.keys():  # COMPAT: use .parameter()
+            return model.bound()
+        return model.bound_to(self.constants, self.box)
+
+
+def _values(record: object, kind: type) -> dict:
+    """The fields that a dataclass has from its base class `kind`, by name."""
+    return {field.name: getattr(record, field.name) for field in fields(kind)}
+
+
+def _without_rules(source: Source) -> CoreModel:
+    """The core model that a reduction starts from: the user's names, and the map back to them."""
+    aging = frozenset(
+        name
+        for name, law in source.clock_laws.items()
+        if not source.slotted and getattr(law, "value", "") != "exponential"
+    )
+    time = UserTime(True, max(len(source.rules), 1)) if source.slotted else UserTime()
+    user = UserTerms(tuple(source.names), tuple(source.rule_names), aging, time, source)
+    return CoreModel(**_values(source, Scope), rules=(), user=user)
+
+
+def _core_rules(drafts: Sequence[DraftRule]) -> tuple[CoreRule, ...]:
+    """The rules in their core form, in which a pause is a guard and a loop that holds the clock.
+
+    The loops come last, and the guard of each is always `guard and pause`; see `_drafts`.
+    """
+    clocks = {draft.name for draft in drafts if draft.after is not None}
+    rules = []
+    loops = []
+    for number, draft in enumerate(drafts):
+        rule = CoreRule(
+            draft.name,
+            draft.unpaused().when,
+            draft.rate,
+            draft.do,
+            draft.each,
+            draft.after,
+            restart=tuple(name for name in draft.restart if name in clocks),
+            noun=draft.noun,
+            counts_slots=draft.slotted and draft.after is not None,
+            complaint=getattr(draft, "complaint", None),  # COMPAT: Rule(...) -> DraftRule(...)
+            slotted=draft.slotted,
+        )
+        rules.append(rule)
+        if draft.pause is not None:
+            paused = Expr("and", draft.when, draft.pause)
+            # The blank keeps the loop's name apart from all of the user's.
+            loop = CoreRule(f" {draft.name}", paused, draft.rate, each=draft.each, holds=number)
+            loops.append(loop)
+    return (*rules, *loops)
+
+
+def _drafts(rules: Sequence[CoreRule]) -> list[DraftRule]:
+    """Core rules put back on the bench: the inverse of `_core_rules`."""
+    drafts = [
+        DraftRule(
+            **_values(rule, GuardedJump),
+            slotted=rule.counts_slots or rule.noun == "probability",
+            complaint=rule.complaint,
+        )
+        for rule in rules
+        if rule.holds is None
+    ]
+    for loop in rules:
+        if loop.holds is not None:
+            guard, pause = loop.when.args
+            drafts[loop.holds] = replace(drafts[loop.holds], when=guard, pause=pause)
+    return drafts
 
 
 def formula(text: str, **parts: Expr | int) -> Expr:
@@ -29,163 +295,54 @@ def formula(text: str, **parts: Expr | int) -> Expr:
 
 def choice(test: Expr, yes: Expr, no: Expr) -> Expr:
     """`yes if test else no`, or only the one that is plainly chosen."""
-    if test.op == "bool" or yes == no:
-        return yes if test == tree.TRUE else no
+    if test == tree.TRUE:
+        return yes
+    if test == tree.FALSE or yes == no:
+        return no
     return Expr("if", test, yes, no)
 
 
-def after_jump(expr: Expr, rule: Rule) -> Expr:
+def either(*conditions: Expr | None) -> Expr:
+    """The disjunction of those conditions that are not None."""
+    return tree.join("or", [condition for condition in conditions if condition is not None])
+
+
+def after_jump(expr: Expr, rule: GuardedJump) -> Expr:
     """The value that `expr` has after the rule's jump, in terms of the state before it."""
     moved = expr.substitute(dict(rule.do))
     return moved if moved.names else bind(moved, {})
 
 
-class Reduction:
-    """Collects what is added to the model of `instance`, whose `rules` are rewritten in turn."""
-
-    def __init__(self, instance: Instance) -> None:
-        self.instance, self.declared = instance, instance.declared
-        self.rules = [rule for rule in self.declared.rules if rule.holds is None]
-        self._taken = {*self.declared.parameters, *self.declared.names, *self.declared.measures}
-        self._taken.update(self.declared.labels, *({r.name, *r.indices} for r in self.rules))
-        self.constants = dict(instance.constants)
-        self.start = dict(zip(instance.names, instance.start, strict=True))
-
-    def name(self, stem: str) -> str:
-        """A name that means nothing in the model yet."""
-        stem = stem if stem.isidentifier() else "clock"
-        names = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
-        self._taken.add(name := next(name for name in names if name not in self._taken))
-        return name
-
-    def variable(self, stem: str, high: Expr | None, start: int = 0) -> Expr:
-        """A new variable from 0 to `high`."""
-        name, declared = self.name(stem), self.declared
-        self.declared = replace(
-            declared,
-            variables=(*declared.variables, Range(name, tree.ZERO, high)),
-            start={**declared.start, name: tree.num(start)},
-        )
-        self.start[name] = start
-        return tree.name(name)
-
-    def lookup(self, values: Sequence[Expr], index: Expr) -> Expr:
-        """An expression for `values[index]`."""
-        if len(set(values)) == 1:
-            return values[0]
-        if list(values) == list(map(tree.num, range(len(values)))):
-            return index
-        if not all(value.names <= self.declared.parameters.keys() for value in values):
-            cases = (formula("x if i == k else 0", x=x, i=index, k=k) for k, x in enumerate(values))
-            return tree.join("add", list(cases))
-        name, table = self.name("table"), Table((len(values),), tuple(values))
-        self.declared = replace(self.declared, parameters={**self.declared.parameters, name: table})
-        self.constants[name] = Table(table.shape, tuple(map(self.bound, values)))
-        return Expr("index", index, value=name)
-
-    def bound(self, expr: Expr) -> Expr:
-        return bind(expr, self.constants)
-
-    def value(self, expr: Expr) -> Number:
-        """The value in the start state."""
-        return evaluate(self.bound(expr), self.start)
-
-    def pin(self, names: Iterable[str]) -> None:
-        """Note that the reduced rules hold only for the present values of these parameters."""
-        parameters, pending = self.declared.parameters, list(names)
-        while pending:
-            if (name := pending.pop()) in parameters and name not in self.declared.shaping:
-                self.declared = replace(self.declared, shaping=self.declared.shaping | {name})
-                pending += (x for entry in tree.entries(parameters[name]) for x in entry.names)
-
-    def law(self, after: object) -> Law:
-        """A law with names in its arguments, but for the parameters that give it its shape."""
-        tables = {k: v for k, v in self.declared.parameters.items() if isinstance(v, Table)}
-        law = bind_law(after, tables)
-        self.pin(law.shaping)
-        known = {k: v for k, v in self.instance.constants.items() if k in law.shaping}
-        return law.mapped(lambda expr: bind(expr, known))
-
-    def is_used(self, chance: Expr) -> bool:
-        """Is a probability or a rate above zero? If not, its parameters are pinned."""
-        if self.bound(chance).names or self.value(chance) > 1e-12 * (chance.op in ("add", "neg")):
-            return True
-        self.pin(chance.names if len(chance.names) == 1 else ())
-        return False
-
-    def refusal(self, rule: Rule, text: str) -> ModelError:
-        place = self.declared.place(f'rule "{rule.name}"')
-        return ModelError(f"{place}: {text}")
-
-    def forbid(self, rule: Rule, where: Expr, text: str, value: Expr = tree.ZERO) -> Rule:
-        """A rule that is a fault of `rule` in any reachable state in which `where` holds."""
-        complaint = Complaint(rule.name, text, value)
-        return Rule(self.name("check"), where, tree.num(-1), complaint=complaint)
-
-    def interrupt(self, instant: Expr, meanwhile: Iterable[Rule]) -> None:
-        """Where `instant` holds, only the rules `meanwhile` fire, and no time passes."""
-        waiting = [
-            replace(rule, when=tree.both(Expr("not", instant), rule.when))
-            if rule.after is None
-            else replace(rule, pause=either(instant, rule.pause))
-            for rule in self.rules
-        ]
-        self.rules = [*waiting, *meanwhile]
-        self.declared = replace(self.declared, instant=either(instant, self.declared.instant))
-
-    def result(self) -> Declaration:
-        clocks = {rule.name for rule in self.rules if rule.after is not None}
-        rules = (replace(r, restart=tuple(x for x in r.restart if x in clocks)) for r in self.rules)
-        original = self.declared.original or self.instance.declared
-        return replace(self.declared, rules=tuple(rules), original=original)
-
-
-def either(*conditions: Expr | None) -> Expr:
-    return tree.join("or", [condition for condition in conditions if condition is not None])
-
-
-def assigning(rule: Rule, values: Mapping[Expr, Expr]) -> Rule:
+def assigning(rule: DraftRule, values: Mapping[Expr, Expr]) -> DraftRule:
     """The rule with further assignments, apart from those that change nothing."""
-    added = ((name.value, value) for name, value in values.items() if value != name)
+    added = ((variable.value, value) for variable, value in values.items() if value != variable)
     return replace(rule, do=(*rule.do, *added))
 
 
 def clock_guard(reduction: Reduction, rule: Rule) -> Expr:
-    """The condition that some member of a rule's family passes its guard.
+    """The condition under which a rule's clock runs or is paused, without the rule's indices.
 
-    For an index without constant ends, the members at its ends stand for all.
+    That is where some member of its family passes the guard. For an index whose ends depend on the
+    state, the members at its ends stand for all; `phase_type.check_guard` tests that.
     """
     runs = rule.when
     for index in reversed(rule.each):
-        ends, members = list(map(reduction.bound, index.ends)), index.ends
-        free, own = tree.split(runs, "and", {index.name})
-        if own != tree.TRUE and len(ends) == 2 and ends[0].op == ends[1].op == "num":
+        without_index, with_index = tree.split(runs, "and", {index.name})
+        ends = list(map(reduction.bound, index.ends))
+        has_constant_ends = len(ends) == 2 and ends[0].op == ends[1].op == "num"
+        members = index.ends
+        if with_index != tree.TRUE and has_constant_ends:
             members = [tree.num(k) for k in range(int(ends[0].value), int(ends[1].value) + 1)]
             reduction.pin(name for end in index.ends for name in end.names)
-        cases = list(dict.fromkeys(own.substitute({index.name: member}) for member in members))
-        filled = [Expr("le", *index.ends)] if len(ends) == 2 else []
-        runs = tree.both(free, *filled, tree.join("or", cases))
+        cases = dict.fromkeys(with_index.substitute({index.name: member}) for member in members)
+        is_not_empty = Expr("le", *index.ends) if len(ends) == 2 else tree.TRUE
+        runs = tree.both(without_index, is_not_empty, tree.join("or", list(cases)))
     return runs
 
 
 def is_kept(runs: Expr, clock: Rule, rule: Rule) -> Expr:
-    """Does a clock, whose guard is `runs`, keep its age over a jump by `rule`?"""
+    """The condition that a clock, whose guard is `runs`, keeps its age over a jump by `rule`."""
     goes_on = after_jump(runs, rule)
     if rule.resets(clock) or goes_on == tree.FALSE:
         return tree.FALSE
     return runs if goes_on == runs else tree.both(runs, goes_on)
-
-
-def with_holds(declared: Declaration) -> Declaration:
-    """The model with a loop in each state in which a clock is paused, so that edges show that."""
-    rules = [rule for rule in declared.rules if rule.holds is None]
-    loops = [
-        Rule(f" {rule.name}", tree.both(rule.when, rule.pause), rule.rate, (), rule.each, holds=k)
-        for k, rule in enumerate(rules)
-        if rule.pause is not None
-    ]
-    return (
-        replace(declared, rules=(*rules, *loops))
-        if loops or rules != list(declared.rules)
-        else declared
-    )

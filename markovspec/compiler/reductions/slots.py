@@ -14,13 +14,15 @@ import itertools
 from dataclasses import replace
 
 from markovspec.compiler.batches.series import INFINITE, series
-from markovspec.language.declaration import Complaint, Declaration, Range, Rule
+from markovspec.compiler.reductions.reduction import DraftRule
+from markovspec.core.model import Complaint, CoreModel
 from markovspec.language.expressions import Expr, is_rational, tree
 from markovspec.language.expressions.tree import Table
+from markovspec.language.jumps import Range
 from markovspec.language.laws import SUM_TOLERANCE
 
 from .reduction import Reduction, after_jump, assigning, choice, clock_guard, either, formula
-from .values import Box, box_of, extremes
+from .values import Box, extremes
 
 
 def take_turns(reduction: Reduction) -> None:
@@ -30,7 +32,7 @@ def take_turns(reduction: Reduction) -> None:
     groups = [list(group) for _, group in itertools.groupby(rules, lambda rule: rule.name)]
     passes = [_passing(reduction, group, checks) for group in groups]
     for group in groups:
-        if group[0].after is not None and group[0].name not in reduction.declared.whole:
+        if group[0].after is not None and group[0].name not in reduction.model.user.source.whole:
             _count_age(reduction, group, groups, passes)
     turn, reduction.rules = reduction.variable("turn", tree.num(max(len(groups) - 1, 0))), checks
     for number, group in enumerate(groups):
@@ -41,15 +43,15 @@ def take_turns(reduction: Reduction) -> None:
             else:
                 rule = replace(rule, pause=either(Expr("not", own), rule.pause))
             reduction.rules.append(assigning(rule, {turn: tree.num((number + 1) % len(groups))}))
-    reduction.declared = replace(reduction.declared, instant=formula("x != 0", x=turn))
+    reduction.model = replace(reduction.model, instant=formula("x != 0", x=turn))
 
 
-def turns(declared: Declaration) -> int:
+def turns(declared: CoreModel) -> int:
     """The states that a reduced model passes in a unit of time, if it is slotted; otherwise 1."""
-    return max(len((declared.original or declared).rules), 1) if declared.slotted else 1
+    return declared.time.turns  # COMPAT
 
 
-def _passing(reduction: Reduction, group: list[Rule], checks: list[Rule]) -> Rule:
+def _passing(reduction: Reduction, group: list[DraftRule], checks: list[DraftRule]) -> DraftRule:
     """The rule by which a turn passes without a firing."""
     rule, rest = group[0], tree.ONE
     if rule.after is None:
@@ -62,13 +64,16 @@ def _passing(reduction: Reduction, group: list[Rule], checks: list[Rule]) -> Rul
             checks.append(reduction.forbid(own, wrong, text, tree.minus(tree.ONE, gap)))
     text = "the probabilities sum to {}, which is above 1."
     complaint = Complaint(rule.name, text, tree.minus(tree.ONE, rest))
-    return Rule(
+    return DraftRule(
         reduction.name(f"{rule.name}_waits"), tree.TRUE, rest, slotted=True, complaint=complaint
     )
 
 
 def _count_age(
-    reduction: Reduction, group: list[Rule], groups: list[list[Rule]], passes: list[Rule]
+    reduction: Reduction,
+    group: list[DraftRule],
+    groups: list[list[DraftRule]],
+    passes: list[DraftRule],
 ) -> None:
     """Rewrite, in place, the cases of one clock and all rules that end its time."""
     clock, place = group[0], next(k for k, own in enumerate(groups) if own is group)
@@ -100,9 +105,9 @@ def _count_age(
                 rules[number] = assigning(rule, {age: choice(goes_on, age, tree.ZERO)})
 
 
-def _rest(reduction: Reduction, rule: Rule) -> Expr:
+def _rest(reduction: Reduction, rule: DraftRule) -> Expr:
     """The probability that no member of a family fires."""
-    box, when, total = dict(box_of(reduction.instance)), rule.when, rule.rate
+    box, when, total = dict(reduction.ends), rule.when, rule.rate
     for index in rule.each:
         low, *high = (extremes(reduction.bound(end), box) for end in index.ends)
         box[index.name] = low[0] if low else 0, high[0][1] if low and high and high[0] else None
@@ -125,7 +130,7 @@ def _rest(reduction: Reduction, rule: Rule) -> Expr:
 
 
 def _has_symbols(reduction: Reduction, expr: Expr) -> bool:
-    return any(x.op == "name" and x.value in reduction.declared.parameters for x in expr.walk())
+    return any(x.op == "name" and x.value in reduction.model.parameters for x in expr.walk())
 
 
 def _complement(factors: list[Expr]) -> Expr:
@@ -142,7 +147,7 @@ def _complement(factors: list[Expr]) -> Expr:
     return tree.ZERO if set(factors) <= {tree.ONE} else tree.minus(tree.ONE, tree.times(*factors))
 
 
-def _sum(reduction: Reduction, rule: Rule, mass: Expr, index: Range, box: Box) -> Expr:
+def _sum(reduction: Reduction, rule: DraftRule, mass: Expr, index: Range, box: Box) -> Expr:
     """The sum of `mass` over an index, as an expression."""
     k, (low, high) = tree.name(index.name), box[index.name]
     fixed = reduction.bound(index.low).op == "num"
@@ -176,7 +181,7 @@ def _sum(reduction: Reduction, rule: Rule, mass: Expr, index: Range, box: Box) -
                 *index.ends,
                 *(
                     v.high
-                    for v in reduction.declared.variables
+                    for v in reduction.model.variables
                     if v.high and v.name in index.high.names
                 ),
             )
@@ -205,7 +210,7 @@ def _snapped(reduction: Reduction, total: Expr) -> Expr:
     """1 for a sum of numbers that is 1, or for any sum that misses 1 only by a rounding error."""
     if reduction.bound(total).names or abs(reduction.value(total) - 1) > SUM_TOLERANCE:
         return total
-    tables = (reduction.declared.parameters[name] for name in total.names)
+    tables = (reduction.model.parameters[name] for name in total.names)
     if reduction.value(total) == 1 and not all(
         isinstance(x, Table) and not any(e.names for e in x.entries) for x in tables
     ):

@@ -7,23 +7,24 @@ each value up to a `reach`, which the truncation sets.
 
 from dataclasses import replace
 
+from markovspec.compiler.reductions.reduction import DraftRule
 from markovspec.errors import ModelError
-from markovspec.language.declaration import Rule
+from markovspec.language.binding import Constants, bind, bind_law
 from markovspec.language.expressions import Expr, tree
-from markovspec.language.instance import Constants, bind, bind_law
 from markovspec.support.limits import require
 
 from .reduction import Reduction, after_jump, assigning, choice, clock_guard, formula, is_kept
-from .values import box_of, grid, settled_box
+from .values import grid, settled_box
 
+FIRST_REACH = 16
 FAR = 2**20  # the law at this value stands for all beyond the reach
 
 
-def reads_state(reduction: Reduction, rule: Rule) -> bool:
+def reads_state(reduction: Reduction, rule: DraftRule) -> bool:
     return isinstance(rule.after, Expr) and bool(rule.after.names & reduction.start.keys())
 
 
-def possible_laws(reduction: Reduction, rule: Rule) -> tuple[list[Expr], Expr] | None:
+def possible_laws(reduction: Reduction, rule: DraftRule) -> tuple[list[Expr], Expr] | None:
     """The laws that a rule's `after` can be, and the number of the one that holds in a state.
 
     None if they are infinitely many.
@@ -36,11 +37,9 @@ def possible_laws(reduction: Reduction, rule: Rule) -> tuple[list[Expr], Expr] |
         return expr.with_args(list(map(with_switches, expr.args)))
 
     call = with_switches(rule.after)
-    box = box_of(reduction.instance) | dict.fromkeys(tests.values(), (0, 1))
+    box = reduction.ends | dict.fromkeys(tests.values(), (0, 1))
     entries = [
-        x
-        for arg in bind_law(call, reduction.instance.constants).arguments
-        for x in tree.entries(arg)
+        x for arg in bind_law(call, reduction.constants).arguments for x in tree.entries(arg)
     ]
     if (finite := settled_box(entries, box)) is None:
         return None
@@ -52,9 +51,7 @@ def possible_laws(reduction: Reduction, rule: Rule) -> tuple[list[Expr], Expr] |
         stride *= high - low + 1
     steps = (node for node in call.walk() if node.op in ("min", "max", "abs"))
     reduction.pin(name for node in steps if node.names & box.keys() for name in node.names)
-    pinned = {
-        k: v for k, v in reduction.instance.constants.items() if k in reduction.declared.shaping
-    }
+    pinned = {k: v for k, v in reduction.constants.items() if k in reduction.model.shaping}
     require("expression", stride, "The number of laws of a clock")
     columns, numbers, index = grid(finite), dict[Expr, int](), []
     for row in range(stride):
@@ -72,7 +69,7 @@ def _folded(argument: Expr, pinned: Constants) -> Expr:
 def law_fault(reduction: Reduction, law: Expr) -> str:
     """What is wrong with the arguments of a law; or nothing."""
     try:
-        bind_law(law, reduction.instance.constants).check_for(reduction.declared.slotted)
+        bind_law(law, reduction.constants).check_for(reduction.model.time.is_discrete)
     except ModelError as error:
         return str(error).replace("{}", "")
     return ""
@@ -88,7 +85,7 @@ def split_laws(reduction: Reduction, reach: int) -> None:
         first = int(reduction.value(choice(runs, which, tree.ZERO)))
         memory = reduction.variable(f"{name}_law", high, first)
         if not found:
-            reduction.declared = replace(reduction.declared, memory=memory.value)
+            reduction.model = replace(reduction.model, memory=memory.value)
         rules = []
         for rule in reduction.rules:
             if rule.resets(clock) or after_jump(runs, rule) != runs:
@@ -107,15 +104,15 @@ def split_laws(reduction: Reduction, reach: int) -> None:
         reduction.rules = rules
 
 
-def _laws_up_to(reduction: Reduction, clock: Rule, reach: int) -> tuple[list[Expr], Expr]:
-    names, declared = sorted(clock.after.names & reduction.start.keys()), reduction.declared
-    if len(names) > 1 or declared.memory or declared.slotted:
+def _laws_up_to(reduction: Reduction, clock: DraftRule, reach: int) -> tuple[list[Expr], Expr]:
+    names, declared = sorted(clock.after.names & reduction.start.keys()), reduction.model
+    if len(names) > 1 or declared.memory or declared.time.is_discrete:
         raise reduction.refusal(
             clock,
             "its law keeps changing as a variable grows. That can be computed in continuous time, "
             "for one law that reads one variable.\nLet it settle, as with min(n, 50), or simulate.",
         )
-    low = box_of(reduction.instance)[names[0]][0]
+    low = reduction.ends[names[0]][0]
     require("expression", 20 * reach, "The number of laws of a clock")
     laws = [clock.after.substitute({names[0]: tree.num(low + k)}) for k in (*range(reach + 1), FAR)]
     return laws, tree.minus(tree.name(names[0]), tree.num(low))

@@ -6,15 +6,15 @@ import numpy as np
 
 from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.evaluation.breakpoints import Breakpoints, degree
+from markovspec.core.model import CoreInstance
 from markovspec.language.expressions import Expr
-from markovspec.language.instance import Instance
 from markovspec.support.limits import require
 from markovspec_backends import Array
 
 Box = Mapping[str, tuple[int, int | None]]  # name -> its ends
 
 
-def box_of(instance: Instance) -> dict[str, tuple[int, int | None]]:
+def box_of(instance: CoreInstance) -> dict[str, tuple[int, int | None]]:
     return dict(zip(instance.names, zip(instance.low, instance.high, strict=True), strict=True))
 
 

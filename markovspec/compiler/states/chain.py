@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from markovspec.compiler.evaluation.arrays import spread
+from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
-from markovspec.language.instance import Instance, bind
+from markovspec.language.binding import bind
 from markovspec.solvers.graphs.graph import Graph
 from markovspec_backends import Array, Backend, Float64, Number
 
@@ -26,7 +27,7 @@ class Chain:
     The other states are those just outside. The rate of an edge of a clock is its weight.
     """
 
-    instance: Instance
+    instance: CoreInstance
     states: Array
     inside: int
     graph: Graph
@@ -62,7 +63,7 @@ class Chain:
         totals = backend.sum_by(group, graph.rate, graph.size * count)
         return (graph.rate[self.lossy] / totals[group[self.lossy]]).max()
 
-    def with_rates(self, instance: Instance, rate: Array) -> Chain:
+    def with_rates(self, instance: CoreInstance, rate: Array) -> Chain:
         graph = Graph(self.graph.size, self.graph.source, self.graph.target, rate)
         return Chain(instance, self.states, self.inside, graph, self.rule, self.lossy)
 
@@ -100,10 +101,10 @@ class Chain:
         return chain, undone[edges]
 
 
-def is_instant(instance: Instance, states: Array) -> Array:
-    if instance.declared.instant is None:
+def is_instant(instance: CoreInstance, states: Array) -> Array:
+    if instance.model.instant is None:
         return np.zeros(len(states), dtype=bool)
-    condition = bind(instance.declared.instant, instance.constants)
+    condition = bind(instance.model.instant, instance.constants)
     return spread(condition, columns_of(instance, states), len(states)) != 0
 
 
@@ -118,7 +119,7 @@ def closed_class(chain: Chain, graph: Graph | None = None, state: Array | None =
 
 def two_classes(chain: Chain, rows: list[int]) -> ModelError:
     first, second = (chain.instance.spell(chain.states[row]) for row in rows)
-    place = chain.instance.declared.place("the chain")
+    place = chain.instance.model.place("the chain")
     return ModelError(
         f"{place} has more than one closed class, so no single stationary distribution: "
         f"state {first} is in one, and state {second} in another.\n"

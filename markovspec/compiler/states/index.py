@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from markovspec.language.instance import Instance
+from markovspec.core.model import CoreInstance
 from markovspec_backends import Array
 
 
@@ -68,7 +68,7 @@ def unique_states(states: Array) -> tuple[Array, Array]:
     return states[first], place
 
 
-def lowered(instance: Instance, states: Array, places: Iterable[int]) -> Array:
+def lowered(instance: CoreInstance, states: Array, places: Iterable[int]) -> Array:
     """The distinct states that are left once these variables are at their low ends."""
     states = states.copy()
     for place in places:

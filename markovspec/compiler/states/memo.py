@@ -9,9 +9,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
-from markovspec.language.declaration import Rule
+from markovspec.core.model import CoreInstance, CoreRule
 from markovspec.language.expressions import Expr, Table, tree
-from markovspec.language.instance import Instance
 from markovspec.support.limits import limits
 
 Found = TypeVar("Found")
@@ -34,14 +33,14 @@ def _unscaled(rate: Expr, tables: bool) -> Expr:
     return tree.join("mul", factors)
 
 
-def rule_skeleton(rule: Rule) -> Rule:
+def rule_skeleton(rule: CoreRule) -> CoreRule:
     """The rule without its law, or without the positive constant factors of its rate."""
     if rule.after is not None:
         return replace(rule, after=tree.TRUE)
     return replace(rule, rate=_unscaled(rule.rate, tables=not rule.endless))
 
 
-def skeleton(instance: Instance) -> Hashable:
+def skeleton(instance: CoreInstance) -> Hashable:
     """A key for the instance. It holds the limits too, since they decide what may be explored."""
     bounds = tuple(getattr(limits, name) for name in limits.__slots__)
     rules = tuple(map(rule_skeleton, instance.rules))

@@ -7,9 +7,9 @@ import numpy as np
 
 from markovspec.compiler.batches.families import LOSSY, TruncationSettings
 from markovspec.compiler.evaluation.arrays import spread
+from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
 from markovspec.language.expressions import tree
-from markovspec.language.instance import Instance
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import visit_order
 from markovspec.support.limits import limits, require
@@ -28,7 +28,7 @@ EDGE_BYTES = 90  # at the peak of writing out and solving a chain
 class _Edges:
     """The edges out of `states`, collected batch by batch and kept in the order of the rules."""
 
-    def __init__(self, instance: Instance, states: Array) -> None:
+    def __init__(self, instance: CoreInstance, states: Array) -> None:
         self.instance, self.states, self.index = instance, states, Index(states)
         self.parts: list[list[tuple[Array, ...]]] = [[] for _ in instance.rules]
         self.outside, self.missed, self.count = [states[:0]], 0, 0
@@ -58,7 +58,9 @@ class _Edges:
         return Chain(self.instance, np.vstack([states, outside]), len(states), graph, rule, lossy)
 
 
-def assemble(instance: Instance, states: Array, firings: list[Firing], rates: list[Array]) -> Chain:
+def assemble(
+    instance: CoreInstance, states: Array, firings: list[Firing], rates: list[Array]
+) -> Chain:
     """The chain of these firings."""
     edges = _Edges(instance, states)
     edges.add(0, firings, rates)
@@ -66,7 +68,7 @@ def assemble(instance: Instance, states: Array, firings: list[Firing], rates: li
 
 
 def _write_out(
-    instance: Instance, states: Array, cut: TruncationSettings, backend: Backend
+    instance: CoreInstance, states: Array, cut: TruncationSettings, backend: Backend
 ) -> tuple[Chain, Array]:
     """The chain out of `states`, and a mask of those in which a rule has a fault."""
     edges, faulty, size = (
@@ -90,7 +92,9 @@ def _write_out(
     return edges.chain(), np.concatenate(faulty)
 
 
-def connect(instance: Instance, states: Array, cut: TruncationSettings, backend: Backend) -> Chain:
+def connect(
+    instance: CoreInstance, states: Array, cut: TruncationSettings, backend: Backend
+) -> Chain:
     """The chain out of `states`, all of which can be reached."""
     chain, faulty = _write_out(instance, states, cut, backend)
     if faulty.any():
@@ -98,7 +102,7 @@ def connect(instance: Instance, states: Array, cut: TruncationSettings, backend:
     return chain
 
 
-def explore(instance: Instance, cut: TruncationSettings, backend: Backend = FLOATS) -> Chain:
+def explore(instance: CoreInstance, cut: TruncationSettings, backend: Backend = FLOATS) -> Chain:
     """The chain on the states that the start reaches without passing `cut.caps`."""
     caps = cut.caps or (math.inf,) * len(instance.names)
     ends = zip(instance.high, caps, strict=True)
@@ -134,7 +138,7 @@ def explore(instance: Instance, cut: TruncationSettings, backend: Backend = FLOA
     return replace(chain, states=chain.states[reached], inside=inside, graph=graph)
 
 
-def _retired(instance: Instance, states: Array, cut: TruncationSettings) -> Array:
+def _retired(instance: CoreInstance, states: Array, cut: TruncationSettings) -> Array:
     return spread(cut.retired or tree.FALSE, columns_of(instance, states), len(states)) != 0
 
 
@@ -165,7 +169,7 @@ MOST_WAVES, LARGE = 4000, 500_000  # from here on, a box of few dimensions is ta
 
 
 def _breadth_first(
-    instance: Instance, cut: TruncationSettings, high: Array, volume: int
+    instance: CoreInstance, cut: TruncationSettings, high: Array, volume: int
 ) -> Array | None:
     """The reachable states, wave by wave; or None if trying the whole box is quicker."""
     low, rules = np.array(instance.low), max(len(instance.rules), 1)

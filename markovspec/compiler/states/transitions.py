@@ -18,10 +18,10 @@ from markovspec.compiler.batches.families import (
     write_out,
 )
 from markovspec.compiler.evaluation.arrays import numbers
+from markovspec.core.model import CoreInstance, CoreRule
 from markovspec.errors import ModelError
-from markovspec.language.declaration import Rule
+from markovspec.language.binding import LARGEST_INTEGER
 from markovspec.language.expressions import evaluate, show, tree
-from markovspec.language.instance import LARGEST_INTEGER, Instance
 from markovspec.language.laws import SUM_TOLERANCE
 from markovspec_backends import Array, Backend
 
@@ -55,7 +55,7 @@ class Firing:
         return np.broadcast_to(rate, len(rows))
 
 
-def columns_of(instance: Instance, states: Array) -> dict[str, Array]:
+def columns_of(instance: CoreInstance, states: Array) -> dict[str, Array]:
     return dict(zip(instance.names, np.ascontiguousarray(states.T, dtype=float), strict=True))
 
 
@@ -76,7 +76,7 @@ class Transitions:
     """What each rule does in each of `states`. A fault counts only once its state is reached."""
 
     def __init__(
-        self, instance: Instance, states: Array, cut: TruncationSettings, backend: Backend
+        self, instance: CoreInstance, states: Array, cut: TruncationSettings, backend: Backend
     ) -> None:
         self.instance, self.states = instance, states
         self._faults: list[tuple[Array, Callable[[int], str]]] = []
@@ -88,7 +88,7 @@ class Transitions:
             instance.high,
             states.tobytes(),
         )
-        for rule, declared in zip(instance.rules, instance.declared.rules, strict=True):
+        for rule, declared in zip(instance.rules, instance.model.rules, strict=True):
             self._rule, self._declared = rule, declared
             if few and (backend.bounded_range or not rule.endless):
                 key = (
@@ -110,7 +110,7 @@ class Transitions:
     def _find(self, cut: TruncationSettings, backend: Backend) -> tuple[Firing, bool]:
         """The firing of the current rule, and whether it is free of faults."""
         instance, rule, faults = self.instance, self._rule, len(self._faults)
-        with instance.declared.at(f'rule "{rule.name}"'):
+        with instance.model.at(f'rule "{rule.name}"'):
             rows = replace(self._rows, formula=rule.rate)
             rows = write_out(instance, rule, rows, cut, backend, self._report)
             firing = self._fire(rows, rule.after is not None)
@@ -142,7 +142,7 @@ class Transitions:
 
         def message(row: int) -> str:
             row = int(which[row])
-            place = instance.declared.place(f'rule "{(rule.complaint or (rule.name,))[0].strip()}"')
+            place = instance.model.place(f'rule "{(rule.complaint or (rule.name,))[0].strip()}"')
             indices = [
                 f"{i.name}={rows.columns[i.name][row]:.0f}"
                 for i in rule.each
@@ -191,7 +191,7 @@ class Transitions:
             gives = f'"{declared.spell_do().split("; ")[step]}" gives {variable}={show(result)}'
             if result != result or result != int(result):
                 return f'{gives}, which is not an integer.\nRound it with "//" or floor(...).'
-            ends, jump = instance.declared.variables[place], declared.do[step][1]
+            ends, jump = instance.model.variables[place], declared.do[step][1]
             below, change = result < instance.low[place], result - int(rows.columns[variable][row])
             end = ends.low if below else ends.high
             if abs(change) == 1 and jump.args[1:] in ((tree.ONE,), (tree.num(-1),)):
@@ -219,7 +219,7 @@ def _row(rows: Rows, row: int) -> dict[str, int]:
     return {name: int(column[row]) for name, column in rows.columns.items()}
 
 
-def _bad_rate(rule: Rule, declared: Rule, rows: Rows, rate: Array) -> Callable[[int], str]:
+def _bad_rate(rule: CoreRule, declared: CoreRule, rows: Rows, rate: Array) -> Callable[[int], str]:
     def complaint(row: int) -> str:
         if rule.complaint is not None:
             value = evaluate(rule.complaint.value, _row(rows, row))
