@@ -13,8 +13,8 @@ from markovspec.language.expressions.parser import read_decimal
 from markovspec.language.expressions.tree import num
 from markovspec.support.limits import limits, require
 
-from .scope import located
 from .model import MODEL_KEYS, Model, with_source
+from .scope import located
 from .writer import FORMAT
 
 _MARKS = (

@@ -145,7 +145,7 @@ def test_max_level_refuses_bad_input(block, options, message):
 
 
 def test_verify_notices_a_fault_of_the_fast_evaluator(monkeypatch):
-    from markovspec.compiler.evaluation import arrays
+    from markovspec.language.expressions import arrays
 
     model = declare(
         {"n": "0..5"}, {"up": rule("sqrt(n + 2)", "n += 1", "n < 5"), "down": rule("n", "n -= 1")}
