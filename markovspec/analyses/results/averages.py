@@ -107,13 +107,16 @@ def weighted_states(result: Averages) -> tuple[Array, Array]:
     solution, backend = equilibrium.solution, equilibrium.precision.backend
     with backend.context():
         states, time, fired = equilibrium.listed(1e-9)
-        weights = fired if weight.is_clocked else time
+        weights = time
         if weight.rule is not None:
-            firings = weight.firings(result._instance, states, solution.cut, backend)
-            weights = np.concatenate([weights[f.rows.source] * f.numbers(backend) for f in firings])
-            states = np.vstack(
-                [f.target if weight.after else states[f.rows.source] for f in firings]
-            )
+            flows, observed = [], []
+            for part in weight.parts(result._instance):
+                state_weights = fired if part.is_clocked else time
+                for firing in part.firings(result._instance, states, solution.cut, backend):
+                    source = firing.rows.source
+                    flows.append(state_weights[source] * firing.numbers(backend))
+                    observed.append(firing.target if weight.after else states[source])
+            weights, states = np.concatenate(flows), np.vstack(observed)
         used = weights != 0
         return states[used], weights[used] / weights.sum()
 

@@ -190,6 +190,11 @@ class Equilibrium:
 
     def mean(self, quantity: Quantity) -> Number:
         """The mean, in the numbers in use."""
+        means = [self._mean_of_part(part) for part in quantity.parts(self.instance)]
+        with self.precision.backend.context():
+            return sum(means, self.precision.backend.zero)
+
+    def _mean_of_part(self, quantity: Quantity) -> Number:
         if not self.precision.backend.eps:
             if self.solution.extent.approximate:
                 raise LimitError(

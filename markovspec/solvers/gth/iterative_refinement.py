@@ -38,10 +38,11 @@ def refined_vector(
     order: Array,
     backend: Multiprecision,
     factor: Callable[[Array], Factors],
-) -> tuple[Array, Factors] | None:
-    """The vector up to a factor, for a graph without loops that is `rough` in floats.
+) -> tuple[Array, Factors, int] | None:
+    """The vector up to a factor, the factors in floats that gave it, and their root.
 
-    `factor` eliminates nodes of that. None if a wide elimination is cheaper, or floats do not do.
+    `graph` has no loops, and is `rough` in floats. `factor` eliminates nodes of that. None if a
+    wide elimination is cheaper, or floats do not do.
     """
     floats = Float64()
     with floats.context():
@@ -73,6 +74,6 @@ def refined_vector(
             scaled = (residual / scale).astype(float)
             more, less = (_solve(factors, np.maximum(s * scaled, 0), root) for s in (1, -1))
             if scale * float(((more + less) / guess).max()) < backend.eps:
-                return backend.array(vector), factors
+                return backend.array(vector), factors, root
             vector = vector + wide.array(more - less) * scale
     return None

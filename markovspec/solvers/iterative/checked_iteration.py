@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from markovspec.solvers.graphs.graph import Graph
+from markovspec.solvers.gth.response import Response
 from markovspec.solvers.method import Cost, Method, Unsuitable
 from markovspec_backends import Array, Backend, Float64, Multiprecision, kernel
 
@@ -20,6 +21,7 @@ from .aggregation import LARGE, LEAST, first_approximation
 from .krylov import ScaledSystem, inflows, sweep
 
 ROUNDS = 40  # of corrections
+RESPONSE_GAIN = 1e6  # by which the residual of a response falls; it only serves an error estimate
 
 
 @kernel
@@ -82,6 +84,7 @@ class CheckedIteration(Method):
         """A vector that nearly balances in each node, and the system on its scale."""
         graph = self.rough
         edges, exits = inflows(graph), np.bincount(graph.source, graph.rate, graph.size)
+        self._edges, self._exits = edges, exits
         x = first_approximation(graph, edges, exits, self.points)
         for _ in range(ROUNDS):
             self.root = int((x * exits).argmax())  # a rare root would magnify errors
@@ -115,7 +118,8 @@ class CheckedIteration(Method):
             scale, low = high.copy(), 0 * high
             if not backend.bounded_range and scale.min() < 2 * LEAST:
                 raise Unsuitable("floats run out of range")
-            enough = 16 * backend.eps / self._magnification(system, scale)
+            self._steps_to_root = self._magnification(system, scale)
+            enough = 16 * backend.eps / self._steps_to_root
         wide = None if backend.bounded_range else Multiprecision(int(16 * digits) + 20)
         with (wide or floats).context():
             high = high if wide is None else wide.array(high)
@@ -138,3 +142,23 @@ class CheckedIteration(Method):
                 else:
                     high = high + wide.array(change) * size
         raise Unsuitable("the iteration does not converge")
+
+    def response(self, source: Array) -> Response:
+        """A rough solution of d Q = -`source`, once `vector` has been found.
+
+        Flow that it leaves unbalanced lasts until the root is reached. For that time, the bound
+        on the number of steps from the root stands in, with each step at the slowest rate.
+        """
+        scale = np.abs(source).max()
+        if not scale:
+            return Response(source)
+        unit_source = (source / scale).astype(float)
+        unit_source[self.root] = 0
+        with Float64().context():
+            system = ScaledSystem(self._edges, self._exits, np.ones(len(source)), self.root)
+            change = system.solve(unit_source / self._exits, RESPONSE_GAIN, 20 * self.sides.sum())
+            unbalanced = np.abs(unit_source + self._residual(change, 0 * change)).sum()
+        if not np.isfinite(unbalanced):
+            raise Unsuitable("the iteration does not converge")
+        longest_time = self._steps_to_root / self._exits.min()
+        return Response(change * scale, float(unbalanced * longest_time) * scale)

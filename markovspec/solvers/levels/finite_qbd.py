@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ from markovspec.solvers.gth.factorization import (
 from markovspec.solvers.gth.factors import Factors
 from markovspec.solvers.gth.iterative_refinement import refined_vector
 from markovspec.solvers.gth.ordering import likely_node
+from markovspec.solvers.gth.response import Responder, ResponseByElimination
 from markovspec.solvers.gth.stationary import cycle_times, factorize_closed, unscale
 from markovspec.solvers.iterative.checked_iteration import CheckedIteration
 from markovspec.solvers.iterative.regenerated import IteratedTimes
@@ -111,11 +113,15 @@ class Eliminations:
 
 
 class Solved(NamedTuple):
-    """A stationary vector up to a factor, as `values` times SCALE**`powers`."""
+    """A stationary vector up to a factor, as `values` times SCALE**`powers`.
+
+    `respond` says how it changes if flow is moved between nodes. It keeps the factors alive.
+    """
 
     values: Array
     powers: Array
     method: str
+    respond: Responder
 
     def distribution(self, backend: Backend) -> Array:
         vector = unscale(self.values, self.powers, backend)
@@ -124,37 +130,52 @@ class Solved(NamedTuple):
 
 def solve_levels(graph: Graph, levels: Array, backend: Backend, points: Array | None) -> Solved:
     """The stationary vector of an irreducible chain. `points` are coordinates of its nodes."""
+    order = descending(levels)
     if backend.bounded_range and graph.size < FEW_NODES:
         # Rows that hardly fill in are done before any other method has been asked.
-        def by_trial(nodes: Array) -> Factors:
-            rows = Elimination(graph, nodes, backend)
-            if not rows.advance(TRIAL * (len(graph.rate) + 20 * graph.size) + 1e5):
-                raise Unsuitable
-            return rows.finish()
-
         with contextlib.suppress(Unsuitable, RangeError):
-            factors, root = factorize_closed(descending(levels), by_trial)
-            return Solved(*cycle_times(graph, factors, np.array([root])), factors.name)
+            return solve_by(functools.partial(_by_trial, graph, backend), graph, order)
     is_large = len(graph.rate) > MANY_EDGES
-    graph = (
-        graph.only(moves)
-        if is_large and not (moves := graph.source != graph.target).all()
-        else graph
-    )
-    order, direct = descending(levels), Eliminations(graph, levels, backend, points)
-    if is_large and (rough := direct.in_floats()):
-        root, plain = likely_node(rough.graph, int(order[-1])), np.zeros(graph.size, dtype=np.int64)
-        order = np.append(order[order != root], root)
-        if points is not None and rough.lose_to_iteration(order[:-1], backend):
-            with contextlib.suppress(Unsuitable):
-                vector = CheckedIteration(graph, rough.graph, backend, points).vector()
-                return Solved(vector, plain, CheckedIteration.name)
-        if isinstance(backend, Multiprecision) and (
-            refined := refined_vector(graph, rough.graph, order, backend, rough.factors)
-        ):
-            return Solved(refined[0], plain, f"{refined[1].name} and iterative refinement")
-    factors, root = factorize_closed(order, direct.factors)
-    return Solved(*cycle_times(graph, factors, np.array([root])), factors.name)
+    if is_large and not (moves := graph.source != graph.target).all():
+        graph = graph.only(moves)
+    direct = Eliminations(graph, levels, backend, points)
+    rough = direct.in_floats() if is_large else None
+    if rough is None:
+        return solve_by(direct.factors, graph, order)
+    root = likely_node(rough.graph, int(order[-1]))
+    order = np.append(order[order != root], root)
+    unscaled = np.zeros(graph.size, dtype=np.int64)
+    if points is not None and rough.lose_to_iteration(order[:-1], backend):
+        with contextlib.suppress(Unsuitable):
+            iteration = CheckedIteration(graph, rough.graph, backend, points)
+            return Solved(iteration.vector(), unscaled, iteration.name, iteration.response)
+    if isinstance(backend, Multiprecision):
+        refined = refined_vector(graph, rough.graph, order, backend, rough.factors)
+        if refined is not None:
+            vector, factors, root = refined
+            respond = ResponseByElimination(
+                rough.graph, lambda: vector, factors, root, order, rough.factors, backend
+            )
+            return Solved(vector, unscaled, f"{factors.name} and iterative refinement", respond)
+    return solve_by(direct.factors, graph, order)
+
+
+def solve_by(factor: Callable[[Array], Factors], graph: Graph, order: Array) -> Solved:
+    """The stationary vector, where `factor` eliminates all nodes of `order` but the last."""
+    factors, root = factorize_closed(order, factor)
+    backend = factors.backend
+    values, powers = cycle_times(graph, factors, np.array([root]))
+    vector = functools.partial(unscale, values, powers, backend)
+    respond = ResponseByElimination(graph, vector, factors, root, order, factor, backend)
+    return Solved(values, powers, factors.name, respond)
+
+
+def _by_trial(graph: Graph, backend: Backend, nodes: Array) -> Factors:
+    """Sparse rows. Raises `Unsuitable` as soon as they are seen to fill in."""
+    rows = Elimination(graph, nodes, backend)
+    if not rows.advance(TRIAL * (len(graph.rate) + 20 * graph.size) + 1e5):
+        raise Unsuitable
+    return rows.finish()
 
 
 class Occupation:

@@ -8,6 +8,7 @@ censored by the recursion of `level_recursion`. That leaves a finite chain on th
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,18 @@ from .level_recursion import LevelRecursion
 
 # The frozen level is repeated this often to find its G: for a start, and to all digits.
 FEW_REPEATS, MANY_REPEATS = 32, 200_000
+
+
+class LowerCut(NamedTuple):
+    """What a lower top does to some levels, and to the flow that returns from them.
+
+    `change` has the size of the change in the time of each level and phase. `returns` is the flow
+    into each phase of the level below them, and `misplaced` the size of the change in that.
+    """
+
+    change: Array
+    returns: Array
+    misplaced: Array
 
 
 @dataclass(frozen=True)
@@ -68,6 +81,29 @@ class LevelDependentQBD:
         times, powers, _ = self.recursion(table, 0).spread(self.backend.ones(len(self.plan.rises)))
         flows = np.log(times[:, self.plan.up_phase].sum(axis=1)) + powers * math.log(SCALE)
         return np.cumsum(np.diff(flows) * np.diff(levels))[:-2]
+
+    def lower_cut(self, table: Array, times: Array, dropped: int) -> LowerCut:
+        """The effect of a plain truncation that drops the last levels of a solution.
+
+        `table` and `times` have a row for each of the solution's top levels. The first of these
+        is held as it is, and the others are solved again from the flow that it sends up.
+        """
+        backend, plan = self.backend, self.plan
+        up = plan.up_edge
+        rising = times[0, self.pattern.source[up]] * self.pattern.rate[up]
+        rising = rising * table[0, self.function[up]]
+        inflow = backend.sum_by(plan.up_rise, rising, len(plan.rises))
+        stored, powers, _ = self.recursion(table[1:-dropped], 0).spread(inflow)
+        lowered = backend.fetch(stored)[:, plan.place]
+        if powers.any():
+            lowered = rescaled(lowered, powers[:, None] * SCALE_BITS)
+        change = times[1:].copy()
+        change[:-dropped] -= lowered
+        down = self.pattern.only(plan.down_edge)
+        rates = down.rate * table[1, self.function[plan.down_edge]]
+        returns = backend.sum_by(down.target, times[1, down.source] * rates, down.size)
+        misplaced = backend.sum_by(down.target, change[0, down.source] * rates, down.size)
+        return LowerCut(np.abs(change), returns, np.abs(misplaced))
 
 
 class Censored:

@@ -28,6 +28,7 @@ ACCURACY = 3e-14  # the total error that a stretch may have
 EVENNESS = 30  # by how much the error's share of the envelope may pass that, if more vectors help
 FLOOR = 1e-280  # of the envelope
 SAMPLES = 8  # of the residual, for each doubling of the time
+LONG_FLOAT: type[np.floating] = np.longdouble  # on Windows and Apple's processors, only a double
 
 
 def _flow(generator: Array, time: float) -> Iterator[tuple[float, Array]]:
@@ -117,19 +118,27 @@ class Stretch:
             missed * largest,
         )
 
-    def _weights(self, time: float, kind: type[np.floating]) -> Array:
-        matrix, one = self.hessenberg.astype(kind), np.eye(len(self.hessenberg), dtype=kind)
-        inverse = np.linalg.inv(self.hessenberg).astype(kind)
-        inverse = inverse + inverse @ (one - matrix @ inverse)
+    def _weights(self, time: float, kind: type[np.floating], unit: Array | float = 1.0) -> Array:
+        """The coordinates of the distribution in the basis, worked out in numbers of this `kind`.
+
+        Meanwhile the basis is scaled by `unit`, whose first entry is 1. That changes only rounding.
+        """
+        one = np.eye(len(self.hessenberg), dtype=kind)
+        scaled = self.hessenberg * unit / np.reshape(unit, (-1, 1))
+        inverse = np.linalg.inv(scaled).astype(kind)
+        inverse = inverse + inverse @ (one - scaled.astype(kind) @ inverse)
         *_, (_, weights) = _flow(self.shift * (one - inverse), time)
-        return self.norm * weights.astype(float)
+        return self.norm * unit * weights.astype(float)
 
     def at(self, time: float) -> tuple[Array, Array]:
         """The distribution, and the error of each entry."""
-        weights, rough = (self._weights(time, kind) for kind in (np.longdouble, np.float64))
-        vector, eps = np.maximum(weights @ self.basis, 0) * self.envelope, np.finfo(float).eps
-        # The small matrix is stiff. What that does to plain floats shows what it does to long ones.
-        doubts = 8 * float(np.finfo(np.longdouble).eps / eps) * np.abs(weights - rough)
+        eps = np.finfo(float).eps
+        weights = self._weights(time, LONG_FLOAT)
+        vector = np.maximum(weights @ self.basis, 0) * self.envelope
+        # The small matrix is stiff. What that does to plain floats shows what it does to long
+        # ones. Where those are no longer, the scaling still makes the two round differently.
+        rough = self._weights(time, np.float64, np.linspace(1, 1.7, len(weights)))
+        doubts = 8 * float(np.finfo(LONG_FLOAT).eps / eps) * np.abs(weights - rough)
         doubts += 2 * SHIFT * eps * np.abs(weights)
         rounding = sum(doubt * np.abs(row) for doubt, row in zip(doubts, self.basis, strict=True))
         return vector, self.errors + rounding * self.envelope + abs(
