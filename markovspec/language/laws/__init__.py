@@ -1,4 +1,8 @@
-"""The laws of the times that `after` takes. Each file here is found, and its laws with it."""
+"""The probability laws of the times that a rule's `after` takes: service times, vacations, ...
+
+`base.py` says what a law must provide. Each other file holds one family of laws, or a numerical
+method for some. Every file here is imported, and so each law enters `LAWS` under its name.
+"""
 
 import importlib
 import pkgutil

@@ -1,7 +1,13 @@
-"""Laws with finitely many values."""
+"""Times with finitely many values: P(T = t_i) = p_i. A fixed time and a measured sample are such.
+
+The mean is sum p_i t_i, and the Laplace–Stieltjes transform is sum p_i exp(-s t_i). Probabilities
+that were computed in floats may miss the sum 1 by a rounding error, and are scaled to it.
+"""
 
 from __future__ import annotations
 
+import collections
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
@@ -16,67 +22,118 @@ from .base import NON_NEGATIVE, Law, ToSympy, Value
 if TYPE_CHECKING:
     import sympy
 
+# From this many values on, sums over them are formed in floats where floats are asked for.
+MANY_VALUES = 200
+
 
 class Discrete(Law):
+    """`discrete(times, probabilities)`.
+
+    A sample may have 100,000 values, so whatever is a sum over them is kept, if they are all plain
+    numbers. Other constants, such as sqrt(2), have a value that depends on the precision.
+    """
+
     name = "discrete"
     signature: ClassVar = dict.fromkeys(("times", "probabilities"), NON_NEGATIVE._replace(rank=1))
     in_slots = True
 
     @property
+    def times(self) -> tuple[Expr, ...]:
+        return tree.entries(self.arguments[0])
+
+    @property
     def probabilities(self) -> tuple[Expr, ...]:
         return tree.entries(self.arguments[1])
 
-    def _outcomes(self, convert: Callable[[Expr], Value]) -> list[tuple[Value, Value]]:
-        pairs = zip(tree.entries(self.arguments[0]), self.probabilities, strict=True)
-        return [(convert(time), convert(chance)) for time, chance in pairs]
+    @functools.cached_property
+    def _is_plain(self) -> bool:
+        """Are all times and probabilities written as rational numbers?"""
+        return all(entry.op == "num" for entry in (*self.times, *self.probabilities))
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset() if self._is_plain else super().names
 
     def check(self) -> None:
         super().check()
         self.check_sum("probabilities")
 
+    def atoms(self) -> tuple[list[Number], list[Number]]:
+        return self._plain_atoms if self._is_plain else self._evaluated_atoms()
+
+    def _evaluated_atoms(self) -> tuple[list[Number], list[Number]]:
+        chances = list(map(evaluate, self.probabilities))
+        total = sum(chances)
+        return list(map(evaluate, self.times)), [chance / total for chance in chances]
+
+    @functools.cached_property
+    def _plain_atoms(self) -> tuple[list[Number], list[Number]]:
+        return self._evaluated_atoms()
+
+    @functools.cached_property
+    def _plain_mean(self) -> Expr:
+        return tree.num(sum(time * chance for time, chance in zip(*self.atoms(), strict=True)))
+
+    @functools.cached_property
+    def _in_floats(self) -> tuple[Array, Array]:
+        times, chances = self.atoms()
+        return np.array(list(map(to_float, times))), np.array(list(map(to_float, chances)))
+
+    def float_atoms(self, rate: float, most: int) -> tuple[Array, Array] | None:
+        return self._in_floats if len(self.times) >= MANY_VALUES else None
+
     def mean_in(self, convert: Callable[[Expr], Value]) -> Value:
-        terms = [Expr("mul", *pair) for pair in self._outcomes(lambda expr: expr)]
-        total = tree.join("add", list(self.probabilities))  # it may miss 1 by a rounding error
+        if self._is_plain:
+            return convert(self._plain_mean)
+        terms = [Expr("mul", *pair) for pair in zip(self.times, self.probabilities, strict=True)]
+        total = tree.join("add", list(self.probabilities))
         return convert(tree.divide(tree.join("add", terms), tree.ONE if total.names else total))
 
     def transform(self, s: sympy.Expr, convert: ToSympy) -> sympy.Expr:
         with lazy_import:
             import sympy
 
-        return sum(chance * sympy.exp(-s * time) for time, chance in self._outcomes(convert))
+        chances = self.probabilities
+        if self._is_plain:
+            chances = tuple(map(tree.num, self.atoms()[1]))
+        outcomes = zip(map(convert, self.times), map(convert, chances), strict=True)
+        return sympy.Add(*(chance * sympy.exp(-s * time) for time, chance in outcomes))
 
-    def atoms(self) -> tuple[list[Number], list[Number]]:
-        times, chances = zip(*self._outcomes(evaluate), strict=True)
-        total = sum(chances)
-        return list(times), [chance / total for chance in chances]
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        times, chances = self._in_floats
+        return rng.choice(times, count, p=chances)
 
     @property
     def shaping(self) -> frozenset[str]:
-        return frozenset(name for time in tree.entries(self.arguments[0]) for name in time.names)
+        return frozenset(name for time in self.times for name in time.names)
 
     def hazards(self) -> list[tuple[Expr, Expr]]:
-        masses: dict[int, list[Expr]] = {}
-        for time, chance in self._outcomes(lambda expr: expr):
+        """P(T = k) / P(T >= k) and P(T > k) / P(T >= k), for k = 1, 2, ... slots."""
+        chances_of: dict[int, list[Expr]] = collections.defaultdict(list)
+        for time, chance in zip(self.times, self.probabilities, strict=True):
             if chance.names or evaluate(chance):
-                masses.setdefault(int(evaluate(time)), []).append(chance)
-        require("phases", max(masses), "The number of slots")
-        hazards, later = [(tree.ZERO, tree.ONE)] * max(masses), list[Expr]()
-        for slots in sorted(masses, reverse=True):
-            ends, goes_on = tree.join("add", masses[slots]), tree.join("add", later)
-            later = [*masses[slots], *later]
-            if not any(chance.names for chance in later):
-                later = [tree.num(evaluate(tree.join("add", later)))]
-            total = tree.join("add", later)
-            shares = tree.divide(ends, total), tree.divide(goes_on, total)
-            hazards[slots - 1] = (tree.ONE, tree.ZERO) if goes_on == tree.ZERO else shares
+                chances_of[int(evaluate(time))].append(chance)
+        longest = max(chances_of)
+        require("phases", longest, "The number of slots")
+        hazards = [(tree.ZERO, tree.ONE)] * longest
+        later: list[Expr] = []  # the terms of P(T > k), as k falls
+        for slots in sorted(chances_of, reverse=True):
+            ends = tree.join("add", chances_of[slots])
+            goes_on = tree.join("add", later)
+            later = [*chances_of[slots], *later]
+            if all(chance.op == "num" for chance in later):
+                later = [tree.num(sum(chance.value for chance in later))]
+            gets_here = tree.join("add", later)
+            if goes_on == tree.ZERO:
+                hazards[slots - 1] = (tree.ONE, tree.ZERO)
+            else:
+                hazards[slots - 1] = (tree.divide(ends, gets_here), tree.divide(goes_on, gets_here))
         return hazards
-
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
-        times, chances = (list(map(to_float, column)) for column in self.atoms())
-        return rng.choice(times, count, p=chances)
 
 
 class Deterministic(Discrete):
+    """`deterministic(d)`: always d."""
+
     name = "deterministic"
     signature: ClassVar = {"d": NON_NEGATIVE}
 

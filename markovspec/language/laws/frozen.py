@@ -1,12 +1,15 @@
-"""Any frozen continuous distribution of `scipy.stats`, in floats."""
+"""A frozen continuous distribution of `scipy.stats`, such as `scipy.stats.f(5, 9)`, as a law.
+
+Such a law has no formulas, and is known in floats only. Its moments, whether they are finite, and
+the number of Poisson events in it all come from its density, by `scipy_density.py`. scipy's own
+moments and far quantiles are not relied on: some are rough, and some are finite where the true
+value is infinite.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import math
-import threading
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -17,32 +20,33 @@ from markovspec.language.expressions import Expr, Number, tree
 from markovspec_backends import Array
 
 from .base import Law, ToSympy, Value
+from .scipy_density import density_of
 
 if TYPE_CHECKING:
     import sympy
 
 
-_quiet_lock = threading.Lock()  # the filters of warnings are shared by all threads
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    with _quiet_lock, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        yield
-
-
 @dataclass(frozen=True)
 class Frozen(Law):
+    """The law of `distribution`. It has no `arguments`, so it cannot use parameters."""
+
     distribution: Any
     name = "scipy"
-    accuracy = 1e-12  # it may have kinks, at which the quadrature converges slowly
+    accuracy = 1e-12
 
     def check(self) -> None:
         """It was checked when it was read."""
 
+    @property
+    def tail_index(self) -> Expr | None:
+        index = density_of(self.distribution).tail.index
+        return None if index == math.inf else tree.num(repr(index))
+
+    def has_moment(self, order: float) -> bool:
+        return density_of(self.distribution).has_moment(order)
+
     def mean(self) -> Number:
-        mean = float(self.distribution.mean())
-        return mpq(mean) if math.isfinite(mean) else math.inf
+        return mpq(density_of(self.distribution).mean) if self.has_moment(1) else math.inf
 
     def mean_in(self, convert: Callable[[Expr], Value]) -> Value:
         return convert(tree.num(self.mean()))
@@ -50,20 +54,8 @@ class Frozen(Law):
     def transform(self, s: sympy.Expr, convert: ToSympy) -> None:
         return None
 
-    def has_moment(self, order: float) -> bool:
-        """Judged by how the far quantiles grow."""
-        with _quiet():
-            near, far = self.distribution.isf([1e-10, 1e-14])
-            return not order * np.log10(far / near) >= 3.999
-
-    def quadrature(self, step: float, bits: int, moments: int) -> list[tuple[Number, Number]]:
-        """The trapezoidal rule in a variable that crowds the quantiles toward both ends."""
-        v = np.arange(-7, 5 + step / 2, step)
-        beyond = 1 / (1 + np.exp(np.abs(np.sinh(v))))
-        with _quiet():
-            times = np.where(v < 0, self.distribution.ppf(beyond), self.distribution.isf(beyond))
-        sound = np.isfinite(times) & (times >= 0)
-        return list(zip(times[sound], (beyond * (1 - beyond) * np.cosh(v))[sound], strict=True))
+    def float_atoms(self, rate: float, most: int) -> tuple[Array, Array]:
+        return density_of(self.distribution).rule_for_events(rate, most)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.distribution.rvs(size=count, random_state=rng)

@@ -1,4 +1,9 @@
-"""Gamma laws. With a whole shape they are Erlang laws, which are of phase type."""
+"""Gamma times T, with the density rate^shape t^(shape - 1) exp(-rate t) / Gamma(shape).
+
+The mean is shape / rate, and the Laplace–Stieltjes transform is (rate / (rate + s))^shape. With a
+whole shape T is an Erlang time, a sum of exponential ones, and so of phase type. With any shape,
+the number of Poisson events in T is negative binomial, and T is a limit of phase-type times.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,13 @@ if TYPE_CHECKING:
     import sympy
 
 
+# Beyond this shape the Erlang part alone has too many phases, and events are counted instead.
+LARGEST_SHAPE_IN_PHASES = 1000
+
+
 class Gamma(Law):
+    """`gamma(shape, rate)`."""
+
     name = "gamma"
     signature: ClassVar = {"shape": POSITIVE, "rate": POSITIVE}
 
@@ -44,53 +55,83 @@ class Gamma(Law):
         return rng.standard_gamma(to_float(evaluate(self.order)), count) / self.floats()[-1]
 
     def phase_formulas(self) -> Phases[Expr]:
-        order, rate = self.phase_count or 0, self.rate
+        order = self.phase_count or 0
         require("phases", order, "The law")
-        return Phases([tree.ONE] + [tree.ZERO] * order, [(i, i + 1, rate) for i in range(order)])
+        rate = self.rate
+        moves = [(phase, phase + 1, rate) for phase in range(order)]
+        return Phases([tree.ONE] + [tree.ZERO] * order, moves)
 
     def can_be_zero(self) -> bool:
         return False
 
     def nearly_phases(self, rate: Number, error: Number) -> Phases[Number] | None:
-        """An Erlang time, after one of shape a < 1. That is an exponential time multiplied by a
-        beta(a, 1 - a) variable B, whose law the trapezoidal rule makes a discrete one."""
-        shape, own = evaluate(self.order), evaluate(self.rate)
-        whole, depth = int(shape), -float(gmpy2.log(error))
-        if shape == whole or whole > 1000:
-            return self.phases() if whole <= 1000 else None
-        # B is 1 / (1 + exp(u)). Outside the range that the events feel, u grows exponentially.
-        a, step, low = shape - whole, mpfr(math.pi**2 / (depth + 4)), -math.log(depth)
-        high, nodes = float(gmpy2.log(1 + 2 * rate / own)) + 2, dict[Number, Number]()
-        reach = [math.log(depth / float(x) + 1) + 1 for x in (1 - a, a)]
-        for i in range(int((low - reach[0]) / step), int((high + reach[1]) / step) + 1):
-            left, right = gmpy2.exp(low - i * step), gmpy2.exp(i * step - high)
-            u = i * step - left + right
-            weight = (
-                (1 + left + right)
-                * gmpy2.exp(-a * u if u > 0 else (1 - a) * u)
-                / (1 + gmpy2.exp(-abs(u)))
-            )
-            speed = own * (1 + gmpy2.exp(max(min(u, high + depth), -depth)))
-            nodes[speed] = nodes.get(speed, 0) + weight
-        total, count = sum(nodes.values()), len(nodes)
-        moves = [(i, count, speed) for i, speed in enumerate(nodes)]
-        moves += [(i, i + 1, own) for i in range(count, count + whole)]
-        return Phases([weight / total for weight in nodes.values()] + [0] * (whole + 1), moves)
+        """A hyperexponential time for the fractional part of the shape, then an Erlang time."""
+        shape = evaluate(self.order)
+        phase_rate = evaluate(self.rate)
+        whole = int(shape)
+        if whole > LARGEST_SHAPE_IN_PHASES:
+            return None
+        if shape == whole:
+            return self.phases()
+        weights = _exponential_mixture(shape - whole, phase_rate, rate, error)
+        total = sum(weights.values())
+        first_erlang = len(weights)
+        moves = [(phase, first_erlang, speed) for phase, speed in enumerate(weights)]
+        for phase in range(first_erlang, first_erlang + whole):
+            moves.append((phase, phase + 1, phase_rate))
+        return Phases([weight / total for weight in weights.values()] + [0] * (whole + 1), moves)
 
     def event_masses(self, rate: Number) -> tuple[Iterator[Number], Number]:
         """The count is negative binomial."""
-        shape, own = evaluate(self.order), evaluate(self.rate)
+        shape = evaluate(self.order)
+        phase_rate = evaluate(self.rate)
 
         def masses() -> Iterator[Number]:
-            mass = (own / (rate + own)) ** shape
-            for m in itertools.count():
+            mass = (phase_rate / (rate + phase_rate)) ** shape
+            for count in itertools.count():
                 yield mass
-                mass = mass * rate / (rate + own) * (shape + m) / (m + 1)
+                mass = mass * rate / (rate + phase_rate) * (shape + count) / (count + 1)
 
-        return masses(), (rate / own) ** 2 * shape * (shape + 1) / 2
+        return masses(), (rate / phase_rate) ** 2 * shape * (shape + 1) / 2
+
+
+def _exponential_mixture(
+    shape: Number, rate: Number, event_rate: Number, error: Number
+) -> dict[Number, Number]:
+    """A gamma time of a shape below 1 as a mixture of exponential times: a weight for each rate.
+
+    It is an exponential time multiplied by an independent beta(shape, 1 - shape) variable B. Write
+    B = 1 / (1 + exp(u)). Then the rate is `rate` (1 + exp(u)), and u has a density in proportion to
+    exp((1 - shape) u) / (1 + exp(u)). The trapezoidal rule in v makes that a discrete law, where
+
+        u = v - exp(low - v) + exp(v - high).
+
+    So the points are even between `low` and `high`, where events of up to `event_rate` can tell the
+    rates apart, and thin out quickly on both sides.
+    """
+    depth = -float(gmpy2.log(error))
+    step = mpfr(math.pi**2 / (depth + 4))  # the error of the rule is about exp(-pi^2 / step)
+    low = -math.log(depth)
+    high = float(gmpy2.log(1 + 2 * event_rate / rate)) + 2
+    # The density falls like exp((1 - shape) u) below, and like exp(-shape u) above.
+    below = math.log(depth / float(1 - shape) + 1) + 1
+    above = math.log(depth / float(shape) + 1) + 1
+    weights: dict[Number, Number] = {}
+    for point in range(int((low - below) / step), int((high + above) / step) + 1):
+        left = gmpy2.exp(low - point * step)
+        right = gmpy2.exp(point * step - high)
+        u = point * step - left + right
+        exponent = -shape * u if u > 0 else (1 - shape) * u
+        weight = (1 + left + right) * gmpy2.exp(exponent) / (1 + gmpy2.exp(-abs(u)))
+        # Rates that differ by less than the error, or are all too fast to matter, are merged.
+        speed = rate * (1 + gmpy2.exp(max(min(u, high + depth), -depth)))
+        weights[speed] = weights.get(speed, 0) + weight
+    return weights
 
 
 class Erlang(Gamma):
+    """`erlang(r, rate)`: r exponential phases in a row, each at `rate`."""
+
     name = "erlang"
     signature: ClassVar = {"r": COUNT, "rate": POSITIVE}
 
@@ -100,6 +141,8 @@ class Erlang(Gamma):
 
 
 class Exponential(Gamma):
+    """`exponential(rate)`."""
+
     name = "exponential"
     signature: ClassVar = {"rate": POSITIVE}
 

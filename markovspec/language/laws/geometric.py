@@ -1,4 +1,8 @@
-"""The number of slots until the first success."""
+"""The geometric law of a time T in a discrete-time model: P(T = k) = p (1 - p)^(k - 1) for k >= 1.
+
+T counts the slots up to the first success, so it ends in each slot with probability p, whatever its
+age. Its mean is 1 / p, and E[z^T] = p z / (1 - (1 - p) z), which is its transform at z = exp(-s).
+"""
 
 from __future__ import annotations
 
@@ -17,9 +21,12 @@ if TYPE_CHECKING:
 
 
 class Geometric(Law):
+    """`geometric(p)`."""
+
     name = "geometric"
-    signature: ClassVar = {"p": Argument("above 0 and at most 1", lambda x: 0 < x <= 1)}
-    in_slots, in_continuous_time = True, False
+    signature: ClassVar = {"p": Argument("above 0 and at most 1", lambda p: 0 < p <= 1)}
+    in_slots = True
+    in_continuous_time = False
 
     def mean_in(self, convert: Callable[[Expr], Value]) -> Value:
         return convert(self.formula("1 / p"))
@@ -28,7 +35,8 @@ class Geometric(Law):
         with lazy_import:
             import sympy
 
-        (p,), z = self.values(convert), sympy.exp(-s)
+        (p,) = self.values(convert)
+        z = sympy.exp(-s)
         return p * z / (1 - (1 - p) * z)
 
     def hazards(self) -> list[tuple[Expr, Expr]]:

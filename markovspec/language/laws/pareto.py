@@ -1,4 +1,8 @@
-"""The law with P(T > t) = (scale / t)**shape, for t from `scale` on."""
+"""The Pareto law of a time T: P(T > t) = (scale / t)^shape, for t from `scale` on.
+
+Its tail is heavy: E[T^k] = shape scale^k / (shape - k) for k < shape, and is infinite from there
+on. Its Laplace–Stieltjes transform is shape E_(shape + 1)(s scale), an exponential integral.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +22,8 @@ if TYPE_CHECKING:
 
 
 class Pareto(Law):
+    """`pareto(shape, scale)`."""
+
     name = "pareto"
     signature: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
 
@@ -39,7 +45,9 @@ class Pareto(Law):
         return shape * sympy.expint(shape + 1, s * scale)
 
     def density(self, u: Number) -> tuple[Number, Number]:
-        (shape, scale), (v, slope) = self.values(evaluate), steepened(u)
+        """T = scale (1 + exp(v)), where v is u stretched on the side of short times."""
+        shape, scale = self.values(evaluate)
+        v, slope = steepened(u)
         excess = gmpy2.exp(v)
         return scale * (1 + excess), slope * excess * (1 + excess) ** (-shape - 1)
 

@@ -1,4 +1,8 @@
-"""The uniform law on an interval."""
+"""The uniform law of a time T on the interval [a, b]. With a = b it is a fixed time.
+
+Its moments are E[T^k] = (a^k + a^(k-1) b + ... + b^k) / (k + 1), and its Laplace–Stieltjes
+transform is (exp(-s a) - exp(-s b)) / (s (b - a)).
+"""
 
 from __future__ import annotations
 
@@ -20,6 +24,8 @@ if TYPE_CHECKING:
 
 
 class Uniform(Law):
+    """`uniform(a, b)`."""
+
     name = "uniform"
     signature: ClassVar = {"a": NON_NEGATIVE, "b": NON_NEGATIVE}
 
@@ -40,8 +46,9 @@ class Uniform(Law):
             import sympy
 
         a, b = self.values(convert)
-        first, last = sympy.exp(-s * a), sympy.exp(-s * b)
-        return first if a == b else (first - last) / (s * (b - a))
+        if a == b:
+            return sympy.exp(-s * a)
+        return (sympy.exp(-s * a) - sympy.exp(-s * b)) / (s * (b - a))
 
     def atoms(self) -> tuple[list[Number], list[Number]] | None:
         a, b = self.values(evaluate)
@@ -52,7 +59,9 @@ class Uniform(Law):
         return [(mpq(1), a, b)]
 
     def density(self, u: Number) -> tuple[Number, Number]:
-        (a, b), v = self.values(evaluate), gmpy2.sinh(u)
+        """The tanh-sinh substitution: T divides [a, b] in the ratio exp(v) : 1, with v = sinh u."""
+        a, b = self.values(evaluate)
+        v = gmpy2.sinh(u)
         return (a + b * gmpy2.exp(v)) / (1 + gmpy2.exp(v)), gmpy2.cosh(u) / (1 + gmpy2.cosh(v))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:

@@ -1,4 +1,9 @@
-"""The law with P(T > t) = exp(-(t / scale)**shape)."""
+"""The Weibull law of a time T: P(T > t) = exp(-(t / scale)^shape).
+
+So T = scale E^(1 / shape) for a unit exponential E, and E[T^k] = scale^k Gamma(1 + k / shape). The
+Laplace–Stieltjes transform is given as an integral over E. Numeric solvers integrate over log E, or
+replace T by a Coxian law with the same Mellin transform E[T^s].
+"""
 
 from __future__ import annotations
 
@@ -20,6 +25,8 @@ if TYPE_CHECKING:
 
 
 class Weibull(Law):
+    """`weibull(shape, scale)`."""
+
     name = "weibull"
     signature: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
 
@@ -33,11 +40,14 @@ class Weibull(Law):
         with lazy_import:
             import sympy
 
-        (shape, scale), t = self.values(convert), sympy.Dummy("t")
+        shape, scale = self.values(convert)
+        t = sympy.Dummy("t")
         return sympy.Integral(sympy.exp(-s * scale * t ** (1 / shape) - t), (t, 0, sympy.oo))
 
     def density(self, u: Number) -> tuple[Number, Number]:
-        (shape, scale), (v, slope) = self.values(evaluate), steepened(u)
+        """v = log E, which is u stretched on the side of short times."""
+        shape, scale = self.values(evaluate)
+        v, slope = steepened(u)
         return scale * gmpy2.exp(v / shape), slope * gmpy2.exp(v - gmpy2.exp(v))
 
     def nearly_phases(self, rate: Number, error: Number) -> Phases[Number] | None:
