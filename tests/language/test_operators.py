@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from markovspec.compiler.evaluation import arrays
-from markovspec.compiler.evaluation.breakpoints import degree
 from markovspec.exports.prism_syntax import Writer
 from markovspec.language import notation
+from markovspec.language.expressions import arrays
 from markovspec.language.expressions.exact import evaluate
 from markovspec.language.expressions.operators import OPERATORS
 from markovspec.language.expressions.parser import parse
 from markovspec.language.expressions.tree import Expr
+from markovspec.large_levels import degree
 from markovspec.symbolic.algebra.translate import to_sympy
 
 each_operator = pytest.mark.parametrize("name", OPERATORS)

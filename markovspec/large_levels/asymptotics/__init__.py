@@ -1,0 +1,1 @@
+"""Asymptotic expansions: what an expression equals beyond its last break point."""

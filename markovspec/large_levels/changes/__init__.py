@@ -1,0 +1,1 @@
+"""Break points: the levels at which an expression changes its form."""
