@@ -114,8 +114,13 @@ class Series:
             previous = block
         return total + self._slow(start, start + length * self.period, power)
 
-    def has_ratio(self, ratio: Number) -> bool:
-        """Is each mass that many times the one before it?"""
+    @property
+    def total(self) -> Number:
+        return self.table(1)[1][0]
+
+    def is_geometric(self) -> bool:
+        """Is each mass the same multiple of the one before it?"""
+        ratio = self.term(self.first + 1) / self.term(self.first)
         pairs = itertools.pairwise(
             map(self.term, range(self.first, self.horizon + self.period + 3))
         )

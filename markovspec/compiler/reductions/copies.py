@@ -1,268 +1,282 @@
-"""Several clocks of one phase-type law, as the number of them in each stage.
+"""Several independent clocks of one phase-type law, rewritten as their counts in each phase.
 
-A jump that changes their number by one starts or drops a clock in the same step, as one would
-write it by hand. After a larger change the counts are put right one clock at a time, in states in
-which no time passes. If that is never needed, one count is what the others leave, and no variable.
+With `copies = "min(n, c)"`, each busy server of an M/PH/c queue has its own clock. The clocks are
+exchangeable, so it is enough to know how many are in each phase (the counting representation of
+Ramaswami and Lucantoni). With x_i clocks in phase i, one moves to phase j at the rate x_i S_ij, and
+one fires at x_i times the exit rate of i.
+
+After each jump the number of clocks must be the wanted one again. New clocks start in a phase drawn
+from the entry probabilities, and surplus ones are dropped at random. That is done in two ways:
+
+- A jump that starts or drops at most one clock is split into those cases, as one would by hand.
+- After a larger change, the counts are put right one clock at a time, in *instant* states, in which
+  no time passes.
+
+If the second way is never needed, the counts always sum to the wanted number. One of them is then
+*implied* by the others, and needs no variable.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
-from markovspec.compiler.evaluation.arrays import is_whole
-from markovspec.compiler.reductions.reduction import DraftRule
 from markovspec.language.binding import bind_law
 from markovspec.language.expressions import Expr, tree
+from markovspec.language.expressions.arrays import is_whole
 from markovspec.language.laws import Phases
 
+from .jump_bounds import Bounds, change_bounds
 from .phase_type import is_expandable, phases_of
-from .reduction import Reduction, after_jump, assigning, choice, clock_guard, formula
-from .state_laws import law_fault, possible_laws, reads_state
+from .reduction import DraftRule, Reduction, after_jump, assigning, choice, clock_guard, formula
+from .state_laws import Laws, law_fault, possible_laws, reads_state
 from .values import extremes
 
-Interval = tuple[float, float]
-ANY: Interval = (-math.inf, math.inf)
+
+class _InvalidLaw(NamedTuple):
+    """A law that reads the state has invalid arguments `where` this holds."""
+
+    where: Expr
+    fault: str
 
 
 def count_copies(reduction: Reduction) -> None:
+    """Rewrite each rule that has `copies`."""
     for name in [rule.name for rule in reduction.rules if rule.copies is not None]:
-        _Counts(reduction, next(rule for rule in reduction.rules if rule.name == name)).rewrite()
+        clock = next(rule for rule in reduction.rules if rule.name == name)
+        _PhaseCounts(reduction, clock).rewrite()
 
 
-def _change(expr: Expr, rule: DraftRule) -> Interval:
-    """Bounds on how much a jump changes an expression, whatever the parameters."""
-    jump, op = dict(rule.do), expr.op
-    if expr.names.isdisjoint(jump):
-        return 0, 0
-    if op == "name":
-        step, rest = tree.split(jump[expr.value], "add", {expr.value})
-        return _span(step, rule) if rest == expr else ANY
-    if op in tree.CONDITIONS:
-        return -1, 1
-    lows, highs = zip(*(_change(arg, rule) for arg in expr.args), strict=True)
-    if op == "add":
-        return sum(lows), sum(highs)
-    if op == "neg":
-        return -highs[0], -lows[0]
-    if op in ("min", "max") or (op == "if" and expr.args[0].names.isdisjoint(jump)):
-        return min(lows), max(highs)
-    return ANY
+def _all_phases(reduction: Reduction, clock: DraftRule) -> tuple[Phases[Expr], list[_InvalidLaw]]:
+    """The phases of a clock. For a law that reads the state, those of all its cases side by side.
+
+    The entry probabilities then depend on the state, and pick the case.
+    """
+    cases: Laws | None = Laws([clock.after], tree.ZERO)
+    if reads_state(reduction, clock):
+        cases = possible_laws(reduction, clock)
+    refusal = reduction.refusal(
+        clock,
+        '"copies" needs a phase-type law without an atom at zero: '
+        "exponential, erlang, hyperexponential or phase_type.\nAn Erlang law of high order "
+        "is nearly deterministic. simulate takes any law.",
+    )
+    if cases is None:
+        raise refusal
+    valid = []
+    invalid = []
+    for number, law in enumerate(cases.laws):
+        is_read = Expr("eq", cases.number, tree.num(number)) if len(cases.laws) > 1 else tree.ONE
+        if fault := law_fault(reduction, law):
+            invalid.append(_InvalidLaw(is_read, fault))
+        elif is_expandable(bind_law(law, reduction.constants)):
+            valid.append((is_read, phases_of(reduction, law)))
+        else:
+            raise refusal
+    end = sum(len(phases.entry) for _, phases in valid)
+    entry: list[Expr] = []
+    moves = []
+    for is_read, phases in valid:
+        first = len(entry)
+        for source, target, rate in phases.moves:
+            moves.append(
+                (first + source, first + target if target < len(phases.entry) else end, rate)
+            )
+        entry += [
+            chance if chance == tree.ZERO else tree.times(is_read, chance)
+            for chance in phases.entry
+        ]
+    return Phases(entry, moves), invalid
 
 
-def _span(expr: Expr, rule: DraftRule) -> Interval:
-    if expr.op == "num":
-        return float(expr.value), float(expr.value)
-    if expr.op == "neg":
-        low, high = _span(expr.args[0], rule)
-        return -high, -low
-    for index in (index for index in rule.each if expr == tree.name(index.name)):
-        return _span(index.low, rule)[0], _span(index.high, rule)[1] if index.high else math.inf
-    return (0, 1) if tree.is_condition(expr) else ANY
+def _most_copies(reduction: Reduction, copies: Expr) -> Expr | None:
+    """An upper bound on the number of clocks, in the parameters if that is plain; or None."""
+    ranges = {variable.name: variable for variable in reduction.model.variables}
+    for part in copies.args if copies.op == "min" else [copies]:
+        if part.names.isdisjoint(ranges):
+            return part
+        if part.op == "name" and ranges[part.value].high is not None:
+            return ranges[part.value].high
+    reduction.pin(copies.names)
+    for name in copies.names & ranges.keys():
+        reduction.pin(parameter for end in ranges[name].ends for parameter in end.names)
+    bounds = extremes(reduction.bound(copies), reduction.ends)
+    return None if bounds is None else tree.num(max(bounds[1], 0))
 
 
-class _Counts:
+class _PhaseCounts:
+    """The counts of one rule's clocks in each phase, and the rules that move them."""
+
     def __init__(self, reduction: Reduction, clock: DraftRule) -> None:
         assert clock.copies is not None
-        self.reduction, self.clock = reduction, clock
-        self.faults: list[tuple[Expr, str]] = []  # where a law is invalid, and why
+        self.reduction = reduction
+        self.clock = clock
+        self.copies = clock.copies
         self.runs = clock_guard(reduction, clock)
-        self.wanted = choice(self.runs, clock.copies, tree.ZERO)
-        self.entry, self.moves = self._phases()
-        self.entries = [i for i, chance in enumerate(self.entry) if chance != tree.ZERO]
-        self.counts: list[Expr] = []  # of each stage
-        self.left_out: int | None = None  # the stage whose count is no variable
+        self.wanted = choice(self.runs, clock.copies, tree.ZERO)  # the number of clocks
+        (self.entry, self.moves), self.invalid = _all_phases(reduction, clock)
+        self.order = len(self.entry)
+        self.entry_phases = [i for i, chance in enumerate(self.entry) if chance != tree.ZERO]
+        at_start = reduction.value(self.wanted)
+        self.at_start = int(at_start) if at_start > 0 else 0  # an undefined count is reported later
+        self.implied = self._implied_phase()
+        self.variables = self._add_variables()  # by phase
+        self.total = tree.join("add", list(self.variables.values()))
 
-    def _phases(self) -> Phases[Expr]:
-        """Of a law that reads the state, the phases of all its cases side by side."""
-        reduction, clock, parts = self.reduction, self.clock, list[tuple[Expr, str, Phases[Expr]]]()
-        found = (
-            possible_laws(reduction, clock)
-            if reads_state(reduction, clock)
-            else ([clock.after], tree.ZERO)
-        )
-        laws, which = found or ([], tree.ZERO)
-        for number, law in enumerate(laws):
-            own = formula("x == k", x=which, k=number) if len(laws) > 1 else tree.ONE
-            if fault := law_fault(reduction, law):
-                parts.append((own, fault, Phases([], [])))
-            elif is_expandable(bind_law(law, reduction.constants)):
-                parts.append((own, "", phases_of(reduction, law)))
-        if not found or len(parts) < len(laws):
-            raise reduction.refusal(
-                clock,
-                '"copies" needs a phase-type law without an atom at zero: '
-                "exponential, erlang, hyperexponential or phase_type.\nAn Erlang law of high order "
-                "is nearly deterministic. simulate takes any law.",
+    def _implied_phase(self) -> int | None:
+        """The phase whose count needs no variable; None if instant states must right the counts."""
+        starts_in_known_phases = len(self.entry_phases) == 1 or not self.at_start
+        if starts_in_known_phases and all(map(self._is_direct, self.reduction.rules)):
+            return self.entry_phases[0]
+        return 0 if self.order == 1 and not self.invalid else None
+
+    def _add_variables(self) -> dict[int, Expr]:
+        most = _most_copies(self.reduction, self.copies)
+        # With several entry phases all counts start at 0, and instant states draw the phases.
+        start = {self.entry_phases[0]: self.at_start} if len(self.entry_phases) == 1 else {}
+        return {
+            phase: self.reduction.variable(
+                f"{self.clock.name}_{phase + 1}", most, start.get(phase, 0)
             )
-        self.faults = [(own, fault) for own, fault, _ in parts if fault]
-        entry, moves, end = list[Expr](), [], sum(len(part[2].entry) for part in parts)
-        for own, _, phases in parts:
-            first, size = len(entry), len(phases.entry)
-            moves += [(first + i, first + j if j < size else end, x) for i, j, x in phases.moves]
-            entry += [x if x == tree.ZERO else tree.times(own, x) for x in phases.entry]
-        return Phases(entry, moves)
+            for phase in range(self.order)
+            if phase != self.implied
+        }
 
-    def _most(self) -> Expr | None:
-        """A bound on the number of clocks, in the parameters if that is plain."""
-        reduction, copies = self.reduction, self.clock.copies
-        assert copies is not None
-        ranges = {variable.name: variable for variable in reduction.model.variables}
-        for part in copies.args if copies.op == "min" else [copies]:
-            if part.names.isdisjoint(ranges):
-                return part
-            if part.op == "name" and ranges[part.value].high is not None:
-                return ranges[part.value].high
-        found = extremes(reduction.bound(copies), reduction.ends)
-        reduction.pin(copies.names)
-        reduction.pin(
-            x for v in copies.names & ranges.keys() for e in ranges[v].ends for x in e.names
-        )
-        return found and tree.num(max(found[1], 0))
+    def count(self, phase: int) -> Expr:
+        """The number of clocks in a phase."""
+        if phase != self.implied:
+            return self.variables[phase]
+        return tree.minus(self.wanted, self.total) if self.variables else self.wanted
 
-    def _shortfall(self, rule: DraftRule) -> Interval:
+    def _shortfall(self, rule: DraftRule) -> Bounds:
         """Bounds on the clocks that a jump leaves to be started, or if negative to be dropped."""
         if after_jump(self.wanted, rule) == tree.ZERO:
-            return 0, 0
+            return Bounds(0, 0)  # it clears all counts itself
         if self.clock.name in rule.restart:
-            return 0, math.inf
-        low, high = _change(self.wanted, rule)
-        return low + (rule is self.clock), high + (rule is self.clock)
+            return Bounds(0, math.inf)
+        low, high = change_bounds(self.wanted, rule)
+        fired = int(rule is self.clock)
+        return Bounds(low + fired, high + fired)
 
     def _is_direct(self, rule: DraftRule) -> bool:
         """Can the counts be put right in the jump itself?"""
-        low, high = self._shortfall(rule)
-        if (low, high) == (0, 0) or (low >= 0 and len(self.entries) == 1 and not self.faults):
+        shortfall = self._shortfall(rule)
+        if shortfall.is_zero:
             return True
-        return (
-            -1 <= low <= high <= 1
-            and (rule.after is None or rule is self.clock)
-            and not self.faults
-        )
+        if self.invalid:
+            return False
+        if shortfall.low >= 0 and len(self.entry_phases) == 1:
+            return True  # any number of new clocks go to the implied count
+        # The rule of another clock cannot be split into cases: they would be several clocks.
+        return shortfall.is_within_one and (rule.after is None or rule is self.clock)
 
     def rewrite(self) -> None:
-        reduction, clock, order = self.reduction, self.clock, len(self.entry)
-        assert clock.copies is not None
-        first = reduction.value(self.wanted)
-        first = int(first) if first == first and first > 0 else 0
-        direct = all(map(self._is_direct, reduction.rules)) and (
-            len(self.entries) == 1 or not first
-        )
-        self.left_out = self.entries[0] if direct else 0 if order == 1 and not self.faults else None
-        most, placed = self._most(), {self.entries[0]: first} if len(self.entries) == 1 else {}
-        self.counts = [
-            tree.ZERO
-            if i == self.left_out
-            else reduction.variable(f"{clock.name}_{i + 1}", most, placed.get(i, 0))
-            for i in range(order)
-        ]
-        total = tree.join("add", [count for count in self.counts if count != tree.ZERO])
-        if self.left_out is not None:
-            self.counts[self.left_out] = (
-                tree.minus(self.wanted, total) if order > 1 else self.wanted
-            )
-        wrong = formula(
-            "x < 0" if is_whole(reduction.bound(clock.copies)) else "x < 0 or x != floor(x)",
-            x=self.wanted,
-        )
-        text = f'the number of copies, "{clock.copies}", is {{}}.\nAdd a guard against that.'
-        running = replace(clock, when=self.runs).unpaused().when
-        moves = [
-            self._adding(
-                DraftRule(
-                    reduction.name(f"{clock.name}_moves"), running, tree.times(self.counts[i], rate)
-                ),
-                i,
-                j,
-            )
-            for i, j, rate in self.moves
-            if j < order
-        ]
-        rules = [new for rule in reduction.rules for new in self._rewritten(rule)]
-        reduction.rules = rules + moves
-        if self.left_out is None:
-            reduction.interrupt(Expr("ne", total, self.wanted), self._corrections(total))
-        reduction.rules.insert(0, reduction.forbid(clock, wrong, text, self.wanted))
+        reduction = self.reduction
+        phase_changes = list(self._phase_changes())
+        rules = [case for rule in reduction.rules for case in self._rewritten(rule)]
+        reduction.rules = rules + phase_changes
+        if self.implied is None:
+            reduction.interrupt(Expr("ne", self.total, self.wanted), self._corrections())
+        test = "x < 0" if is_whole(reduction.bound(self.copies)) else "x < 0 or x != floor(x)"
+        text = f'the number of copies, "{self.copies}", is {{}}.\nAdd a guard against that.'
+        check = reduction.forbid(self.clock, formula(test, x=self.wanted), text, self.wanted)
+        reduction.rules.insert(0, check)
 
-    def _adding(self, rule: DraftRule, less: int | None, more: int | None) -> DraftRule:
-        """The rule, with one clock fewer in one stage and one more in another."""
-        steps = {
-            i: (i == more) - (i == less) for i in range(len(self.counts)) if i != self.left_out
-        }
-        return assigning(
-            rule,
-            {
-                self.counts[i]: Expr("add", self.counts[i], tree.num(d))
-                for i, d in steps.items()
-                if d
-            },
-        )
+    def _phase_changes(self) -> Iterator[DraftRule]:
+        """The rules by which one clock moves to another phase."""
+        running = replace(self.clock, when=self.runs).unpaused().when
+        for source, target, rate in self.moves:
+            if target < self.order:
+                name = self.reduction.name(f"{self.clock.name}_moves")
+                move = DraftRule(name, running, tree.times(self.count(source), rate))
+                yield self._counting(move, fewer=[source], more=target)
+
+    def _counting(
+        self, rule: DraftRule, fewer: list[int] | None = None, more: int | None = None
+    ) -> DraftRule:
+        """The rule, with a clock fewer in each phase of `fewer`, and one more in `more`."""
+        changes = {}
+        for phase, variable in self.variables.items():
+            step = (phase == more) - (fewer or []).count(phase)
+            if step:
+                changes[variable] = Expr("add", variable, tree.num(step))
+        return assigning(rule, changes)
 
     def _rewritten(self, rule: DraftRule) -> Iterator[DraftRule]:
+        """The rules that replace one. The clock's own has a case for each phase that can end."""
         if rule is not self.clock:
-            yield from self._adjusted(rule, rule, None)
+            yield from self._with_right_counts(rule, rule, ended=[])
             return
-        for i, j, rate in self.moves:
-            if j == len(self.entry):
-                rate = tree.times(rule.rate, self.counts[i], rate)
-                firing = replace(rule.unpaused(), rate=rate, after=None, copies=None)
-                yield from self._adjusted(firing, rule, i)
+        for source, target, rate in self.moves:
+            if target == self.order:
+                firing_rate = tree.times(rule.rate, self.count(source), rate)
+                firing = replace(rule.unpaused(), rate=firing_rate, after=None, copies=None)
+                yield from self._with_right_counts(firing, rule, ended=[source])
 
-    def _adjusted(
-        self, rule: DraftRule, declared: DraftRule, ended: int | None
+    def _with_right_counts(
+        self, rule: DraftRule, declared: DraftRule, ended: list[int]
     ) -> Iterator[DraftRule]:
-        """The cases of a jump, after which the clock in the stage `ended` is gone."""
-        later, (low, high) = after_jump(self.wanted, rule), self._shortfall(declared)
-        if len(self.entry) == 1 and self.left_out == 0:
+        """The cases of a jump, by the clocks that it starts or drops.
+
+        `rule` stands for the rule `declared`. `ended` has the phase of a clock that fires.
+        """
+        if not self.variables:
             yield rule
             return
-        if later == tree.ZERO or self.clock.name in rule.restart:
-            own = (count for i, count in enumerate(self.counts) if i != self.left_out)
-            yield assigning(rule, dict.fromkeys(own, tree.ZERO))
+        wanted_after = after_jump(self.wanted, rule)
+        if wanted_after == tree.ZERO or self.clock.name in rule.restart:
+            yield assigning(rule, dict.fromkeys(self.variables.values(), tree.ZERO))
             return
-        starts_itself = len(self.entries) == 1 and self.left_out is not None
-        if (
-            not -1 <= low <= high <= 1
-            or not self._is_direct(declared)
-            or (low >= 0 and starts_itself)
-        ):
-            yield self._adding(rule, ended, None)
+        shortfall = self._shortfall(declared)
+        fills_itself = len(self.entry_phases) == 1 and self.implied is not None
+        needs_cases = not (fills_itself and shortfall.low >= 0)
+        if not (needs_cases and shortfall.is_within_one and self._is_direct(declared)):
+            yield self._counting(rule, ended)
             return
-        gap = formula(
-            "later - now + ended", later=later, now=self.wanted, ended=int(ended is not None)
+        missing = formula(
+            "later - now + ended", later=wanted_after, now=self.wanted, ended=len(ended)
         )
-        for change in range(math.ceil(low), math.floor(high) + 1):
-            when = tree.both(
-                rule.when, formula("x == k", x=gap, k=change) if low < high else tree.TRUE
-            )
-            case = replace(rule, when=when)
-            if change == 0:
-                yield self._adding(case, ended, None)
-            for i in self.entries if change > 0 else ():
-                rate = tree.times(rule.rate, after_jump(self.entry[i], rule))
-                yield self._adding(replace(case, rate=rate), ended, i)
-            for i, count in enumerate(self.counts) if change < 0 else ():
-                others = formula("x - k", x=self.wanted, k=int(ended is not None))
-                share = formula("(x - k) / max(n, 1)", x=count, k=int(i == ended), n=others)
-                dropping = self._adding(replace(case, rate=tree.times(rule.rate, share)), i, None)
-                yield dropping if ended is None else self._ending(dropping, ended)
+        for number in range(math.ceil(shortfall.low), math.floor(shortfall.high) + 1):
+            case = rule
+            if shortfall.low < shortfall.high:
+                is_case = Expr("eq", missing, tree.num(number))
+                case = replace(rule, when=tree.both(rule.when, is_case))
+            if number == 0:
+                yield self._counting(case, ended)
+            elif number > 0:
+                yield from self._starting_one(case, ended)
+            else:
+                yield from self._dropping_one(case, ended)
 
-    def _ending(self, rule: DraftRule, stage: int) -> DraftRule:
-        """The rule, with one more clock gone from this stage."""
-        if stage == self.left_out:
-            return rule
-        count, jump = self.counts[stage], dict(rule.do)
-        jump[count.value] = Expr("add", jump.get(count.value, count), tree.num(-1))
-        return replace(rule, do=tuple(jump.items()))
+    def _starting_one(self, rule: DraftRule, ended: list[int]) -> Iterator[DraftRule]:
+        """A jump split by the phase in which a new clock starts."""
+        for phase in self.entry_phases:
+            rate = tree.times(rule.rate, after_jump(self.entry[phase], rule))
+            yield self._counting(replace(rule, rate=rate), ended, more=phase)
 
-    def _corrections(self, total: Expr) -> Iterator[DraftRule]:
-        reduction, name = self.reduction, self.clock.name
-        few, many = Expr("lt", total, self.wanted), Expr("gt", total, self.wanted)
-        for i in self.entries:
-            yield self._adding(
-                DraftRule(reduction.name(f"{name}_starts"), few, self.entry[i]), None, i
+    def _dropping_one(self, rule: DraftRule, ended: list[int]) -> Iterator[DraftRule]:
+        """A jump split by the phase of the clock that is dropped, at random among those left."""
+        left = formula("wanted - ended", wanted=self.wanted, ended=len(ended))
+        for phase in range(self.order):
+            share = formula(
+                "(count - ended) / max(left, 1)",
+                count=self.count(phase),
+                ended=ended.count(phase),
+                left=left,
             )
-        for i, count in enumerate(self.counts):
-            share = formula("x / max(n, 1)", x=count, n=total)
-            yield self._adding(DraftRule(reduction.name(f"{name}_drops"), many, share), i, None)
-        for own, fault in self.faults:
-            yield reduction.forbid(self.clock, tree.both(few, own), fault)
+            yield self._counting(replace(rule, rate=tree.times(rule.rate, share)), [phase, *ended])
+
+    def _corrections(self) -> Iterator[DraftRule]:
+        """The rules of the instant states: each starts or drops one clock."""
+        reduction = self.reduction
+        too_few = Expr("lt", self.total, self.wanted)
+        too_many = Expr("gt", self.total, self.wanted)
+        for phase in self.entry_phases:
+            name = reduction.name(f"{self.clock.name}_starts")
+            yield self._counting(DraftRule(name, too_few, self.entry[phase]), more=phase)
+        for phase, count in self.variables.items():
+            name = reduction.name(f"{self.clock.name}_drops")
+            share = formula("count / max(total, 1)", count=count, total=self.total)
+            yield self._counting(DraftRule(name, too_many, share), fewer=[phase])
+        for where, fault in self.invalid:
+            yield reduction.forbid(self.clock, tree.both(too_few, where), fault)

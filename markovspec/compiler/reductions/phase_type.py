@@ -1,8 +1,13 @@
 """Phase-type clocks written as variables and rates, as one would by hand.
 
-Each clock gets a variable for its phase, which is 0 while it does not run. Its rule fires at the
-exit rate of the phase, and further rules move between phases. Every jump that starts the clock
-sets the phase, and is split by the entry probabilities if there are several.
+A phase-type time is the time to absorption of a small Markov chain, with the entry probabilities
+alpha and the subgenerator S (Neuts, Matrix-Geometric Solutions in Stochastic Models). Each such
+clock gets a variable for its phase, which is 0 while the clock does not run. Then:
+
+- its rule fires at the exit rate of the present phase;
+- further rules move between the phases, at the rates of S;
+- every jump that starts the clock sets the phase, and is split by alpha if that has several
+  positive entries.
 """
 
 from collections.abc import Collection
@@ -10,18 +15,26 @@ from dataclasses import replace
 
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.actions import active_states
-from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.levels.state_space import StateSpace
-from markovspec.compiler.reductions.reduction import DraftRule
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.core.model import CoreModel
 from markovspec.language.expressions import Expr, tree
+from markovspec.language.expressions.arrays import spread
 from markovspec.language.jumps import Range
 from markovspec.language.laws import Law, Phases
 
-from .reduction import Reduction, after_jump, assigning, choice, clock_guard, formula, is_kept
+from .reduction import (
+    DraftRule,
+    Reduction,
+    after_jump,
+    assigning,
+    choice,
+    clock_guard,
+    formula,
+    is_kept,
+)
 
 
 def is_expandable(law: Law) -> bool:
@@ -30,35 +43,40 @@ def is_expandable(law: Law) -> bool:
 
 
 def phases_of(reduction: Reduction, after: object) -> Phases[Expr]:
-    """The entry probabilities and the moves that are used, as formulas."""
+    """A law's entry probabilities, and those of its moves that have a positive rate, as formulas.
+
+    A move to the phase `len(entry)` is the end of the time.
+    """
     entry, moves = reduction.law(after).phase_formulas()
     return Phases(
         [chance if reduction.is_used(chance) else tree.ZERO for chance in entry[:-1]],
-        [move for move in moves if reduction.is_used(move[2])],
+        [(source, target, rate) for source, target, rate in moves if reduction.is_used(rate)],
     )
 
 
 def check_guard(space: StateSpace, reduction: Reduction, number: int) -> None:
-    """Raise unless `clock_guard` holds just where the clock of this rule runs or is paused."""
-    instance, rule = space.instance, reduction.rules[number]
-    if rule.indices & rule.when.names:
-        with FLOATS.context():
-            chain = space.window or explore(instance, TruncationSettings(caps=space.caps))
-            runs, states = (
-                reduction.bound(clock_guard(reduction, rule)),
-                chain.states[: chain.inside],
-            )
-            found = spread(runs, columns_of(instance, states), len(states)) != 0
-        if (found != active_states(chain, number)[: chain.inside]).any():
-            raise reduction.refusal(
-                rule,
-                "where its clock runs cannot be written as a condition.\n"
-                'Add that condition to "when", without the index.',
-            )
+    """Raise unless `clock_guard` holds just where the clock of this rule runs or is paused.
+
+    It can only differ if the rule's guard reads an index, as in `k <= n`.
+    """
+    rule = reduction.rules[number]
+    if rule.indices.isdisjoint(rule.when.names):
+        return
+    with FLOATS.context():
+        chain = space.window or explore(space.instance, TruncationSettings(caps=space.caps))
+        states = chain.states[: chain.inside]
+        guard = reduction.bound(clock_guard(reduction, rule))
+        holds = spread(guard, columns_of(space.instance, states), len(states)) != 0
+    if (holds != active_states(chain, number)[: chain.inside]).any():
+        raise reduction.refusal(
+            rule,
+            "where its clock runs cannot be written as a condition.\n"
+            'Add that condition to "when", without the index.',
+        )
 
 
 def expand_phases(space: StateSpace) -> CoreModel:
-    """The model of `space` without clocks."""
+    """The model of `space` with all its clocks as phases, so that it is a Markov chain."""
     reduction = Reduction(space.instance)
     for clock in space.instance.clocks:
         if not is_expandable(clock.law) or space.instance.model.memory:
@@ -68,70 +86,113 @@ def expand_phases(space: StateSpace) -> CoreModel:
                 "be written as rates.\nThe numeric analyses take every law.",
             )
         check_guard(space, reduction, clock.rule)
-    expand_clocks(reduction, range(len(space.instance.clocks)), "phase")
+    expand_clocks(reduction, range(len(space.instance.clocks)), stem="phase")
     return reduction.result()
 
 
-def expand_clocks(reduction: Reduction, which: Collection[int], stem: str = "") -> None:
-    """Rewrite the clocks with these places among all clocks."""
-    for place in sorted(which, reverse=True):
-        _expand(
-            reduction, [rule for rule in reduction.rules if rule.after is not None][place], stem
-        )
+def expand_clocks(reduction: Reduction, places: Collection[int], stem: str = "") -> None:
+    """Rewrite the clocks that have these places among all clocks. `stem` names their variables."""
+    for place in sorted(places, reverse=True):  # so that the places of the others stay the same
+        clock = [rule for rule in reduction.rules if rule.after is not None][place]
+        phases = phases_of(reduction, clock.after)
+        if len(phases.entry) > 1:
+            _PhaseVariable(reduction, clock, phases, stem or f"{clock.name}_phase").rewrite()
+        else:  # an exponential time needs no variable
+            firing = _firing_at(clock, phases.moves[0][2])
+            reduction.rules = [firing if rule is clock else rule for rule in reduction.rules]
 
 
-def _expand(reduction: Reduction, clock: DraftRule, stem: str) -> None:
-    (entry, moves), runs = phases_of(reduction, clock.after), clock_guard(reduction, clock)
-    order = len(entry)
+def _firing_at(clock: DraftRule, rate: Expr) -> DraftRule:
+    """The rule of a clock, with this rate in place of its law."""
+    return replace(clock.unpaused(), rate=tree.times(clock.rate, rate), after=None)
 
-    def by_phase(rates: dict[int, Expr], at: Expr) -> Expr:
-        return reduction.lookup([rates.get(i, tree.ZERO) for i in range(order)], at)
 
-    def firing(rule: DraftRule, rate: Expr) -> DraftRule:
-        return replace(rule.unpaused(), rate=tree.times(rule.rate, rate), after=None)
+class _PhaseVariable:
+    """The variable for the phase of one clock, and the rules that move it."""
 
-    if order == 1:
-        reduction.rules = [firing(r, moves[0][2]) if r is clock else r for r in reduction.rules]
-        return
-    entries = [i for i, chance in enumerate(entry) if chance != tree.ZERO]
-    # A clock that runs at the start from a random phase begins in one more, which takes no time.
-    undrawn = len(entries) > 1 and bool(reduction.value(runs))
-    first = order if undrawn else entries[0] * bool(reduction.value(runs))
-    phase = reduction.variable(stem or f"{clock.name}_phase", tree.num(order - 1 + undrawn), first)
-    index = Range(reduction.name("entry"), tree.ZERO, tree.num(order - 1))
-    drawn = tree.name(index.name)
-    chance = by_phase(dict(enumerate(entry)), drawn) if len(entries) > 1 else tree.ONE
-    exits, rules = by_phase({i: rate for i, j, rate in moves if j == order}, phase), []
-    for rule in reduction.rules:
-        goes_on, kept = after_jump(runs, rule), is_kept(runs, clock, rule)
-        if goes_on == runs and not rule.resets(clock):
-            rules.append(rule)
-            continue
-        rule, starts = (
-            firing(rule, exits) if rule is clock else rule,
-            tree.both(goes_on, Expr("not", kept)),
-        )
-        fresh = drawn if len(entries) > 1 else tree.num(entries[0])
-        moved = assigning(rule, {phase: choice(kept, phase, choice(goes_on, fresh, tree.ZERO))})
-        if len(entries) == 1 or goes_on == tree.FALSE:
-            rules.append(moved)
-        elif rule.after is not None:  # two rules would be two clocks
-            weight = formula("p if starts else k == 0", p=chance, starts=starts, k=drawn)
-            rules.append(
-                replace(moved, rate=tree.times(rule.rate, weight), each=(index, *rule.each))
-            )
+    def __init__(
+        self, reduction: Reduction, clock: DraftRule, phases: Phases[Expr], stem: str
+    ) -> None:
+        self.reduction = reduction
+        self.clock = clock
+        self.moves = phases.moves
+        self.order = len(phases.entry)
+        self.runs = clock_guard(reduction, clock)
+        entries = [phase for phase, chance in enumerate(phases.entry) if chance != tree.ZERO]
+        self.has_random_entry = len(entries) > 1
+        runs_at_start = bool(reduction.value(self.runs))
+        # A model has one start state. So a clock that runs from the start, in a random phase,
+        # begins in one more phase. No time passes there, and the true phase is drawn at once.
+        self.starts_undrawn = self.has_random_entry and runs_at_start
+        if self.starts_undrawn:
+            self.phase = reduction.variable(stem, tree.num(self.order), self.order)
         else:
-            plain = assigning(rule, {phase: choice(kept, phase, tree.ZERO)})
-            rules.append(replace(plain, when=tree.both(rule.when, Expr("not", starts))))
-            when, rate = tree.both(rule.when, starts), tree.times(rule.rate, chance)
-            rules.append(replace(moved, when=when, rate=rate, each=(index, *rule.each)))
-    running = replace(clock, when=runs).unpaused().when
-    for step in sorted({j - i for i, j, _ in moves if j < order}):
-        rate = by_phase({i: rate for i, j, rate in moves if j - i == step and j < order}, phase)
-        move = DraftRule(reduction.name(f"{clock.name}_moves"), running, rate)
-        rules.append(assigning(move, {phase: Expr("add", phase, tree.num(step))}))
-    reduction.rules = rules
-    if undrawn:
-        instant = formula("x == k", x=phase, k=order)
-        draw = DraftRule(reduction.name(f"{clock.name}_starts"), instant, chance, each=(index,))
-        reduction.interrupt(instant, [assigning(draw, {phase: drawn})])
+            first = entries[0] if runs_at_start else 0
+            self.phase = reduction.variable(stem, tree.num(self.order - 1), first)
+        # A jump that draws the phase is a family of rules, with this index.
+        self.index = Range(reduction.name("entry"), tree.ZERO, tree.num(self.order - 1))
+        if self.has_random_entry:
+            self.fresh_phase = tree.name(self.index.name)
+            self.entry_chance = reduction.lookup(phases.entry, self.fresh_phase)
+        else:
+            self.fresh_phase = tree.num(entries[0])
+            self.entry_chance = tree.ONE
+
+    def rewrite(self) -> None:
+        reduction = self.reduction
+        exit_rate = self._by_phase({i: rate for i, j, rate in self.moves if j == self.order})
+        rules = [case for rule in reduction.rules for case in self._cases(rule, exit_rate)]
+        reduction.rules = rules + self._phase_changes()
+        if self.starts_undrawn:
+            undrawn = Expr("eq", self.phase, tree.num(self.order))
+            name = reduction.name(f"{self.clock.name}_starts")
+            draw = DraftRule(name, undrawn, self.entry_chance, each=(self.index,))
+            reduction.interrupt(undrawn, [assigning(draw, {self.phase: self.fresh_phase})])
+
+    def _by_phase(self, rates: dict[int, Expr]) -> Expr:
+        """An expression for the rate of the present phase; 0 for one that is not in `rates`."""
+        table = [rates.get(phase, tree.ZERO) for phase in range(self.order)]
+        return self.reduction.lookup(table, self.phase)
+
+    def _cases(self, rule: DraftRule, exit_rate: Expr) -> list[DraftRule]:
+        """The rules that replace one rule: its jump keeps the phase, clears it or draws it anew."""
+        runs_after = after_jump(self.runs, rule)
+        if runs_after == self.runs and not rule.resets(self.clock):
+            return [rule]
+        kept = is_kept(self.runs, self.clock, rule)
+        if rule is self.clock:
+            rule = _firing_at(rule, exit_rate)
+        new_phase = choice(kept, self.phase, choice(runs_after, self.fresh_phase, tree.ZERO))
+        moved = assigning(rule, {self.phase: new_phase})
+        if not self.has_random_entry or runs_after == tree.FALSE:
+            return [moved]
+        starts = tree.both(runs_after, Expr("not", kept))
+        family = replace(moved, each=(self.index, *rule.each))
+        if rule.after is not None:  # two rules would be two clocks, so one has both cases
+            weight = formula(
+                "chance if starts else entry == 0",
+                chance=self.entry_chance,
+                starts=starts,
+                entry=self.fresh_phase,
+            )
+            return [replace(family, rate=tree.times(rule.rate, weight))]
+        without_start = assigning(rule, {self.phase: choice(kept, self.phase, tree.ZERO)})
+        return [
+            replace(without_start, when=tree.both(rule.when, Expr("not", starts))),
+            replace(
+                family,
+                when=tree.both(rule.when, starts),
+                rate=tree.times(rule.rate, self.entry_chance),
+            ),
+        ]
+
+    def _phase_changes(self) -> list[DraftRule]:
+        """The moves between phases: one rule for each diagonal of the subgenerator."""
+        running = replace(self.clock, when=self.runs).unpaused().when
+        inner = [(i, j, rate) for i, j, rate in self.moves if j < self.order]
+        rules = []
+        for step in sorted({j - i for i, j, _ in inner}):
+            rate = self._by_phase({i: rate for i, j, rate in inner if j - i == step})
+            move = DraftRule(self.reduction.name(f"{self.clock.name}_moves"), running, rate)
+            rules.append(assigning(move, {self.phase: Expr("add", self.phase, tree.num(step))}))
+        return rules

@@ -41,6 +41,8 @@ from markovspec.language.jumps import GuardedJump, Range
 from markovspec.language.laws import SUM_TOLERANCE, Law
 from markovspec.language.scope import Scope
 
+from .polynomials import is_always_zero
+
 Ends = dict[str, tuple[int, int | None]]  # for each name, its least value and its largest or None
 
 _parsed = functools.lru_cache(maxsize=None)(parse)
@@ -176,16 +178,29 @@ class Reduction:
         return law.mapped(lambda expr: bind(expr, shape))
 
     def is_used(self, chance: Expr) -> bool:
-        """Can a probability or a rate be above zero? If it cannot, its parameter is pinned."""
+        """Can a probability or a rate be above zero?
+
+        If it is zero only at the present values, its parameters are pinned.
+        """
         if self.bound(chance).names:
             return True
         # A difference of floats, such as 1 - 3 * (1/3), may miss zero by a rounding error.
         noise = SUM_TOLERANCE if chance.op in ("add", "neg") else 0
         if self.value(chance) > noise:
             return True
-        if len(chance.names) == 1:
+        if not is_always_zero(self._in_free_parameters(chance)):
             self.pin(chance.names)
         return False
+
+    def _in_free_parameters(self, expr: Expr) -> Expr:
+        """`expr` with each parameter that is defined by others, as q = 1 - p, written out."""
+        defaults = {name: self.model.parameters.get(name) for name in expr.names}
+        definitions = {
+            name: self._in_free_parameters(default)
+            for name, default in defaults.items()
+            if isinstance(default, Expr) and default.names
+        }
+        return expr.substitute(definitions)
 
     def refusal(self, rule: GuardedJump, text: str) -> ModelError:
         """The error that says `text` of a rule."""

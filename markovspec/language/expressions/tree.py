@@ -36,7 +36,8 @@ class Expr:
         size, depth = 1, 0
         for arg in args:
             names |= arg.names
-            size += arg.size
+            if op != "list" or arg.op != "num":  # data, such as a measured sample, do not count
+                size += arg.size
             depth = max(depth, arg.depth)
         self.names: frozenset[str] = names
         self.size: int = size
