@@ -57,6 +57,8 @@ class Breakpoints:
     def add(self, *exprs: Expr) -> Breakpoints:
         for expr in exprs:
             self._visit(expr)
+            if self.name in expr.names and self._branches.of(expr) is None:
+                self.rational = False
         return self
 
     def breakpoints(self) -> Array:
