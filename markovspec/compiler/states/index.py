@@ -1,4 +1,9 @@
-"""Looking states up, in arrays with a row for each state."""
+"""Looking states up, in integer arrays with a row for each state and a column for each variable.
+
+A state is numbered by its place in the smallest box around all states, with the last variable
+running fastest. That number is its *key*. Keys are looked up in a table of the whole box if the
+states fill enough of it, and otherwise by binary search.
+"""
 
 import math
 from collections.abc import Iterable
@@ -8,32 +13,36 @@ import numpy as np
 from markovspec.core.model import CoreInstance
 from markovspec_backends import Array
 
+_SPARSEST_TABLE = 20  # cells of the box for each state, up to which a table beats a search
+
 
 class Index:
     """Finds the rows of an array of distinct states."""
 
     def __init__(self, states: Array) -> None:
         self.low, self.high = _corners(states)
-        self.strides, volume = strides_of(self.high - self.low + 1)
-        keys = keys_of(states, self.low, self.strides)
-        self.dense = volume <= 20 * len(states) + 1000
-        if self.dense:
-            self.rows = np.full(volume, -1)
-            self.rows[keys] = np.arange(len(states))
+        self._strides, volume = strides_of(self.high - self.low + 1)
+        keys = keys_of(states, self.low, self._strides)
+        self._sorted_keys = None
+        if volume <= _SPARSEST_TABLE * len(states) + 1000:
+            self._rows = np.full(volume, -1)  # by key
+            self._rows[keys] = np.arange(len(states))
         else:
-            self.rows = np.argsort(keys)
-            self.sorted = keys[self.rows]
+            self._rows = np.argsort(keys)  # by the rank of the key
+            self._sorted_keys = keys[self._rows]
 
     def find(self, states: Array) -> Array:
-        """The row of each state, or -1."""
-        states, inside = states.astype(np.int64, copy=False), np.ones(len(states), dtype=bool)
+        """The row of each of `states`, or -1 for one that is not known."""
+        states = states.astype(np.int64, copy=False)
+        in_box = np.ones(len(states), dtype=bool)
         for column, low, high in zip(states.T, self.low, self.high, strict=True):
-            inside &= (column - low).view(np.uint64) <= np.uint64(high - low)
-        keys = keys_of(states, self.low, self.strides) * inside
-        if self.dense:
-            return np.where(inside, self.rows[keys], -1)
-        place = np.minimum(np.searchsorted(self.sorted, keys), len(self.rows) - 1)
-        return np.where(inside & (self.sorted[place] == keys), self.rows[place], -1)
+            # Read as unsigned, a negative offset is huge, so one comparison tests both ends.
+            in_box &= (column - low).view(np.uint64) <= np.uint64(high - low)
+        keys = keys_of(states, self.low, self._strides) * in_box
+        if self._sorted_keys is None:
+            return np.where(in_box, self._rows[keys], -1)
+        rank = np.minimum(np.searchsorted(self._sorted_keys, keys), len(self._rows) - 1)
+        return np.where(in_box & (self._sorted_keys[rank] == keys), self._rows[rank], -1)
 
     def nearest(self, states: Array) -> Array:
         """As `find`, with each state first moved into the box around those that are known."""
@@ -41,21 +50,27 @@ class Index:
 
 
 def _corners(states: Array) -> tuple[Array, Array]:
+    """The least and the largest value of each variable."""
     columns = np.ascontiguousarray(states.T)  # numpy is slow across short rows
     return columns.min(axis=1), columns.max(axis=1)
 
 
+def strides_of(extents: Array) -> tuple[Array, int]:
+    """For a box with these sides: what a step of each variable adds to the key, and its volume.
+
+    The strides are Python integers if the keys would overflow 64 bits.
+    """
+    strides = [math.prod(extents[place + 1 :].tolist()) for place in range(len(extents))]
+    volume = strides[0] * int(extents[0])
+    return np.array(strides, dtype=np.int64 if volume < 2**62 else object), volume
+
+
 def keys_of(states: Array, low: Array, strides: Array) -> Array:
+    """The key of each state, in the box with the corner `low` and these strides."""
     keys = np.zeros(len(states), dtype=strides.dtype)
     for column, first, stride in zip(states.T, low, strides, strict=True):
         keys += (column - first).astype(strides.dtype, copy=False) * stride
     return keys
-
-
-def strides_of(extents: Array) -> tuple[Array, int]:
-    strides = [math.prod(extents[place + 1 :].tolist()) for place in range(len(extents))]
-    volume = strides[0] * int(extents[0])
-    return np.array(strides, dtype=np.int64 if volume < 2**62 else object), volume
 
 
 def unique_states(states: Array) -> tuple[Array, Array]:
@@ -69,7 +84,7 @@ def unique_states(states: Array) -> tuple[Array, Array]:
 
 
 def lowered(instance: CoreInstance, states: Array, places: Iterable[int]) -> Array:
-    """The distinct states that are left once these variables are at their low ends."""
+    """The distinct states that are left once the variables in `places` are at their lower ends."""
     states = states.copy()
     for place in places:
         states[:, place] = instance.low[place]
