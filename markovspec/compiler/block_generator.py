@@ -1,10 +1,16 @@
-"""The compiler's product: a generator in levels, in each form that a solver takes."""
+"""The compiler's product: the generator of a Markov chain, in blocks between levels.
+
+An infinite generator cannot be stored. So this object holds what the compiler has found out about
+it (the unbounded variables, and the pattern of the repeating levels), and writes out a finite part
+in whichever form a solver takes. A truncation is given by its *tops*: the last value that is kept
+of each unbounded variable.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.levels.boundary import Boundary
 from markovspec.compiler.levels.initial import Initial
 from markovspec.compiler.levels.matrix import LevelMatrix, level_matrix
@@ -28,12 +34,12 @@ Tops = dict[int, int]  # for each unbounded variable by its position, the last v
 
 @dataclass(frozen=True)
 class BlockGenerator(StateSpace):
-    """An infinite generator cannot be stored, so each method here writes out a finite part."""
+    """A surveyed model. `cut` always says where batch laws and the stages of clocks end."""
 
-    initial: Initial | None = None  # if the start is random
+    initial: Initial | None = None  # the law of the start, if that is random
 
     def level(self, chain: Chain) -> Expr:
-        """The expression that numbers the levels."""
+        """The expression that numbers the levels. A finite model's is chosen from `chain`."""
         return choose_level(self, chain)
 
     def levels(self, chain: Chain) -> Array:
@@ -45,16 +51,22 @@ class BlockGenerator(StateSpace):
         if self.tail is not None and (self.instance.model.level is None or chain is None):
             return kind_of_tail(self.tail.sketch)
         assert chain is not None
-        return kind_of_chain(chain, self.levels(chain), bool(self.open))
+        return kind_of_chain(chain, self.levels(chain), infinite=bool(self.open))
 
     def blocks(self, pattern: RepeatingBlocks, edges: Chain, irregular: int, top: int) -> Boundary:
-        """The boundary blocks up to level `top`, joined to the repeating blocks above."""
+        """For matrix-analytic methods: the levels up to `top`, joined to the repeating ones above.
+
+        `edges` is one repeating level. No jump from a level up to `irregular` leaves the boundary.
+        """
         return Boundary(self, pattern, edges, irregular, top)
 
     def reflecting(
         self, tops: Tops, cut: TruncationSettings, backend: Backend
     ) -> tuple[Chain, Array]:
-        """The recurrent states up to `tops`, where jumps beyond stop; and the edges undone."""
+        """For a stationary law: the recurrent states up to `tops`, where a jump beyond them stops.
+
+        The second result masks the edges that could not stop there, and were made loops.
+        """
         chain = explore(self._within(tops).instance, replace(cut, caps=self.capped(tops)), backend)
         if not self.open:
             return chain, np.zeros(len(chain.rule), dtype=bool)
@@ -63,7 +75,10 @@ class BlockGenerator(StateSpace):
     def absorbing(
         self, tops: Tops, cut: TruncationSettings, backend: Backend, true_law: bool
     ) -> TruncatedChain:
-        """The states up to `tops`, where a path that jumps beyond is lost."""
+        """For passages and transients: the states up to `tops`, beyond which a path is lost.
+
+        With `true_law`, the stages of the clocks give all moments of a time, not only its mean.
+        """
         return TruncatedChain(self._within(tops), tops, cut, backend, true_law, self.initial)
 
     def matrix(self, top: int | None) -> LevelMatrix:
@@ -71,7 +86,7 @@ class BlockGenerator(StateSpace):
         return level_matrix(self._within(dict.fromkeys(self.open, top or 0)), top)
 
     def _within(self, tops: Tops) -> StateSpace:
-        """The space, with the true law of any clock that starts within `tops`."""
+        """The same space, with core rules that are exact for all states up to `tops`."""
         reach = {place: max(cap, tops.get(place, 0)) for place, cap in enumerate(self.caps)}
         instance = with_true_laws(self.instance, reach)
         return self if instance is self.instance else replace(self, instance=instance)

@@ -1,12 +1,21 @@
-"""The low levels of a chain with a regular tail, which a solver for the tail then closes."""
+"""The boundary of an infinite generator: its low levels, which do not follow the repeating pattern.
+
+A matrix-analytic method solves the repeating levels once and for all, as by the matrix G. That
+gives the rates at which the chain returns to the boundary after it has left it upward. With those
+added, the boundary is a finite chain, the *censored* one, which is solved by elimination.
+
+This file lists the boundary's states and edges, and numbers the states above it, so that a method
+can add those returns. A *node* is a state together with the stage of its clock, if one runs there.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from markovspec.compiler.clocks.actions import during
 from markovspec.compiler.clocks.expansion import expand
-from markovspec.compiler.clocks.stages import choose_stages
+from markovspec.compiler.clocks.stages import Stages, choose_stages
 from markovspec.compiler.states.chain import Chain
 from markovspec.compiler.states.index import Index
 from markovspec.compiler.states.search import connect
@@ -18,96 +27,140 @@ from .state_space import StateSpace
 from .tail import RepeatingBlocks
 
 
+class _LowLevels(NamedTuple):
+    top: int  # the last level
+    chain: Chain
+    state_index: Index
+    level: Array  # of each state of the chain
+    outside_phase: Array  # of each state above the top that a jump reaches; -1 if it is no phase
+
+
 def _low_levels(
     space: StateSpace, pattern: RepeatingBlocks, edges: Chain, irregular: int, top: int
-) -> tuple[int, Chain, Index, Array, Array]:
-    """The final top, the chain, its index, each state's level, and the phases of those outside."""
+) -> _LowLevels:
+    """The chain on the levels up to `top`, or up to a higher one.
+
+    The top is raised until it holds the targets of all jumps to a fixed level, and of all jumps
+    from the levels up to `irregular`.
+    """
     assert space.window is not None
-    tail, known = pattern.tail, space.window.states[: space.window.inside]
-    low, fixed = known[tail.level(known) < tail.settled], edges.states[edges.inside :]
-    top = max(top, int(tail.level(fixed).max(initial=0)))
+    tail = pattern.tail
+    explored = space.window.states[: space.window.inside]
+    unsettled = explored[tail.level(explored) < tail.settled]
+    fixed_targets = edges.states[edges.inside :]
+    top = max(top, int(tail.level(fixed_targets).max(initial=0)))
     while True:
-        states = np.vstack([low, tail.states(range(tail.settled, top + 1))])
+        states = np.vstack([unsettled, tail.states(range(tail.settled, top + 1))])
         chain = connect(tail.instance, states, pattern.cut, pattern.backend)
-        level, graph, index = tail.level(chain.states), chain.graph, Index(chain.states)
-        highest = int(level[graph.target[level[graph.source] <= irregular]].max(initial=0))
+        level = tail.level(chain.states)
+        index = Index(chain.states)
+        from_irregular = chain.graph.target[level[chain.graph.source] <= irregular]
+        highest = int(level[from_irregular].max(initial=0))
         outside = chain.states[chain.inside :]
-        missed = np.vstack([outside, fixed[index.find(fixed) < 0]])
+        # A long fall may reach a low state that the first, rough exploration did not.
+        missed = np.vstack([outside, fixed_targets[index.find(fixed_targets) < 0]])
         missed = missed[tail.level(missed) < tail.settled]
         if highest <= top and not len(missed):
             phases = Index(tail.phases).find(tail.shifted(outside, -tail.level(outside)))
-            return top, chain, index, level, phases
-        top, low = max(top, highest), np.vstack([low, missed])
+            return _LowLevels(top, chain, index, level, phases)
+        top = max(top, highest)
+        unsettled = np.vstack([unsettled, missed])
 
 
 class Boundary:
-    """The levels up to `top`, as nodes. Jumps from levels up to `irregular` stay within them.
+    """The levels up to `top`, as nodes. Jumps from the levels up to `irregular` stay within them.
 
-    `high` are the nodes of a high level, with the edges of `edges`. Above `top` a ladder of such
-    levels can be added; its nodes are numbered on from the boundary's own.
+    `nodes` are the boundary's own, `size` in number, and `level` is the level of each. `high` are
+    the `width` nodes of one repeating level, with the edges of the chain `edges`. Jumps out of the
+    boundary reach `height` such levels. In `graph`, their nodes are numbered on from the
+    boundary's own, level by level, and have no edges out of them yet.
     """
 
     def __init__(
         self, space: StateSpace, pattern: RepeatingBlocks, edges: Chain, irregular: int, top: int
     ) -> None:
-        self.tail, self.backend = tail, backend = pattern.tail, pattern.backend
-        self.top, chain, self.index, level, phase = tail.layout(
-            ("boundary", irregular, top), lambda: _low_levels(space, pattern, edges, irregular, top)
-        )
-        if ("boundary", irregular, top) in tail.layouts:  # its rates may be those of other values
-            firings = Transitions(
-                tail.instance, chain.states[: chain.inside], pattern.cut, backend
-            ).firings
-            chain = chain.with_rates(
-                tail.instance, np.concatenate([f.numbers(backend) for f in firings])
-            )
-        far = [pattern.at(tail.reference)] if tail.instance.clocks else []
-        stages = choose_stages([chain, *far], pattern.cut, backend)
-        if any(own.uniform for own in stages.values()) and edges is pattern.chain:
-            counted = (c for c in tail.instance.clocks if stages[c.rule].uniform)
-            if any(pattern.function[during(edges, clock)].any() for clock in counted):
-                raise Unsuitable("rates that vary with the level run against a clock")
-        self.nodes, self.high = expand(chain, stages, backend), expand(edges, stages, backend)
-        self.size, self.width = self.nodes.inside, self.high.inside
-        outside = self.nodes.state[self.size :]
-        phase, self.rung = phase[outside - chain.inside], level[outside] - self.top - 1
-        if (phase < 0).any() or (self.rung < 0).any():
+        self.tail = tail = pattern.tail
+        self.backend = backend = pattern.backend
+        key = ("boundary", irregular, top)
+        low = tail.layout(key, lambda: _low_levels(space, pattern, edges, irregular, top))
+        self.top = low.top
+        self.index = low.state_index
+        chain = low.chain
+        if key in tail.layouts:  # it is shared, so its rates may be those of other values
+            moves = Transitions(tail.instance, chain.states[: chain.inside], pattern.cut, backend)
+            rates = np.concatenate([firing.numbers(backend) for firing in moves.firings])
+            chain = chain.with_rates(tail.instance, rates)
+        stages = _common_stages(chain, pattern, edges)
+        self.nodes = expand(chain, stages, backend)
+        self.high = expand(edges, stages, backend)
+        self.size = self.nodes.inside
+        self.width = self.high.inside
+        self.level = low.level[self.nodes.state[: self.size]]
+
+        states_above = self.nodes.state[self.size :]
+        phase = low.outside_phase[states_above - chain.inside]
+        floors_up = low.level[states_above] - self.top - 1
+        if (phase < 0).any() or (floors_up < 0).any():
             raise Unsuitable("long jumps reach phases that short ones do not")
-        entered = self.high.first[phase] + self.nodes.stage[self.size :]
-        number = np.append(np.arange(self.size), self.size + self.rung * self.width + entered)
-        self.height = int(self.rung.max(initial=0)) + 1
+        self.height = int(floors_up.max(initial=0)) + 1
+        place_in_level = self.high.first[phase] + self.nodes.stage[self.size :]
+        numbers_above = self.size + floors_up * self.width + place_in_level
+        number = np.append(np.arange(self.size), numbers_above)
         self.graph = replace(
             self.nodes.graph,
             size=self.size + self.height * self.width,
             target=number[self.nodes.graph.target],
         )
-        self.level = level[self.nodes.state[: self.size]]
 
-    def _find(self, states: Array, nodes: slice) -> Array:
+    def at(self, level: int) -> Array:
+        """The numbers of the nodes of a repeating level, in the boundary or above it."""
+        if level > self.top:
+            return self.size + (level - self.top - 1) * self.width + np.arange(self.width)
+        return self._numbers(self.tail.states([level]), slice(self.width))
+
+    def fixed(self) -> Array:
+        """The numbers of the nodes that jumps to a fixed level reach, as disasters do."""
+        chain = self.high.chain
+        return self._numbers(chain.states[chain.inside :], slice(self.width, None))
+
+    def _numbers(self, states: Array, high_nodes: slice) -> Array:
+        """The numbers in the boundary of these nodes of `high`, were their states `states`."""
         rows = self.index.find(states)
         if (rows < 0).any():
             raise Unsuitable("a jump to a fixed level reaches a phase that nothing else does")
-        state = self.high.state[nodes]
-        return self.nodes.first[rows[state - state[:1]]] + self.high.stage[nodes]
-
-    def at(self, level: int) -> Array:
-        """The numbers of the nodes of a level, which may be on the ladder."""
-        if level > self.top:
-            return self.size + (level - self.top - 1) * self.width + np.arange(self.width)
-        return self._find(self.tail.states([level]), slice(self.width))
-
-    def fixed(self) -> Array:
-        """The numbers of the targets of jumps to a fixed level."""
-        chain = self.high.chain
-        return self._find(chain.states[chain.inside :], slice(self.width, None))
+        state = self.high.state[high_nodes]
+        return self.nodes.first[rows[state - state[:1]]] + self.high.stage[high_nodes]
 
     def repeating_blocks(self, jump: Array, up: int, down: int) -> tuple[Array, Array]:
-        """The dense blocks of a high level, from the longest fall to the longest rise, given each
-        edge's `jump`; and the rates into the targets of jumps to a fixed level."""
-        high, width, backend = self.high.graph, self.width, self.backend
-        stays, fixed = high.target < width, high.size - width
-        cells = ((jump + down) * width + high.source) * width + high.target
-        blocks = backend.sum_by(cells[stays], high.rate[stays], (up + down + 1) * width**2)
-        cells = high.source * fixed + high.target - width
-        losses = backend.sum_by(cells[~stays], high.rate[~stays], width * fixed)
-        return blocks.reshape(-1, width, width), losses.reshape(width, -1)
+        """The dense blocks of a repeating level, given the change of level `jump` of each edge.
+
+        The first result has the blocks for the changes -`down`, ..., `up`. The second has the rates
+        from each node into the nodes of `fixed()`.
+        """
+        graph = self.high.graph
+        width = self.width
+        fixed_count = graph.size - width
+        is_relative = graph.target < width
+        cell = ((jump + down) * width + graph.source) * width + graph.target
+        blocks = self.backend.sum_by(
+            cell[is_relative], graph.rate[is_relative], (up + down + 1) * width**2
+        )
+        cell = graph.source * fixed_count + graph.target - width
+        to_fixed = self.backend.sum_by(
+            cell[~is_relative], graph.rate[~is_relative], width * fixed_count
+        )
+        return blocks.reshape(-1, width, width), to_fixed.reshape(width, -1)
+
+
+def _common_stages(low: Chain, pattern: RepeatingBlocks, edges: Chain) -> dict[int, Stages]:
+    """Stages for each clock, by its rule, that serve low and repeating levels alike."""
+    tail = pattern.tail
+    if not tail.instance.clocks:
+        return {}
+    stages = choose_stages([low, pattern.at(tail.reference)], pattern.cut, pattern.backend)
+    if edges is pattern.chain:  # its rates lack their factors that vary with the level
+        for clock in tail.instance.clocks:
+            # Stages that count events need one total rate of the events, at all levels.
+            if stages[clock.rule].uniform and pattern.function[during(edges, clock)].any():
+                raise Unsuitable("rates that vary with the level run against a clock")
+    return stages

@@ -1,4 +1,9 @@
-"""The generator as one sparse matrix of floats, with its states in the order of their levels."""
+"""The generator of a model as one sparse matrix of floats, for users and for other programs.
+
+States are ordered by their level, so the block structure shows. Phase-type clocks become phases.
+States in which no time passes, which only the compiler adds, are censored. In discrete time the
+matrix holds the transition probabilities of one slot.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +12,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.expansion import expand
 from markovspec.compiler.clocks.stages import choose_stages
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.search import explore
+from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr
+from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.instants import without_instants
 from markovspec.support.precision import whole_number, within_memory
 from markovspec_backends import Array, lazy_import
@@ -27,9 +34,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class LevelMatrix:
-    """`states` has a column for each of `names`: the variables, and the phase of any clock.
+    """`states` has a row for each row of `matrix`, and a column for each of `names`.
 
-    In discrete time, `matrix` holds the probabilities of the transitions in one slot.
+    Those are the variables, and then the phase of the running clock if there are clocks.
     """
 
     names: tuple[str, ...]
@@ -41,49 +48,66 @@ class LevelMatrix:
 
 def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
     """The levels up to `top`. A longer jump stops at that level, or else does not happen."""
-    with lazy_import:
-        from scipy import sparse
-
-    instance, names = space.instance, space.instance.names
-    if top is None and space.open:
+    instance = space.instance
+    if top is not None:
+        top = whole_number(top, "levels")
+    elif space.open:
         raise ModelError(
             "the model is infinite, so a matrix needs its last level.\nPass levels=50."
         )
-    top = None if top is None else whole_number(top, "levels")
     with FLOATS.context(), within_memory():
-        caps = space.capped({p: max(int(space.caps[p]), (top or 0) + 1) for p in space.open})
-        cut = TruncationSettings(negligible=1e-300, most=10**6, caps=caps)
+        tops = {place: max(int(space.caps[place]), (top or 0) + 1) for place in space.open}
+        # Batches are written out as far as floats can hold their masses.
+        cut = TruncationSettings(negligible=1e-300, most=10**6, caps=space.capped(tops))
         chain = explore(instance, cut)
         level = choose_level(space, chain)
         levels = whole_values(instance, level, chain.states, "level")
-        kept = (np.arange(len(levels)) < chain.inside) & (top is None or levels <= top)
+        kept = np.arange(len(levels)) < chain.inside
+        if top is not None:
+            kept &= levels <= top
         if not kept.any():
             raise ModelError(f'no state has "{level}" at most {top}.\nPass more levels.')
         chain = chain.reflected(kept)[0]
-        for clock in (c for c in chain.instance.clocks if not c.law.phase_count and c.law.mean()):
-            where = chain.instance.model.place(f'rule "{clock.name}"')
+        _require_phase_type(instance)
+        phased = expand(chain, choose_stages([chain], cut, FLOATS, true_law=True), FLOATS)
+        graph = without_instants(phased.graph, ~phased.timed, FLOATS).among(phased.timed)
+    levels = levels[kept][phased.state[phased.timed]]
+    order = np.argsort(levels, kind="stable")
+    names = _column_names(instance)
+    states = phased.points()[phased.timed][order, : len(names)]
+    matrix = _sparse_matrix(graph, np.argsort(order), instance.time.is_discrete)
+    return LevelMatrix(names, states, level, levels[order], matrix)
+
+
+def _require_phase_type(instance: CoreInstance) -> None:
+    for clock in instance.clocks:
+        if not clock.law.phase_count and clock.law.mean():
+            place = instance.model.place(f'rule "{clock.name}"')
             raise ModelError(
-                f"{where}: a generator is not supported for a {clock.law.name} clock, only for "
+                f"{place}: a generator is not supported for a {clock.law.name} clock, only for "
                 "exponential, erlang, hyperexponential and phase_type ones.\nUse one of those."
             )
-        nodes = expand(chain, choose_stages([chain], cut, FLOATS, true_law=True), FLOATS)
-        graph = without_instants(nodes.graph, ~nodes.timed, FLOATS).among(nodes.timed)
-    levels = levels[kept][nodes.state[nodes.timed]]
-    order = np.argsort(levels, kind="stable")
-    place, slotted = np.argsort(order), instance.time.is_discrete
-    graph = graph if slotted else graph.only(graph.source != graph.target)
-    rates = sparse.csr_matrix(
-        (graph.rate, (place[graph.source], place[graph.target])), (graph.size,) * 2
-    )
-    leaving = np.asarray(rates.sum(axis=1)).ravel()
-    matrix, names = (
-        rates if slotted else (rates - sparse.diags(leaving)).tocsr(),
-        names[: len(names) - slotted],
-    )
-    if instance.clocks:
-        names += (
-            next(name for name in ("phase", "clock_phase", "phase_of_clock") if name not in names),
-        )
-    return LevelMatrix(
-        names, nodes.points()[nodes.timed][order, : len(names)], level, levels[order], matrix
-    )
+
+
+def _column_names(instance: CoreInstance) -> tuple[str, ...]:
+    names = instance.names
+    if instance.time.is_discrete:
+        return names[:-1]  # the last variable says whose turn it is, and is 0 between slots
+    if not instance.clocks:
+        return names
+    unused = (name for name in ("phase", "clock_phase", "phase_of_clock") if name not in names)
+    return (*names, next(unused))
+
+
+def _sparse_matrix(graph: Graph, row_of: Array, in_slots: bool) -> sparse.csr_matrix:
+    """The transition matrix of a slot; or else the generator, whose rows sum to zero."""
+    with lazy_import:
+        from scipy import sparse
+
+    if not in_slots:
+        graph = graph.only(graph.source != graph.target)
+    entries = graph.rate, (row_of[graph.source], row_of[graph.target])
+    matrix = sparse.csr_matrix(entries, (graph.size, graph.size))
+    if in_slots:
+        return matrix
+    return (matrix - sparse.diags(np.asarray(matrix.sum(axis=1)).ravel())).tocsr()

@@ -1,32 +1,58 @@
-"""The choice of a level, and the name of the block structure that it gives."""
+"""The choice of a level, and the name of the block structure that the generator then has.
+
+The level is an integer function of the state, and the states of one level form one row of blocks.
+The names are those of Neuts, and of Latouche and Ramaswami:
+
+- birth-death: the level moves by one, and has a single state;
+- QBD, a quasi-birth-and-death process: it moves by one, with the same blocks at all high levels;
+- LDQBD: a QBD whose blocks depend on the level, as with the retrial rate n * theta;
+- M/G/1 type: it falls by one at most, but may rise by more;
+- GI/M/1 type: it rises by one at most, but may fall by more.
+"""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from markovspec.compiler.clocks.actions import during
-from markovspec.compiler.evaluation.arrays import integers
 from markovspec.compiler.states.chain import Chain
 from markovspec.compiler.states.index import unique_states
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, tree
+from markovspec.language.expressions.arrays import integers
 from markovspec_backends import Array
 
 from .state_space import StateSpace
 from .tail import RepeatingBlocks
 
+_SAMPLE = 50_000  # edges or states, by which the cost of a level is judged
+_MOST_PAIRS = 100  # sums of two variables that are tried, in a model with many
+
+
+class StructureNames(NamedTuple):
+    """What to call a generator, by the longest jumps of its level."""
+
+    tridiagonal: str
+    long_rises: str
+    long_falls: str
+
+
+_LEVEL_DEPENDENT = StructureNames("LDQBD", "general", "general")
+
 
 def whole_values(instance: CoreInstance, expr: Expr, states: Array, what: str) -> Array:
-    """The value of `expr` in each state, which must be an integer."""
-    found = integers(expr, columns_of(instance, states), len(states))
-    if not (sound := np.abs(found) < 2**53).all():
-        state = instance.spell(states[np.argmin(sound)])
+    """The value of `expr` in each state, which must be an integer. Errors call it `what`."""
+    values = integers(expr, columns_of(instance, states), len(states))
+    is_integer = np.abs(values) < 2**53  # false for NaN too
+    if not is_integer.all():
+        state = instance.spell(states[np.argmin(is_integer)])
         raise ModelError(
             f'{instance.model.place(what)}: "{expr}" is not an integer in state {state}.'
         )
-    return found.astype(np.int64)
+    return values.astype(np.int64)
 
 
 def choose_level(space: StateSpace, chain: Chain) -> Expr:
@@ -34,84 +60,102 @@ def choose_level(space: StateSpace, chain: Chain) -> Expr:
     instance = space.instance
     if instance.model.level is not None:
         return instance.read(instance.model.level, "level")
-    weights = [int(place in space.open) for place in range(len(instance.names))]
-    if not space.open:
-        weights = _cheapest(chain)
+    if space.open:
+        return tree.join("add", [tree.name(instance.names[place]) for place in space.open])
     terms = []
-    for weight, name in zip(weights, map(tree.name, instance.names), strict=False):
-        term = name if abs(weight) == 1 else Expr("mul", tree.num(abs(weight)), name)
-        terms += [term if weight > 0 else tree.negate(term)] * (weight != 0)
+    for weight, name in zip(_cheapest_weights(chain), instance.user.variables, strict=True):
+        if weight:
+            term = tree.times(tree.num(abs(weight)), tree.name(name))
+            terms.append(term if weight > 0 else tree.negate(term))
     return tree.join("add", terms)
 
 
-def _combinations(count: int) -> list[tuple[int, ...]]:
-    """Small integer weights for the variables, simplest first."""
-    if count <= 4:
-        options = list(itertools.product((1, 0, -1, 2)[: 4 if count <= 3 else 3], repeat=count))
+def _candidate_weights(count: int) -> list[tuple[int, ...]]:
+    """Small integer weights for so many variables, simplest first."""
+    if count <= 3:
+        candidates = list(itertools.product((1, 0, -1, 2), repeat=count))
+    elif count == 4:
+        candidates = list(itertools.product((1, 0, -1), repeat=count))
     else:
-        single = np.eye(count, dtype=int)
-        pairs = [a + b for a, b in itertools.combinations(single, 2)][:100]
-        options = [tuple(row.tolist()) for row in (*single, *pairs, single.sum(axis=0))]
-    options = [w for w in options if 1 in w and next(filter(None, w)) > 0]
-    return sorted(options, key=lambda weights: sum(map(abs, weights)))
+        singles = np.eye(count, dtype=int)
+        pairs = [one + other for one, other in itertools.combinations(singles, 2)][:_MOST_PAIRS]
+        candidates = [tuple(row.tolist()) for row in (*singles, *pairs, singles.sum(axis=0))]
+    # A multiple or the negative of a level is no new one.
+    distinct = [
+        weights for weights in candidates if 1 in weights and next(filter(None, weights)) > 0
+    ]
+    return sorted(distinct, key=lambda weights: sum(map(abs, weights)))
 
 
-def _cheapest(chain: Chain) -> list[int]:
-    """Weights whose levels give the smallest sum of cubed block sizes, tridiagonal if possible."""
-    states, graph = chain.states[:, : len(chain.instance.user.variables)], chain.graph
-    edges = np.arange(0, len(graph.source), 1 + len(graph.source) // 50_000)
+def _cheapest_weights(chain: Chain) -> tuple[int, ...]:
+    """The weights of the user's variables whose sum is the cheapest level of a finite chain.
+
+    Tridiagonal blocks come first. Then the cost is that of block elimination: the sum of the cubes
+    of the levels' sizes, times the longest rise and the longest fall.
+    """
+    states = chain.states[:, : len(chain.instance.user.variables)]
+    graph = chain.graph
+    edges = np.arange(0, len(graph.source), 1 + len(graph.source) // _SAMPLE)
     steps = unique_states(states[graph.target[edges]] - states[graph.source[edges]])[0]
-    sample = states[:: 1 + len(states) // 50_000 * 2]
+    sample = states[:: 1 + len(states) // _SAMPLE * 2]  # an odd stride, which skips no parity
 
     def cost(weights: tuple[int, ...]) -> tuple[bool, float]:
         jumps = steps @ weights
-        up, down = max(jumps.max(initial=1), 1), max(-jumps.min(initial=-1), 1)
+        bandwidth = max(jumps.max(initial=1), 1) * max(-jumps.min(initial=-1), 1)
         sizes = np.unique(sample @ weights, return_counts=True)[1].astype(float)
-        return bool(up * down > 1 or len(sizes) < 2), float(up * down * (sizes**3).sum())
+        return bool(bandwidth > 1 or len(sizes) < 2), float(bandwidth * (sizes**3).sum())
 
-    return list(min(_combinations(states.shape[1]), key=cost))
+    return min(_candidate_weights(states.shape[1]), key=cost)
 
 
-def kind_of_jumps(jumps: Array, single: bool, names: tuple[str, str, str]) -> str:
-    """`names` are those for jumps of one level, for long jumps up, and for long jumps down."""
-    up, down = jumps.max(initial=0) > 1, jumps.min(initial=0) < -1
-    if not up and not down:
-        return "birth-death" if single else names[0]
-    return "general" if up and down else names[1 if up else 2]
+def kind_of_jumps(jumps: Array, has_one_phase: bool, names: tuple[str, str, str]) -> str:
+    """The structure of a generator whose level changes by `jumps`; see `StructureNames`."""
+    tridiagonal, long_rises, long_falls = names
+    rises_far = jumps.max(initial=0) > 1
+    falls_far = jumps.min(initial=0) < -1
+    if rises_far and falls_far:
+        return "general"
+    if rises_far:
+        return long_rises
+    if falls_far:
+        return long_falls
+    return "birth-death" if has_one_phase else tridiagonal
 
 
 def kind_of_chain(chain: Chain, levels: Array, infinite: bool) -> str:
-    """The structure, given the level of each state of a window or of a finite chain."""
+    """The structure, given the level of each state of a finite chain, or of part of an infinite."""
     jumps = levels[chain.graph.target] - levels[chain.graph.source]
-    single = len(np.unique(levels)) == len(levels) and not chain.instance.clocks
-    names = (
-        ("LDQBD", "general", "general") if infinite else ("finite QBD", "M/G/1 type", "GI/M/1 type")
-    )
-    return kind_of_jumps(jumps, single, names)
+    has_one_phase = len(np.unique(levels)) == len(levels) and not chain.instance.clocks
+    finite_names = StructureNames("finite QBD", "M/G/1 type", "GI/M/1 type")
+    return kind_of_jumps(jumps, has_one_phase, _LEVEL_DEPENDENT if infinite else finite_names)
 
 
-def steady_level(pattern: RepeatingBlocks) -> int:
-    """The lowest level from which the blocks of a homogeneous tail are all the same."""
-    tail = pattern.tail
-    levels = np.unique([*tail.breakpoints, tail.settled + 1])
-    table = pattern.table(np.append(levels := levels[levels > tail.settled], tail.reference))
-    return int(levels[(table[:-1] != table[-1]).any(axis=1)].max(initial=tail.settled)) + 1
+def steady_level(blocks: RepeatingBlocks) -> int:
+    """For rates that end up constant in the level: the lowest level from which they are so."""
+    tail = blocks.tail
+    candidates = np.unique([*tail.breakpoints, tail.settled + 1])
+    candidates = candidates[candidates > tail.settled]
+    rates = blocks.table(np.append(candidates, tail.reference))
+    differs = (rates[:-1] != rates[-1]).any(axis=1)
+    return int(candidates[differs].max(initial=tail.settled)) + 1
 
 
-def kind_of_tail(pattern: RepeatingBlocks) -> str:
-    tail, chain = pattern.tail, pattern.chain
-    instance, jumps = tail.instance, pattern.mean_jumps()
-    jumps = np.where(jumps == pattern.jump, jumps, 2 * np.sign(jumps))
+def kind_of_tail(blocks: RepeatingBlocks) -> str:
+    """The structure of an infinite generator, from the edges of its high levels."""
+    tail = blocks.tail
+    instance = tail.instance
+    # Only whether a jump is longer than one level matters, so 2 stands for any longer one.
+    mean_jumps = blocks.mean_jumps()
+    jumps = np.where(mean_jumps == blocks.jump, mean_jumps, 2 * np.sign(mean_jumps))  # batches
     for clock in instance.clocks:
         if clock.law.phase_count is None:  # in the embedded chain, any number of events add up
-            jumps = np.where(during(chain, clock), 2 * jumps, jumps)
-    single = len(tail.phases) == 1 and not instance.clocks
-    if not pattern.is_homogeneous:
-        jumps = np.where(pattern.slope == 0, jumps, 2)
-        return kind_of_jumps(jumps, single, ("LDQBD", "general", "general"))
-    if pattern.reset.any():
-        return (
-            "GI/M/1 type" if jumps.max() <= 1 else "M/G/1 type" if jumps.min() >= -1 else "general"
-        )
-    plain = "QBD" if steady_level(pattern) <= 2 else "QBD with a level-dependent boundary"
-    return kind_of_jumps(jumps, single, (plain, "M/G/1 type", "GI/M/1 type"))
+            jumps = np.where(during(blocks.chain, clock), 2 * jumps, jumps)
+    has_one_phase = len(tail.phases) == 1 and not instance.clocks
+    if not blocks.is_homogeneous:
+        return kind_of_jumps(np.where(blocks.slope == 0, jumps, 2), has_one_phase, _LEVEL_DEPENDENT)
+    if blocks.reset.any():  # a disaster: a jump to a fixed level
+        if jumps.max() <= 1:
+            return "GI/M/1 type"
+        return "M/G/1 type" if jumps.min() >= -1 else "general"
+    qbd = "QBD" if steady_level(blocks) <= 2 else "QBD with a level-dependent boundary"
+    return kind_of_jumps(jumps, has_one_phase, StructureNames(qbd, "M/G/1 type", "GI/M/1 type"))
