@@ -20,8 +20,8 @@ __version__ = "0.2.0"
 
 # Imported on first use, so that a numeric solve does not wait for sympy or pandas.
 _LAZY = {
-    "certify": "analyses.certify",
-    "check_certificate": "analyses.certify",
+    "certify": "certification.certify",
+    "check_certificate": "certification.certify",
     "closed_form": "analyses.closed_form",
     "export": "exports.export",
     "first_passage": "analyses.first_passage",
@@ -39,13 +39,13 @@ _LAZY = {
 }
 
 if TYPE_CHECKING:
-    from .analyses.certify import certify, check_certificate
     from .analyses.closed_form import closed_form
     from .analyses.first_passage import first_passage
     from .analyses.max_level import max_level
     from .analyses.stationary import stationary
     from .analyses.transient import transient
     from .analyses.waiting_time import waiting_time
+    from .certification.certify import certify, check_certificate
     from .ergodicity.conditions.stability import stability
     from .exports.export import export
     from .simulation import simulate

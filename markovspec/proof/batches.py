@@ -1,7 +1,15 @@
-"""A geometric batch as a run of states in which no time passes.
+"""Batches of unbounded size, as finitely many moves that the checker of proofs can list.
 
-Each state of a run ends it with one probability, and otherwise leads to the next. The outcomes have
-exactly the law of the batch, and the states of a run serve all batches that pass through them.
+A rule with an index k = 1, 2, ... has infinitely many jumps out of one state. If its rates are
+geometric in k, say c * ratio**k, the batch is taken one customer at a time instead, in a *run* of
+added states in which no time passes. Each state of the run ends it with the probability 1 - ratio,
+and otherwise leads to the next. The end of the run has exactly the law of the batch, and one run
+serves all batches that pass through its states.
+
+Other rates are handled if all large k lead to one state, as when a batch fills a finite buffer.
+
+The rule is read for whole ranges of k at once, by evaluating it at an `IndexFunction`. Its range
+then says for how many k the result holds.
 """
 
 from __future__ import annotations
@@ -10,28 +18,54 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-from .values import Far, NotProved, Stretch, Value, Walk, divide, is_exact, is_zero, minus, power
+from .values import (
+    IndexFunction,
+    IndexRange,
+    LevelFunction,
+    NotProved,
+    Value,
+    divide,
+    is_exact,
+    is_zero,
+    minus,
+    power,
+)
 
 Point = tuple[Value, ...]  # the values of the variables
-Piece = tuple[Point, tuple[int, ...], Value]  # a first point, a step, and a length or None
-Outcome = tuple[Value, Point, "Run | None"]
-SHORT_PIECE = 12  # members that are not worth a run
+Outcome = tuple[Value, Point, "Run | None"]  # a rate, a point, and the run that begins there
+SHORT_PIECE = 12  # up to this many members are not worth a run
 MOST_MEMBERS = 2000  # that are written out one by one
+MOST_PIECES = 100  # ranges of k in which a rule may have different forms
 
 
 class Batch(Protocol):
-    """A family without end, in one state. The index may be a `Walk`."""
+    """A rule with an index k, in one state. The index may be an `IndexFunction`."""
 
-    def passes(self, k: Value) -> bool: ...
+    def passes(self, k: Value) -> bool:
+        """Is k in its range, with the guard true?"""
+
     def rate(self, k: Value) -> Value: ...
+
     def target(self, k: Value) -> Point: ...
+
     def rest(self, k: int) -> Value | None:
         """The sum of the rates from k on, if it has a formula."""
 
 
+class Piece(NamedTuple):
+    """The targets first, first + step, first + 2 * step, ... of consecutive members."""
+
+    first: Point
+    step: tuple[int, ...]
+    length: Value  # None if there is no end
+
+
 class Run(NamedTuple):
-    """It moves by `step` up to `last`, or for ever, and then through `rest`. It stays at the end of
-    that; or, if it is `limited`, it has no members beyond."""
+    """It moves by `step` up to the point `last`, or for ever, and then through the points `rest`.
+
+    All longer batches end at the final point; or, if the run is `limited`, there are none. These
+    fields are part of the names of states in certificates, so their order is fixed.
+    """
 
     ratio: Value
     step: tuple[int, ...]
@@ -43,99 +77,148 @@ class Run(NamedTuple):
         """The probability that it ends at this point, once it is there."""
         if self.last is None or not self.limited:
             return 1 - self.ratio
-        place = next(k for k, step in enumerate(self.step) if step)
-        ahead = divide(minus(self.last[place], point[place]), self.step[place]) + len(self.rest)
-        return divide(1 - self.ratio, 1 - power(self.ratio, ahead + 1))
+        moving = next(place for place, step in enumerate(self.step) if step)
+        steps_to_last = divide(minus(self.last[moving], point[moving]), self.step[moving])
+        points_left = steps_to_last + len(self.rest) + 1
+        return divide(1 - self.ratio, 1 - power(self.ratio, points_left))
 
     def next(self, point: Point) -> tuple[Point, Run | None]:
+        """The following point, and what is left of the run there; None if it must end there."""
         if self.last is None or not all(map(is_zero, map(minus, point, self.last))):
             return _moved(point, self.step, 1), self
-        point, *rest = self.rest or (point,)
-        return point, self._replace(last=point, rest=tuple(rest)) if rest else None
+        following, *rest = self.rest or (point,)
+        return following, self._replace(last=following, rest=tuple(rest)) if rest else None
 
 
 def _moved(point: Point, step: tuple[int, ...], count: Value) -> Point:
-    return tuple(x + count * d for x, d in zip(point, step, strict=True))
+    return tuple(value + count * change for value, change in zip(point, step, strict=True))
 
 
-def _rates(batch: Batch, k: Value) -> tuple[Value, Value]:
-    """The rate from the index k on, and for how many indices it has that form."""
-    index = Walk(Stretch(), k, 1)
-    return batch.rate(index) if batch.passes(index) else 0, index.stretch.length
+def _from(k: Value, length: Value = None) -> IndexFunction:
+    """The index k, k + 1, k + 2, ..."""
+    return IndexFunction(IndexRange(length), k, 1)
+
+
+def _rates_from(batch: Batch, k: Value) -> tuple[Value, Value]:
+    """The rate from the index k on, and for how many indices it has that form; None for all."""
+    index = _from(k)
+    rate = batch.rate(index) if batch.passes(index) else 0
+    return rate, index.indices.length
+
+
+def has_member(batch: Batch, first: int) -> bool:
+    """Does the guard hold for some index from `first` on?"""
+    k: Value = first
+    for _ in range(MOST_MEMBERS):
+        index = _from(k)
+        if batch.passes(index):
+            return True
+        if index.indices.length is None:
+            return False
+        k = k + index.indices.length
+    raise NotProved("the guard of a batch does not settle as its size grows")
 
 
 def outcomes(batch: Batch, first: int, level: int | None) -> Iterator[Outcome]:
-    """For the family from the index `first` on: a rate, a point, and the run that begins there.
+    """Finitely many outcomes that stand for the members from the index `first` on.
 
     `level` is the place of the variable whose tail is checked, if there is one.
     """
+    no_more = (0, None)
     for k in range(first, first + MOST_MEMBERS):
-        rate, count = _rates(batch, k)
-        if (rate, count) == (0, None):
+        rate, count = _rates_from(batch, k)
+        if (rate, count) == no_more:
             return
-        is_geometric = isinstance(rate, Walk) and not rate.slope and is_exact(rate.ratio)
-        is_last = count is None or (count != 1 and _rates(batch, k + count) == (0, None))
-        if is_geometric and 0 <= rate.ratio < 1 and is_last:
-            yield from _geometric(batch, k, count, rate, level)
+        is_geometric = isinstance(rate, IndexFunction) and not rate.slope and is_exact(rate.ratio)
+        is_last_form = count is None or (count != 1 and _rates_from(batch, k + count) == no_more)
+        if is_geometric and 0 <= rate.ratio < 1 and is_last_form:
+            yield from _geometric_outcomes(batch, k, count, rate, level)
             return
-        if batch.passes(index := Walk(Stretch(), k, 1)):
-            is_fixed = not any(isinstance(x, Walk) for x in batch.target(index))
-            if is_fixed and index.stretch.length is None and (rest := batch.rest(k)) is not None:
+        index = _from(k)
+        if not batch.passes(index):
+            continue
+        target_moves = any(isinstance(value, IndexFunction) for value in batch.target(index))
+        if not target_moves and index.indices.length is None:
+            rest = batch.rest(k)
+            if rest is not None:
                 yield rest, batch.target(k), None
                 return
-            if isinstance(index.stretch.length, Far):
-                break
-            yield batch.rate(k), batch.target(k), None
+        if isinstance(index.indices.length, LevelFunction):
+            break
+        yield batch.rate(k), batch.target(k), None
     raise NotProved("a batch is neither geometric, nor ends in one state from some size on")
 
 
 def _pieces(batch: Batch, k: Value, count: Value) -> list[Piece]:
-    """The targets of `count` members from k on, or of all, in stretches with one step each."""
+    """The targets of `count` members from k on, or of all if it is None."""
     pieces: list[Piece] = []
-    while (not pieces or pieces[-1][2] is not None) and count != 0:
-        stretch = Stretch(count)
-        walks = [
-            x if isinstance(x, Walk) else Walk(stretch, x)
-            for x in batch.target(Walk(stretch, k, 1))
+    while count != 0:
+        index = _from(k, count)
+        target = [
+            value if isinstance(value, IndexFunction) else IndexFunction(index.indices, value)
+            for value in batch.target(index)
         ]
-        if len(pieces) > 100 or any(x.ratio != 1 or x.slope != int(x.slope) for x in walks):
+        is_linear = all(value.ratio == 1 and value.slope == int(value.slope) for value in target)
+        if len(pieces) > MOST_PIECES or not is_linear:
             raise NotProved("the jumps of a batch are not linear in its size")
-        pieces.append(
-            (tuple(x.base for x in walks), tuple(int(x.slope) for x in walks), stretch.length)
-        )
-        k, count = k + (stretch.length or 0), count and minus(count, stretch.length)
+        length = index.indices.length
+        step = tuple(int(value.slope) for value in target)
+        pieces.append(Piece(tuple(value.base for value in target), step, length))
+        if length is None:
+            break
+        k = k + length
+        if count is not None:
+            count = minus(count, length)
     return pieces
 
 
 def _points(pieces: list[Piece]) -> list[Point]:
-    """A piece without end, which must then be at rest, counts once."""
-    if any(isinstance(count, Far) or (count or 0) > MOST_MEMBERS for _, _, count in pieces):
-        raise NotProved("a batch has too many different effects")
-    return [_moved(start, step, i) for start, step, count in pieces for i in range(count or 1)]
+    """The targets in these pieces, one by one. A piece without end has a step of 0, and counts
+    once."""
+    points = []
+    for first, step, length in pieces:
+        if isinstance(length, LevelFunction) or (length or 0) > MOST_MEMBERS:
+            raise NotProved("a batch has too many different effects")
+        points += [_moved(first, step, count) for count in range(length or 1)]
+    return points
 
 
-def _geometric(
-    batch: Batch, k: int, count: Value, masses: Walk, level: int | None
+def _place_of_run(pieces: list[Piece], level: int | None) -> int:
+    """Which piece becomes the run: a moving one without end, or the longest that lowers the level.
+
+    If there is none, it is the last piece if that has no end, and otherwise lies beyond all.
+    """
+    lengths = {}
+    for place, (_, step, length) in enumerate(pieces):
+        moves = any(step) if level is None or length is None else step[level] < 0
+        if moves and not (isinstance(length, int) and length <= SHORT_PIECE):
+            lengths[place] = length if isinstance(length, int) else math.inf
+    if lengths:
+        return max(reversed(lengths), key=lengths.__getitem__)
+    return len(pieces) - 1 if pieces[-1].length is None else len(pieces)
+
+
+def _geometric_outcomes(
+    batch: Batch, k: int, count: Value, rates: IndexFunction, level: int | None
 ) -> Iterator[Outcome]:
-    """The run is the piece without end, or the longest that lowers the level. Members before it are
-    written out."""
-    pieces, rate, ratio = _pieces(batch, k, count), masses.base, masses.ratio
-    sizes = {
-        place: length if isinstance(length, int) else math.inf
-        for place, (_, step, length) in enumerate(pieces)
-        if (any(step) if level is None or length is None else step[level] < 0)
-        and not (isinstance(length, int) and length <= SHORT_PIECE)
-    }
-    place = max(reversed(sizes), key=sizes.__getitem__, default=len(pieces) - (count is None))
-    for point in (before := _points(pieces[:place])):
+    """For `count` members from k on, or for all: those before the run one by one, then the run."""
+    pieces = _pieces(batch, k, count)
+    place = _place_of_run(pieces, level)
+    rate = rates.base
+    ratio = rates.ratio
+    before = _points(pieces[:place])
+    for point in before:
         yield rate, point, None
         rate = rate * ratio
-    for start, step, length in pieces[place : place + 1]:
-        run = Run(ratio, step) if any(step) else None
-        if length is not None:
-            last, rest = _moved(start, step, length + -1), _points(pieces[place + 1 :])
-            if any(isinstance(x, Far) for point in (last, *rest) for x in point):
-                raise NotProved("a batch ends at a point that moves with the level")
-            run = Run(ratio, step, last, tuple(rest), count is not None)
-        beyond = 0 if count is None else power(ratio, count + -len(before))
-        yield divide(rate * (1 - beyond), 1 - ratio), start, run
+    if place == len(pieces):
+        return
+    first, step, length = pieces[place]
+    run = Run(ratio, step) if any(step) else None
+    if length is not None:
+        last = _moved(first, step, length + -1)
+        rest = _points(pieces[place + 1 :])
+        if any(isinstance(value, LevelFunction) for point in (last, *rest) for value in point):
+            raise NotProved("a batch ends at a point that moves with the level")
+        run = Run(ratio, step, last, tuple(rest), limited=count is not None)
+    missing_share = 0 if count is None else power(ratio, count + -len(before))
+    yield divide(rate * (1 - missing_share), 1 - ratio), first, run

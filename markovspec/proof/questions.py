@@ -1,4 +1,15 @@
-"""What a question means: the rewards whose bounds answer it, and how they are combined."""
+"""What a question to the checker of proofs means: which rewards answer it, and how.
+
+The checker can bound two things: the stationary mean of a reward rate, and its mean total until the
+chain is stopped. The *subject* of a proof says which is asked, and a question names the result.
+
+- No subject stands for the stationary law. The question is a measure or an expression, which is the
+  reward; or it is `throughput(rule)`, whose reward is the rate at which that rule fires.
+- `to` and `avoid` stand for a passage, which stops at either. For its `probability` the reward is
+  the rate of reaching `to`, and for its `mean` the reward is 1.
+- `of` and `idle` stand for the maximum of `of` in the first busy period. `sf(k)` is the probability
+  of a passage to `of > k` before that period ends, and `cdf(k)` and `pmf(k)` follow from such.
+"""
 
 from __future__ import annotations
 
@@ -6,61 +17,80 @@ from collections.abc import Callable, Mapping
 from fractions import Fraction
 
 from markovspec.language.expressions import Expr, tree
-from markovspec.language.instance import Instance
 from markovspec.support.questions import read_question, throughput_rule
 
-from .bounds import Ends, Reward
+from .binding import BoundModel
+from .bounds import Ends
+from .generator import Reward
 from .rules import Rules, Stop
 from .values import NotProved
 
-Bound = Callable[[Stop | None, Reward], Ends]
-MAXIMUM, PASSAGE = ("cdf(k)", "sf(k)", "pmf(k)"), ("probability", "mean")
+Subject = Mapping[str, str]
+Bound = Callable[[Stop | None, Reward], Ends]  # gives a proved interval for one reward
+
+# The keys that a subject may have, and the questions about a maximum and about a passage.
+SUBJECT_KEYS = (set(), {"to"}, {"to", "avoid"}, {"of", "idle"})
+OF_MAXIMUM = ("cdf(k)", "sf(k)", "pmf(k)")
+OF_PASSAGE = ("probability", "mean")
 
 
-def answer(instance: Instance, subject: Mapping[str, str], question: str, bound: Bound) -> Ends:
-    """`subject` holds `to` and `avoid` for a passage, `of` and `idle` for the maximum in the first
-    busy period from the start, and nothing for the stationary law."""
+def answer(model: BoundModel, subject: Subject, question: str, bound: Bound) -> Ends:
+    """A proved interval for the result that `question` names."""
     if "to" in subject:
-        ends = (instance.read(subject.get(k, "False"), k, condition=True) for k in ("to", "avoid"))
-        stop = Stop(next(ends), next(ends))
-        if read_question(question, PASSAGE)[0] == "mean":
-            return bound(stop, Reward(tree.ONE))
-        return _clipped(*bound(stop, Reward(wins=True)))
+        return _of_passage(model, subject, question, bound)
     if "of" in subject:
-        return _maximum(instance, subject, question, bound)
-    reward = reward_of(instance, question)
-    low, high = bound(None, reward)
-    if Rules(instance, None).has_instants:
-        shares = bound(None, Reward(tree.ONE))  # of the states in which time passes
-        if shares[0] <= 0:
+        return _of_maximum(model, subject, question, bound)
+    return _of_stationary_law(model, question, bound)
+
+
+def reward_of(model: BoundModel, question: str) -> Reward:
+    """The reward for a measure's name, for "throughput(RULE)", or for an expression."""
+    rule = None if question in model.declared.measures else throughput_rule(question)
+    if rule is not None:
+        return Reward(rules=(model.rule_number(rule),))
+    return Reward(model.read(question, "mean"))
+
+
+def _of_stationary_law(model: BoundModel, question: str, bound: Bound) -> Ends:
+    reward = reward_of(model, question)
+    ends = bound(None, reward)
+    if Rules(model, None).has_untimed_states:
+        # The checker's chain also spends time in turns within a slot, and in steps of a batch.
+        timed_share = bound(None, Reward(tree.ONE))
+        if timed_share.low <= 0:
             raise NotProved("it was not shown that time passes")
-        low, high = min(low / x for x in shares), max(high / x for x in shares)
-    return _clipped(low, high) if tree.is_condition(reward.expr) else (low, high)
+        quotients = [end / share for end in ends for share in timed_share]
+        ends = Ends(min(quotients), max(quotients))
+    return _as_probability(*ends) if tree.is_condition(reward.expr) else ends
 
 
-def reward_of(instance: Instance, question: str) -> Reward:
-    """The mean of an expression, or "throughput(RULE)"."""
-    if (rule := throughput_rule(question)) is not None:
-        return Reward(rules=tuple(instance.rules_named(rule)))
-    return Reward(instance.read(instance.declared.measures.get(question, question), "mean"))
+def _of_passage(model: BoundModel, subject: Subject, question: str, bound: Bound) -> Ends:
+    target = model.read(subject["to"], "to", condition=True)
+    avoided = model.read(subject.get("avoid", "False"), "avoid", condition=True)
+    stop = Stop(target, avoided)
+    if read_question(question, OF_PASSAGE)[0] == "mean":
+        return bound(stop, Reward(tree.ONE))
+    return _as_probability(*bound(stop, Reward(wins=True)))
 
 
-def _maximum(instance: Instance, subject: Mapping[str, str], question: str, bound: Bound) -> Ends:
-    form, [argument] = read_question(question, MAXIMUM)
-    of, k = instance.read(subject["of"], "of"), instance.read(argument, form)
+def _of_maximum(model: BoundModel, subject: Subject, question: str, bound: Bound) -> Ends:
+    form, (argument,) = read_question(question, OF_MAXIMUM)
+    quantity = model.read(subject["of"], "of")
+    idle = model.read(subject["idle"], "idle", condition=True)
+    k = model.read(argument, form)
     if k.op != "num":
         raise NotProved(f"{form} needs a rational number")
 
-    def passes(comparison: str) -> Ends:
-        idle = instance.read(subject["idle"], "idle", condition=True)
-        return _clipped(*bound(Stop(Expr(comparison, of, k), idle=idle), Reward(wins=True)))
+    def chance_of_reaching(comparison: str) -> Ends:
+        stop = Stop(Expr(comparison, quantity, k), idle=idle)
+        return _as_probability(*bound(stop, Reward(wins=True)))
 
-    low, high = passes("gt")
+    above = chance_of_reaching("gt")
     if form == "sf":
-        return low, high
-    least, most = passes("ge") if form == "pmf" else (1, 1)
-    return _clipped(least - high, most - low)
+        return above
+    whole = chance_of_reaching("ge") if form == "pmf" else Ends(Fraction(1), Fraction(1))
+    return _as_probability(whole.low - above.high, whole.high - above.low)
 
 
-def _clipped(low: Fraction, high: Fraction) -> Ends:
-    return max(low, Fraction(0)), min(high, Fraction(1))
+def _as_probability(low: Fraction, high: Fraction) -> Ends:
+    return Ends(max(low, Fraction(0)), min(high, Fraction(1)))

@@ -1,58 +1,60 @@
-"""The moves out of a state, read from the rules as the manual defines them.
+"""The Markov chain of a model: all moves out of a state, read from the rules as the manual defines
+them. This is the reading that the checker of proofs relies on. It shares nothing with the compiler.
 
-A state is the values of the variables, followed by an `Extra`. In discrete time each rule has a
-state for its turn, with its probabilities as rates. Neither that nor the states of a batch changes
-the order of the jumps, so a mean over time is a mean over the states that are `timed`.
+A state is the values of the model's variables, followed by one `Extra`. That holds what else it
+takes to make the process Markov: the phases of its clocks, and the following.
+
+- In discrete time the rules take turns within a slot. Each turn is a state, which is left at the
+  total rate 1, with the rule's probabilities as rates.
+- A geometric batch arrives one customer at a time, through a run of states that are left at the
+  total rate 1 too.
+
+Neither changes the order of the jumps. So a mean over time in the model is a mean over the `timed`
+states of this chain: those at the end of a slot, and not within a batch.
+
+For a first passage the chain is stopped, in one of the two states `WON` and `LOST`.
 """
 
 from __future__ import annotations
 
 import collections
 import functools
-import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, tree
-from markovspec.language.instance import Instance
-from markovspec.language.laws import SUM_TOLERANCE, Law
 
-from . import batches
-from .batches import Outcome, Point, Run
-from .values import (
-    Far,
-    NotProved,
-    TooLow,
-    Value,
-    Walk,
-    at_least_zero,
-    divide,
-    evaluate,
-    holds,
-    is_exact,
-    is_zero,
-    line,
-    minus,
-)
+from .actions import Action, in_range, positive_or_none
+from .batches import Point, Run
+from .binding import BoundModel
+from .clocks import Clock, Running
+from .expressions import holds
+from .values import Value, divide, minus
 
 State = tuple[Any, ...]
-Move = tuple[Value, State, int]  # a rate, a target, and the rule that fires or -1
-Clocks = tuple[tuple[tuple[tuple[Value, ...], int], ...], ...]  # by rule and copy: law and phase
+Move = tuple[Value, State, int]  # a rate, a target, and the number of the rule that fires
+NO_RULE = -1  # in a move that is only a change of phase, a turn without a jump, or part of a batch
 WON: State = ("won",)
 LOST: State = ("lost",)
 
 
 class Extra(NamedTuple):
-    clocks: Clocks = ()
-    turn: int = 0
+    """The last entry of a state."""
+
+    clocks: tuple[Running, ...] = ()  # for each rule that has a clock
+    turn: int = 0  # in discrete time, the rule whose turn it is
     busy: bool = False  # has a busy period begun?
-    batch: tuple[int, Run | None] | None = None  # the rule whose jump is under way; -1 at the start
+    # The rule whose jump is under way, and the run of its batch. The chain begins with a jump of
+    # NO_RULE to the start, by which the first clocks are set.
+    batch: tuple[int, Run | None] | None = None
 
 
 class Stop(NamedTuple):
-    """A path ends where `won` holds, or else `lost`. With `idle`, both count only once that has
-    failed, and the path is also lost when it holds again."""
+    """A path ends where `won` holds, or else where `lost` does.
+
+    With `idle`, both count only in the first busy period: once `idle` has been false. The path is
+    also lost when that period ends.
+    """
 
     won: Expr
     lost: Expr = tree.FALSE
@@ -60,271 +62,142 @@ class Stop(NamedTuple):
 
 
 def timed(state: State) -> bool:
+    """Does the model's time pass in this state?"""
     return len(state) > 1 and not state[-1].turn and state[-1].batch is None
 
 
 class Rules:
-    """`level` is the place of the variable that may be `Far`."""
+    """The moves of the chain. `level` is the place of the variable that may be a `LevelFunction`,
+    so that one call gives the moves at all high levels."""
 
-    def __init__(self, instance: Instance, level: int | None, stop: Stop | None = None) -> None:
-        self.instance, self.level, self.stop = instance, level, stop
-        self.slotted, self.count = instance.declared.slotted, len(instance.names)
-        self.actions = [_Action(self, rule) for rule in instance.rules]
-        self.clocks = {clock.rule: _Clock(self, clock.rule, clock.law) for clock in instance.clocks}
-        self.has_instants = self.slotted or any(action.is_batch for action in self.actions)
-        self._plain = not (self.clocks or stop or self.slotted)
-        self.start = (*instance.start, Extra(((),) * len(self.clocks), batch=(-1, None)))
-
-    def function(
-        self, expr: Expr, then: Callable[[Value], Any] | None = None, indices: Any = ()
-    ) -> Any:
-        """`expr` as a function of a state or a point, followed by indices, that remembers."""
-        names = [*self.instance.names, *indices]
-        used = [place for place, name in enumerate(names) if name in expr.names]
-        key_of, known = operator.itemgetter(*used) if used else len, dict[Any, Any]()
-
-        def value(point: Point) -> Any:
-            if (key := key_of(point)) not in known:
-                found = evaluate(expr, dict(zip(names, point, strict=False)))
-                known[key] = then(found) if then else found
-            return known[key]
-
-        return value
+    def __init__(self, model: BoundModel, level: int | None, stop: Stop | None = None) -> None:
+        self.model = model
+        self.level = level
+        self.stop = stop
+        self.slotted = model.declared.slotted
+        self.actions = [Action(model, rule, level, self._ends_path) for rule in model.rules]
+        self.clocks = {
+            number: Clock(self.actions[number], law) for number, law in model.laws.items()
+        }
+        self.has_untimed_states = self.slotted or any(action.is_batch for action in self.actions)
+        self.start: State = (*model.start, Extra(((),) * len(self.clocks), batch=(NO_RULE, None)))
+        self._in_range = functools.partial(in_range, model, level)
+        self._jumps_keep_extra = not (self.clocks or stop or self.slotted)
 
     def moves(self, state: State) -> list[Move]:
-        point, extra, found = state[:-1], state[-1], list[Move]()
+        """The moves whose rate is not plainly 0. Several may have the same target."""
+        point = state[:-1]
+        extra = state[-1]
         if extra.batch is not None:
-            number, run = extra.batch
-            ends = 1 if run is None else run.ends(point)
-            if run is not None:
-                onward, rest = run.next(point)
-                found += self._go(1 - ends, onward, rest, number, extra, -1)
-            return found + self._go(ends, point, None, number, extra, -1)
+            return self._batch_moves(point, extra)
+        moves: list[Move] = []
         for number in [extra.turn] if self.slotted else range(len(self.actions)):
             if number in self.clocks:
-                found += self._tick(number, point, extra)
-            else:
-                for rate, target, run in self.actions[number].outcomes(point):
-                    if self._plain and run is None:
-                        found.append((rate, (*target, extra), number))
-                    else:
-                        found += self._go(rate, target, run, number, extra, number)
+                moves += self._clock_moves(number, point, extra)
+                continue
+            for rate, target, run in self.actions[number].outcomes(point):
+                if self._jumps_keep_extra and run is None:  # a short cut for the commonest case
+                    moves.append((rate, (*target, extra), number))
+                else:
+                    moves += self._jump(rate, target, run, extra, number, fires=True)
         if self.slotted:
-            rest = _checked(minus(1, sum(move[0] for move in found)))
-            found += self._go(rest, point, None, None, extra, -1) if rest is not None else []
-        return found
+            no_jump = positive_or_none(minus(1, sum(rate for rate, _, _ in moves)))
+            if no_jump is not None:
+                moves += self._jump(no_jump, point, None, extra)
+        return moves
 
-    def _tick(self, number: int, point: Point, extra: Extra) -> Iterator[Move]:
-        """The moves of the clocks of one rule."""
-        clock, place = self.clocks[number], list(self.clocks).index(number)
-        running = () if clock.paused(point) else extra.clocks[place]
-        for (law, phase), count in collections.Counter(running).items():
+    def _batch_moves(self, point: Point, extra: Extra) -> list[Move]:
+        """From within a batch: it takes one more step, or ends here."""
+        assert extra.batch is not None
+        number, run = extra.batch
+        if run is None:
+            return self._jump(1, point, None, extra, number)
+        ends = run.ends(point)
+        following, rest = run.next(point)
+        goes_on = self._jump(1 - ends, following, rest, extra, number)
+        return goes_on + self._jump(ends, point, None, extra, number)
+
+    def _clock_moves(self, number: int, point: Point, extra: Extra) -> Iterator[Move]:
+        """The moves by which a clock of one rule changes its phase, or fires."""
+        clock = self.clocks[number]
+        if clock.is_paused(point):
+            return
+        place = list(self.clocks).index(number)
+        running = extra.clocks[place]
+        for (values_read, phase), count in collections.Counter(running).items():
             others = list(running)
-            others.remove((law, phase))
-            for onward, rate in clock.phases(law)[1][phase]:
-                own = tuple(sorted(others if onward is None else [*others, (law, onward)]))
-                after = extra._replace(
-                    clocks=(*extra.clocks[:place], own, *extra.clocks[place + 1 :])
-                )
-                if onward is not None:
-                    yield from self._go(count * rate, point, None, None, after, -1)
-                    continue
-                ends = self.actions[number].outcomes(point)
-                total = sum(weight for weight, _, _ in ends)
-                for weight, target, run in ends:
-                    share = divide(count * rate * weight, total)
-                    yield from self._go(share, target, run, number, after, number)
+            others.remove((values_read, phase))
+            for next_phase, rate in clock.phases(values_read).steps[phase]:
+                left = others if next_phase is None else [*others, (values_read, next_phase)]
+                clocks = (*extra.clocks[:place], tuple(sorted(left)), *extra.clocks[place + 1 :])
+                changed = extra._replace(clocks=clocks)
+                if next_phase is None:
+                    yield from self._firing(number, count * rate, point, changed)
+                else:
+                    yield from self._jump(count * rate, point, None, changed)
 
-    def _go(
+    def _firing(self, number: int, rate: Value, point: Point, extra: Extra) -> Iterator[Move]:
+        """The rate at which a clock fires, shared among the outcomes of its rule."""
+        action = self.actions[number]
+        outcomes = action.outcomes(point)
+        total = sum(weight for weight, _, _ in outcomes)
+        action.check_weights(total)
+        for weight, target, run in outcomes:
+            share = divide(rate * weight, total)
+            yield from self._jump(share, target, run, extra, number, fires=True)
+
+    def _jump(
         self,
         rate: Value,
         point: Point,
         run: Run | None,
-        number: int | None,
         extra: Extra,
-        fired: int,
+        number: int | None = None,
+        fires: bool = False,
     ) -> list[Move]:
-        """The moves by which the rule `number` begins a run at a point, or lands there."""
+        """The moves to a point: into the `run` of a batch if there is one, and otherwise to the
+        states in which the jump is complete, with the clocks set anew.
+
+        `number` is the rule whose jump it is, if any. With `fires`, the move counts as its firing.
+        """
         if rate == 0:
             return []
-        point = tuple(map(self.in_range, range(self.count), point))
+        fired = number if fires and number is not None else NO_RULE
+        point = tuple(map(self._in_range, range(len(point)), point))
         if run is not None and number is not None:
             return [(rate, (*point, extra._replace(batch=(number, run))), fired)]
-        turn = (extra.turn + (number != -1)) % len(self.actions) if self.slotted else 0
-        end, busy = (None, extra.busy) if turn else self.judge(point, extra.busy)
-        if end is not None:
-            return [(rate, end, fired)]
-        restart = () if number in (None, -1) else self.instance.rules[number or 0].restart
-        options: list[tuple[Value, Clocks]] = [(rate, ())]
+        turn = 0
+        if self.slotted and number != NO_RULE:
+            turn = (extra.turn + 1) % len(self.actions)
+        busy = extra.busy
+        if turn == 0:  # a path is looked at only at the ends of slots
+            ending, busy = self._ending(point, busy)
+            if ending is not None:
+                return [(rate, ending, fired)]
+        restarted = () if number is None or number == NO_RULE else self.model.rules[number].restart
+        options: list[tuple[Value, tuple[Running, ...]]] = [(rate, ())]
         for clock, running in zip(self.clocks.values(), extra.clocks, strict=True):
-            settled = clock.settled(() if clock.name in restart else running, point)
-            options = [(a * b, (*some, own)) for a, some in options for own, b in settled.items()]
+            law = clock.after_jump(() if clock.name in restarted else running, point)
+            options = [
+                (share * chance, (*earlier, now_running))
+                for share, earlier in options
+                for now_running, chance in law.items()
+            ]
         return [(share, (*point, Extra(clocks, turn, busy)), fired) for share, clocks in options]
 
-    def judge(self, point: Point, busy: bool) -> tuple[State | None, bool]:
+    def _ending(self, point: Point, busy: bool) -> tuple[State | None, bool]:
         """How a path ends at a point, if it does; and whether a busy period has then begun."""
         if self.stop is None:
             return None, False
-        (won, lost, idle), scope = self.stop, dict(zip(self.instance.names, point, strict=True))
+        won, lost, idle = self.stop
+        scope = dict(zip(self.model.names, point, strict=True))
         if idle is not None and holds(idle, scope):
             return LOST if busy else None, False
-        return WON if holds(won, scope) else LOST if holds(lost, scope) else None, idle is not None
+        busy = idle is not None
+        if holds(won, scope):
+            return WON, busy
+        return LOST if holds(lost, scope) else None, busy
 
-    def in_range(self, place: int, value: Value) -> Value:
-        start, low, high = line(value)[0], self.instance.low[place], self.instance.high[place]
-        if isinstance(value, Far) and place != self.level:
-            raise NotProved("a jump makes a second variable depend on the level")
-        if not isinstance(start, int) or start < low or (high is not None and start > high):
-            raise NotProved(f'a jump takes "{self.instance.names[place]}" out of its range')
-        return value if isinstance(value, Far) else start
-
-
-def _checked(rate: Value) -> Value | None:
-    """None for zero. A ball that holds zero is kept: in a valid model no rate is negative."""
-    if any(x < 0 for x in rate.top) if isinstance(rate, Far) else rate < 0:
-        raise (TooLow if isinstance(rate, Far) else NotProved)("a rate may be negative")
-    return None if rate == 0 else rate
-
-
-def _truth(value: Value) -> bool:
-    return not is_zero(value)
-
-
-class _Action:
-    """The guard, the rates and the jumps of one rule."""
-
-    def __init__(self, rules: Rules, rule: Rule) -> None:
-        self.rules, self.rule, indices = rules, rule, [index.name for index in rule.each]
-        self.names = [*rules.instance.names, *indices]
-        free, own = tree.split(rule.when, "and", rule.indices)
-        self._open, self._passes = (rules.function(x, _truth, indices) for x in (free, own))
-        self._rate = rules.function(rule.rate, _checked, indices)
-        self._ends = [[rules.function(end, None, indices) for end in x.ends] for x in rule.each]
-        is_geometric = any(node.op == "geometric" for node in rule.rate.walk())
-        self.is_batch = rule.endless or (
-            is_geometric and rule.each and rule.each[-1].ends[-1].names
-        )
-        self._jumps = [
-            (place, rules.function(value, functools.partial(rules.in_range, place), indices))
-            for place, value in ((self.names.index(name), value) for name, value in rule.do)
-        ]
-
-    def is_open(self, point: Point) -> bool:
-        return bool(self.outcomes(point) if self._ends else self._open(point))
-
-    def outcomes(self, point: Point) -> Sequence[Outcome]:
-        """Each rate, with the point that it leads to and the run that begins there."""
-        if not self._open(point):
-            return ()
-        return list(self._family(point, 0)) if self._ends else self._member(point)
-
-    def _member(self, scope: Point) -> list[Outcome]:
-        if (rate := self._rate(scope)) is None:
-            return []
-        target = list(scope[: self.rules.count])
-        for place, value in self._jumps:
-            target[place] = value(scope)
-        return [(rate, tuple(target), None)]
-
-    def _family(self, scope: Point, depth: int) -> Iterator[Outcome]:
-        if depth == len(self._ends):
-            yield from self._member(scope) if self._passes(scope) else ()
-            return
-        ends = [end(scope) for end in self._ends[depth]]
-        if self.is_batch and depth == len(self._ends) - 1 and isinstance(ends[0], int):
-            batch = _Batch(self.rules, self.rule, dict(zip(self.names, scope, strict=False)))
-            found = batches.outcomes(batch, ends[0], self.rules.level)
-            yield from (outcome for outcome in found if _checked(outcome[0]) is not None)
-        elif all(isinstance(end, int) for end in ends):
-            for k in range(ends[0], ends[1] + 1):
-                yield from self._family((*scope, k), depth + 1)
-        else:
-            raise NotProved(f'the family of rule "{self.rule.name}" grows with the level')
-
-
-class _Batch:
-    def __init__(self, rules: Rules, rule: Rule, scope: dict[str, Value]) -> None:
-        self.rules, self.rule, self.scope, self.index = rules, rule, scope, rule.each[-1].name
-
-    def passes(self, k: Value) -> bool:
-        last = self.rule.each[-1].high
-        inside = last is None or at_least_zero(minus(evaluate(last, self.scope), k))
-        return inside and holds(self.rule.when, self.scope | {self.index: k})
-
-    def rate(self, k: Value) -> Value:
-        return evaluate(self.rule.rate, self.scope | {self.index: k})
-
-    def target(self, k: Value) -> Point:
-        rules, scope = self.rules, self.scope | {self.index: k}
-        after = scope | {name: evaluate(value, scope) for name, value in self.rule.do}
-        end = tuple(after[name] for name in rules.instance.names)
-        # Where a path ends whether it is busy or not, one point stands for all.
-        is_end = not rules.slotted and rules.judge(end, False)[0] is not None
-        return tuple(x.base if isinstance(x, Walk) else x for x in end) if is_end else end
-
-    def rest(self, k: int) -> Value | None:
-        factor, mass = tree.split(self.rule.rate, "mul", {self.index})
-        uses = [self.index in argument.names for argument in mass.args]
-        if mass.op not in tree.MASSES or mass.args[0] != tree.name(self.index) or sum(uses) > 1:
-            return None
-        return minus(evaluate(factor, self.scope), sum(map(self.rate, range(k))))
-
-
-class _Clock:
-    """A law as phases. In discrete time a phase is an age, and is left in each turn.
-
-    A law that reads the state is known by the values of its arguments.
-    """
-
-    def __init__(self, rules: Rules, number: int, law: Law) -> None:
-        rule, self._action = rules.instance.rules[number], rules.actions[number]
-        self.name, self.paused = rule.name, rules.function(rule.pause or tree.FALSE, _truth)
-        self._copies = rules.function(rule.copies or tree.ONE)
-        self._law, self._slotted, self.phases = law, rules.slotted, functools.cache(self._phases)
-        entries = (entry for argument in law.arguments for entry in tree.entries(argument))
-        self._read = {entry: rules.function(entry) for entry in entries if entry.names}
-        if not self._read or not (rules.slotted or law.order):
-            self.phases(())
-
-    def _phases(self, arguments: tuple[Value, ...]) -> tuple[list[Value], dict[int, list[Any]]]:
-        """The entry probabilities; and for each phase, the next one or None, with its rate."""
-        given = {x: tree.num(str(value)) for x, value in zip(self._read, arguments, strict=False)}
-        law, moves = self._law.mapped(lambda x: given.get(x, x)), collections.defaultdict(list)
-        steps: list[tuple[int, int | None, Expr]]
-        if self._slotted:
-            ages, entry = list(enumerate(law.hazards())), [tree.ONE, tree.ZERO]
-            steps = [(i, None, ends) for i, (ends, _) in ages]
-            steps += [(i, min(i + 1, len(ages) - 1), goes_on) for i, (_, goes_on) in ages]
-        elif law.phase_count:
-            entry, listed = law.phase_formulas()
-            steps = [(i, j if j < len(entry) - 1 else None, rate) for i, j, rate in listed]
-        else:
-            raise NotProved(f'the clock of rule "{self.name}" is not of phase type')
-        for source, target, formula in steps:
-            if (rate := _checked(evaluate(formula, {}))) is not None:
-                moves[source].append((target, rate))
-        *chances, atom = (evaluate(chance, {}) for chance in entry)
-        if not abs(atom) * int(1 / SUM_TOLERANCE) <= 1:
-            raise NotProved(f'the time of rule "{self.name}" can be zero')
-        return [_checked(divide(chance, 1 - atom)) for chance in chances], moves
-
-    def settled(self, running: Any, point: Point) -> dict[Any, Value]:
-        """The clocks after a jump, with their probabilities: some start, or some are dropped."""
-        wanted, options = self._copies(point), {running: 1}
-        wanted = wanted if wanted != 0 and self._action.is_open(point) else 0
-        if not isinstance(wanted, int) or wanted < 0:
-            raise NotProved(f'the copies of rule "{self.name}" are not a bounded count')
-        for size in range(len(running), wanted, 1 if wanted > len(running) else -1):
-            before, options = options, collections.defaultdict(int)
-            for own, chance in before.items():
-                for k in range(size) if size > wanted else ():
-                    options[own[:k] + own[k + 1 :]] += divide(chance, size)
-                for new, share in self._fresh(point) if size < wanted else ():
-                    options[tuple(sorted((*own, new)))] += chance * share
-        return options
-
-    def _fresh(self, point: Point) -> list[tuple[tuple[Any, int], Value]]:
-        law = tuple(value(point) for value in self._read.values())
-        if not all(map(is_exact, law)):
-            raise NotProved(f'the law of rule "{self.name}" reads the level, or irrational numbers')
-        return [((law, k), x) for k, x in enumerate(self.phases(law)[0]) if x is not None]
+    def _ends_path(self, point: Point) -> bool:
+        """Does a path end right at this point, whether a busy period had begun or not?"""
+        return not self.slotted and self._ending(point, busy=False)[0] is not None

@@ -150,7 +150,7 @@ def test_a_density_that_does_not_integrate_to_one_is_refused():
         ms.stationary(mg1(0.5, Short(a=0)()))
 
 
-@pytest.mark.parametrize(("size", "spread"), [(20_000, 0.6), (1000, 2)])
+@pytest.mark.parametrize(("size", "spread"), [(60_000, 0.6), (1000, 2)])
 def test_a_large_sample_of_measured_times(size, spread):
     times = np.random.default_rng(1).lognormal(-(spread**2) / 2, spread, size)
     true = pollaczek_khinchine(0.5, times.mean(), (times**2).mean())

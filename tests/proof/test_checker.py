@@ -10,7 +10,8 @@ import pytest
 import markovspec as ms
 from conftest import birth_death
 from markovspec.language.expressions import tree
-from markovspec.proof.bounds import Checker, Reward
+from markovspec.proof.bounds import Checker
+from markovspec.proof.generator import Reward
 
 QUEUE = birth_death("1", "2")  # its mean is 1
 

@@ -1,1 +1,0 @@
-"""The functions that a proof needs, found by the solvers. The checker trusts none of them."""
