@@ -84,6 +84,10 @@ class Hints:
         with FLOATS.context():
             changes = Quantity(expr).breakpoints(compiled.instance, place, compiled.window.states)
         of_rules = compiled.tail.first_value(compiled.tail.horizon + 1) if compiled.tail else 0
+        if of_rules > limits.levels:
+            # In a batch such as "n = max(n - k, 3)" each size k has its own change, at n = k + 3.
+            # The checker reads all sizes at once, and says so itself if the rules do not settle.
+            of_rules = 0
         return int(max(changes.max(initial=0), compiled.caps[place], of_rules)) + 1
 
     def top(self, log2_width: float, expr: Expr) -> int:

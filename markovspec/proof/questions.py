@@ -29,7 +29,7 @@ Subject = Mapping[str, str]
 Bound = Callable[[Stop | None, Reward], Ends]  # gives a proved interval for one reward
 
 # The keys that a subject may have, and the questions about a maximum and about a passage.
-SUBJECT_KEYS = (set(), {"to"}, {"to", "avoid"}, {"of", "idle"})
+SUBJECT_KEYS: tuple[set[str], ...] = (set(), {"to"}, {"to", "avoid"}, {"of", "idle"})
 OF_MAXIMUM = ("cdf(k)", "sf(k)", "pmf(k)")
 OF_PASSAGE = ("probability", "mean")
 

@@ -218,3 +218,84 @@ def test_out_of_scope(model, keys, reason):
 def test_an_unstable_model():
     with pytest.raises(ms.UnstableError):
         ms.certify(birth_death("1", "1"))
+
+
+@pytest.mark.parametrize("floor", [0, 3])
+def test_a_batch_that_takes_the_level_down_to_a_floor(floor):
+    """Above the floor the law is geometric. Its ratio z balances the flows across a cut:
+    1 = z + z / (1 - z / 2). Up to the floor all states are equally likely."""
+    rules = {
+        "up": rule("1", "n += 1"),
+        "down": rule("1", "n -= 1", "n > 0"),
+        "bulk": rule(
+            "geometric(k, 1/2)", f"n = max(n - k, {floor})", f"n > {floor}", each="k in 1.."
+        ),
+    }
+    with mpmath.workdps(40):
+        ratio = (5 - mpmath.sqrt(17)) / 2
+        true = str(1 / (floor + 1 / (1 - ratio)))
+    found = ms.certify(declare({"n": "0.."}, rules))
+    holds(found.probability("n == 0"), true, slack=Fraction(1, 10**35))
+
+
+def with_feedback(weight, each="k in 0..1", do="n -= k"):
+    serve = clock("exponential(4)", do, "n > 0") | {"each": each, "weight": weight}
+    return declare({"n": "0.."}, {"arrive": rule("1", "n += 1"), "serve": serve})
+
+
+@pytest.mark.parametrize(
+    "weight", ["1/2", "1/sqrt(2) if k else 1 - 1/sqrt(2)", "(1 + (-1)**k * 0.8**n) / 2"]
+)
+def test_weights_that_sum_to_one(weight):
+    """Each arrival is served in the end, so the completions that count have the rate 1."""
+    found = ms.certify(with_feedback(weight), digits=8)
+    share = weight.replace("k", "1")
+    holds(found.mean(f"4 * (n > 0) * ({share})"), 1, 8)
+
+
+def test_weights_that_were_rounded_to_floats_are_refused():
+    with pytest.raises(ms.AccuracyError, match="do not sum to exactly 1"):
+        ms.certify(with_feedback(repr(1 / 3), "k in 0..2", "n -= k > 0"))
+
+
+def test_entry_probabilities_that_were_rounded_to_floats_are_scaled():
+    serve = clock(f"hyperexponential({[1 / 3] * 3}, [1, 2, 3])", "n -= 1", "n > 0")
+    found = ms.certify(
+        declare({"n": "0.."}, {"arrive": rule("1", "n += 1"), "serve": serve}), digits=20
+    )
+    holds(found.probability("n > 0"), Fraction(11, 18), 20)
+
+
+@pytest.mark.parametrize(
+    ("rate", "reason"),
+    [
+        ("1 + (1 + exp(-5000) > 1)", "may be equal"),  # it is 2, but floats make it 1
+        ("floor(2 - exp(-5000))", "may be whole"),  # it is 1, but floats make it 2
+        ("1 if sqrt(2)**2 == 2 else 2", "may be equal"),
+    ],
+)
+def test_a_constant_that_only_floats_decide_is_refused(rate, reason):
+    with pytest.raises(ms.AccuracyError, match=reason):
+        ms.certify(birth_death(rate, "3"))
+    rules = {"up": rule("a", "n += 1"), "down": rule("3", "n -= 1", "n > 0")}
+    with pytest.raises(ms.AccuracyError, match=reason):
+        ms.certify(declare({"n": "0.."}, rules, {"a": rate}))
+    with pytest.raises(ms.AccuracyError, match=reason):
+        ms.certify(birth_death("1", "2")).mean(rate)
+
+
+def test_constants_that_balls_decide():
+    found = ms.certify(
+        birth_death("sqrt(1/9) * floor(pi()) + log(1)", "2 if exp(1) > 2.7 else 1/0")
+    )
+    holds(found.mean("n"), 1)
+
+
+def test_a_measure_that_is_named_like_another_question():
+    rules = birth_death("1", "2").rules
+    found = ms.certify(
+        ms.Model(None, {"n": "0.."}, {"throughput(arrive)": "7", "n + 1": "8"}, rules=rules)
+    )
+    holds(found.measures["throughput(arrive)"], 7)
+    holds(found.throughput("arrive"), 1)
+    holds(found.mean("n+1"), 2)

@@ -105,6 +105,18 @@ def _rate(text):
     return change
 
 
+def _clocked(weight, family=""):
+    """Write the service as an exponential clock with this weight. TOP is the last listed level."""
+
+    def change(content):
+        top = str(max(proof["cut"][1] for proof in content["proofs"]) - 1)
+        service = f'after = "exponential(2)"\nweight = "{weight.replace("TOP", top)}"\n{family}'
+        assert content["model"].count('rate = "2"') == 1
+        content["model"] = content["model"].replace('rate = "2"', service)
+
+    return change
+
+
 @pytest.mark.parametrize(
     ("forge", "reason"),
     [
@@ -121,13 +133,56 @@ def _rate(text):
         (_rate("1 + 5 * (n > 1e6)"), "not settled"),
         (_rate("1 + (n / 1e6)**20"), "does not fall"),
         (_rate("1 + max(n - 1e6, 0)"), "not settled"),
+        (_rate("1 + (1 + exp(-5000) > 1)"), "may be equal"),  # floats take it for 1
+        (_rate("2 * geometric(1, 3 / 2) / 3"), "undefined"),
         (lambda c: c.update(format=2), "format 1"),
+        (lambda c: c.update(remark="orbit [99, 99]"), "format 1"),
+        (lambda c: c.update(claims={}), "claims nothing"),
+        (lambda c: c["claims"].update(n=["0", "1e999999999"]), "damaged"),
+        (lambda c: c.update(subject={"orbit": "[99, 99]"}), "neither a maximum nor a passage"),
+        (lambda c: c.update(subject={"idle": "n == 0"}), "neither a maximum nor a passage"),
+        (lambda c: c.update(subject={"to": "n > 3", "of": "n"}), "neither a maximum nor a passage"),
+        (_clocked("1/2"), "do not sum to exactly 1"),
+        (_clocked("1 + 1e-30"), "do not sum to exactly 1"),
+        (_clocked("1 - (n == 7)"), "do not sum to exactly 1"),
+        (_clocked("1 + (n > 1e6)"), "not settled"),
+        (_clocked("1 + max(n - TOP, 0) / (n + 1)"), "do not sum to exactly 1"),
+        (_clocked("1 + (n > TOP) * 0.999**n"), "not shown to sum to 1|not settled"),
+        (_clocked("(n != 7) / 2", 'each = "k in 1..2"'), "do not sum to exactly 1"),
+        (_clocked("geometric(k, 1/2)", 'each = "k in 2.."'), "do not sum to exactly 1"),
     ],
 )
 def test_a_forgery_fails(content, check, forge, reason):
     forge(content)
     with pytest.raises(ms.AccuracyError, match=reason):
         check(content)
+
+
+def test_a_key_that_stands_twice_is_refused(tmp_path, content):
+    text = json.dumps(content).replace('"claims": {', '"claims": {"n": ["99", "99"], ')
+    (tmp_path / "twice.json").write_text(text)
+    with pytest.raises(ms.AccuracyError, match="same key twice"):
+        ms.check_certificate(tmp_path / "twice.json")
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [("size", "size "), ("n > 3", "n > 3 "), ("orbit  [99.0, 99.1]\nn", "(n) ")],
+)
+def test_a_measure_is_shown_with_its_definition(content, check, name, shown):
+    content["model"] += f'\n[measures]\n{json.dumps(name)} = "n"\n'
+    content["claims"] = {name: content["claims"]["n"]}
+    row = str(check(content)).splitlines()[0]
+    assert row.startswith(shown)
+    assert row.endswith("the mean of n") or shown == "(n) "
+    assert "99.1" not in row
+
+
+def test_the_subject_is_shown_as_it_was_read(tmp_path, check):
+    ms.certify(QUEUE, to="n > 3").save(tmp_path / "passage.json")
+    content = json.loads((tmp_path / "passage.json").read_text())
+    content["subject"]["to"] = "(n\r\n>3)"
+    assert check(content).subject == {"to": "n > 3"}
 
 
 def test_damage_is_found(tmp_path, content):

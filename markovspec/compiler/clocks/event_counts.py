@@ -16,7 +16,7 @@ differences, and are therefore worked out with as many more bits as they can los
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import gmpy2
@@ -66,8 +66,8 @@ def counts(law: Law, rate: Number, negligible: Number, most: int, bits: int) -> 
         if formula is not None:
             masses, mean_pairs = formula
             return _cut(masses, rate * law.mean(), mean_pairs, negligible, most)
-        atoms = law.float_atoms(float(rate), most) if in_floats or law.accuracy else None
-        atoms = atoms or law.atoms()
+        rounded = law.float_atoms(float(rate), most) if in_floats or law.accuracy else None
+        atoms = rounded or law.atoms()
         if atoms is None:
             return _by_quadrature(law, rate, negligible, most, bits, depth)
         times, chances = atoms
@@ -77,7 +77,7 @@ def counts(law: Law, rate: Number, negligible: Number, most: int, bits: int) -> 
         return _wide_mixture(rate * _wide(times), _wide(chances), moments, negligible, most)
 
 
-def _wide(numbers: Array | list[Number]) -> Array:
+def _wide(numbers: Iterable[Number]) -> Array:
     """An array of these numbers at the current precision."""
     return np.array(list(map(mpfr, numbers)), dtype=object)
 

@@ -39,7 +39,7 @@ class Frozen(Law):
 
     @property
     def tail_index(self) -> Expr | None:
-        index = density_of(self.distribution).tail.index
+        index = density_of(self.distribution).tail.limit
         return None if index == math.inf else tree.num(repr(index))
 
     def has_moment(self, order: float) -> bool:

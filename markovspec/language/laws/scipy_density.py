@@ -78,7 +78,7 @@ def _lobatto_rule() -> tuple[Array, Array]:
     count = 13
     polynomial = legendre.Legendre.basis(count - 1)
     inner = polynomial.deriv().roots()
-    inner -= polynomial.deriv()(inner) / polynomial.deriv(2)(inner)  # Newton's step, for last bits
+    inner = inner - polynomial.deriv()(inner) / polynomial.deriv(2)(inner)  # Newton's step
     points = np.concatenate([[-1], inner, [1]])
     return (points + 1) / 2, 1 / (count * (count - 1) * polynomial(points) ** 2)
 
@@ -89,7 +89,7 @@ class Tail(NamedTuple):
     begin: float  # the value of X up to which the density is integrated
     slope: float  # -d log(x f(x)) / d log x there; infinite if nothing lies beyond
     drift: float  # by how much that slope was still changing
-    index: float  # the order from which moments are infinite; infinite if none is
+    limit: float  # the tail index, from which on moments are infinite; infinite if none is
     doubt: float = 0  # by how much the index may be wrong
 
 
@@ -186,9 +186,9 @@ class Density:
 
     def has_moment(self, order: float) -> bool:
         """Is E[T^order] finite?"""
-        if abs(self.tail.index - order) < self.tail.doubt:
+        if abs(self.tail.limit - order) < self.tail.doubt:
             raise self._refusal(f"whether its moment of order {order:g} is finite cannot be told")
-        return self.tail.index > order
+        return self.tail.limit > order
 
     @property
     def _highest_moment(self) -> int:
