@@ -1,4 +1,9 @@
-"""Reading model files, as editors save them and as people type them."""
+"""Reading model files, as editors save them and as people type them.
+
+A model file is TOML. Around the standard library's reader, this adds what it lacks: other encodings
+than UTF-8, exact decimals, limits against texts that take long to read, and for a line that TOML
+refuses, the spelling that was probably meant.
+"""
 
 import codecs
 import os
@@ -8,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from markovspec.errors import LimitError, ModelError, describe, shorten, unknown
-from markovspec.language.expressions import to_expr
+from markovspec.language.expressions import Expr, to_expr
 from markovspec.language.expressions.parser import read_decimal
 from markovspec.language.expressions.tree import num
 from markovspec.support.limits import limits, require
@@ -17,17 +22,44 @@ from .model import MODEL_KEYS, Model, with_source
 from .scope import located
 from .writer import FORMAT
 
-_MARKS = (
+_MARKS = (  # byte-order marks; those of UTF-32 begin as those of UTF-16 do, so they come first
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# One part of a dotted TOML key: bare, or in either kind of quotes.
 _KEY = r"""[A-Za-z0-9_-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model file."""
+    """Read a model file.
+
+    Parameters
+    ----------
+    path : str or path
+        A TOML file, in UTF-8, UTF-16, UTF-32 or Windows-1252.
+
+    Returns
+    -------
+    Model
+        Its errors name the file.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read, or is no model. The message gives the line or the rule.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import markovspec as ms
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder) / "queue.toml"
+    ...     _ = path.write_text(ms.example("mmc").to_toml(), encoding="utf-8")
+    ...     ms.load(path) == ms.example("mmc")
+    True
+    """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"expected the path of a model file, but got {describe(path)}.")
     try:
@@ -43,7 +75,34 @@ def load(path: str | os.PathLike[str]) -> Model:
 
 
 def loads(text: str | bytes) -> Model:
-    """Read a model from the text of a model file."""
+    """Read a model from the text of a model file.
+
+    Parameters
+    ----------
+    text : str or bytes
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    ModelError
+        If the text is no model. The message gives the line or the rule.
+
+    Examples
+    --------
+    >>> import markovspec as ms
+    >>> model = ms.loads('''
+    ... [variables]
+    ... n = "0.."
+    ... [rules]
+    ... arrive = { rate = 1, do = "n += 1" }
+    ... serve = { when = "n > 0", rate = 2, do = "n -= 1" }
+    ... ''')
+    >>> list(model.rules)
+    ['arrive', 'serve']
+    """
     if not isinstance(text, str | bytes):
         raise ModelError(f"expected the text of a model file, but got {describe(text)}.")
     require("file_size", len(text), "The model file")
@@ -57,24 +116,22 @@ def loads(text: str | bytes) -> Model:
     for key in content:
         if key not in MODEL_KEYS:
             raise ModelError(unknown("key", key, MODEL_KEYS))
-    rules = content.get("rules")
-    for fields in rules.values() if isinstance(rules, dict) else ():
-        for key in ("when", "pause") if isinstance(fields, dict) else ():
-            if isinstance(fields.get(key), bool):
-                fields[key] = str(fields[key])
+    _truth_values_to_text(content.get("rules"))
     return Model(**content)
 
 
+def _truth_values_to_text(rules: object) -> None:
+    """Let `when = true` stand in a file. In Python, a bool is refused as a slip with sympy."""
+    if not isinstance(rules, dict):
+        return
+    for keys in rules.values():
+        for key in ("when", "pause"):
+            if isinstance(keys, dict) and isinstance(keys.get(key), bool):
+                keys[key] = str(keys[key])
+
+
 def _decode(data: bytes) -> str:
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data:
-        encodings = ["utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"]
-    if not encodings:
-        # Outside comments, refuse what looks like another alphabet, or like damaged UTF-8.
-        bare = re.sub(rb"#[^\r\n]*", b"", data)
-        foreign = re.search(rb"[\x80-\xff]{3}|[\xc2-\xcf][\x80-\xbf]", bare)
-        encodings = ["utf-8"] if foreign else ["utf-8", "cp1252"]
-    for encoding in encodings:
+    for encoding in _likely_encodings(data):
         try:
             return data.decode(encoding)
         except UnicodeDecodeError:
@@ -82,7 +139,22 @@ def _decode(data: bytes) -> str:
     raise ModelError("the file is not text in a known encoding.\nSave it as UTF-8.")
 
 
-def _read_float(text: str) -> Any:
+def _likely_encodings(data: bytes) -> list[str]:
+    """The encodings to try, in order."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    if b"\0" in data:  # UTF-16 without a mark, in which each ASCII sign has a zero byte
+        return ["utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"]
+    # Windows-1252 reads almost anything. So it is not tried if the text, outside its comments,
+    # looks like another alphabet or like damaged UTF-8.
+    without_comments = re.sub(rb"#[^\r\n]*", b"", data)
+    looks_foreign = re.search(rb"[\x80-\xff]{3}|[\xc2-\xcf][\x80-\xbf]", without_comments)
+    return ["utf-8"] if looks_foreign else ["utf-8", "cp1252"]
+
+
+def _read_float(text: str) -> Expr:
+    """The exact value of a TOML decimal. Infinity and NaN are errors."""
     return to_expr(float(text)) if text[-3:] in ("inf", "nan") else num(read_decimal(text))
 
 
@@ -99,6 +171,7 @@ def _check_sizes(text: str) -> None:
 
 
 def _read_toml(text: str) -> dict[str, Any]:
+    """The content of a TOML text, with any kind of line end, and with exact decimals."""
     lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff").rstrip("\x1a"))
     text = "\n".join(lines)
     _check_sizes(text)
@@ -109,7 +182,8 @@ def _read_toml(text: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"\(at line (\d+), column \d+\)", str(error))
         number = min(int(place[1]), len(lines)) if place else len(lines)
-        line, problem = lines[number - 1].strip(" \t"), str(error).partition(" (at ")[0]
+        line = lines[number - 1].strip(" \t")
+        problem = str(error).partition(" (at ")[0]
         raise ModelError(
             f"line {number}: {shorten(line)}\n{_remedy(line[:500], problem)}"
         ) from None
@@ -121,7 +195,7 @@ def _remedy(line: str, problem: str) -> str:
     """How to spell a line that TOML refuses."""
     if re.search("[“”„‘’«»]", line):
         return "Use straight quotes: " + shorten(re.sub("[“”„‘’«»]", '"', line))
-    bare = re.sub(r"\"[^\"]*\"|'[^']*'", '""', line).partition("#")[0]
+    bare = re.sub(r"\"[^\"]*\"|'[^']*'", '""', line).partition("#")[0]  # no text, no comment
     if odd := re.search(r"[^\S \t]|[\u200b\ufeff]", bare):
         return f"Replace the invisible character U+{ord(odd[0]):04X} by a plain space."
     if line.startswith("```"):

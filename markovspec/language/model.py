@@ -1,135 +1,155 @@
-"""`Model`: the object that users declare."""
+"""`Model`: the object in which a user declares a Markov model.
+
+It checks each part as it is given, and keeps the result as an immutable `Declaration`. It computes
+nothing: the analyses take a model and values for its parameters.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 import html
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Never, Protocol, TypeAlias
 
-from markovspec.errors import ModelError, describe, nearest, unknown
-from markovspec.language.expressions import Expr, Formula, Table, Values, to_expr, to_value, tree
+from markovspec.errors import ModelError, nearest, unknown
+from markovspec.language.expressions import (
+    Expr,
+    Formula,
+    Real,
+    Table,
+    Values,
+    to_expr,
+    to_value,
+    tree,
+)
 from markovspec.language.expressions.convert import to_declared
-from markovspec.language.expressions.tree import entries
 from markovspec.support.limits import require
 from markovspec_backends import lazy_import
 
 from .binding import resolution_order
 from .declaration import Declaration, Rule, declaration_of  # noqa: F401  COMPAT
 from .jumps import Range
-from .laws import LAWS
-from .laws.frozen import Frozen
-from .laws.reading import read_after
 from .notation import rules_table
-from .reading import name_of, read_do, read_each, read_mapping, read_name, read_state, read_variable
-from .writer import plain, rule_fields, variable_fields, write_toml
+from .reading import read_mapping, read_name, read_state, read_variable
+from .rule_reading import read_label, read_rule, refuse_unknown
+from .writer import Plain, plain, rule_fields, variable_fields, write_toml
+
+if TYPE_CHECKING:
+    import sympy
 
 MODEL_KEYS = (
-    *("title", "assume", "time", "level"),
-    *("parameters", "variables", "start", "rules", "measures"),
-)
-RULE_KEYS = (
-    *("each", "when", "rate", "probability", "after"),
-    *("weight", "do", "restart", "pause", "copies"),
+    "title",
+    "assume",
+    "time",
+    "level",
+    "parameters",
+    "variables",
+    "start",
+    "rules",
+    "measures",
 )
 TIMES = ("continuous", "discrete")
 
 
-class Model:
-    """A Markov model: parameters, integer variables and transition rules.
+class FrozenDistribution(Protocol):
+    """A continuous distribution of scipy.stats with its arguments given, as `lognorm(0.5)`."""
 
-    The keys are those of a model file. Wherever an expression is asked for, a string, a number
-    or a sympy expression will do.
+    def support(self) -> tuple[float, float]: ...
+
+
+# A law by name, as "erlang(2, mu)"; {time: probability}; equally likely times; or a scipy law.
+TimeLaw: TypeAlias = str | Mapping[float, Real] | Iterable[Real] | FrozenDistribution
+# "0..c" or "0.."; a pair of ends; a Python range; or, for a variable, the names of its values.
+Ends: TypeAlias = str | tuple[Formula, Formula | None] | range | list[str]
+RuleKeys: TypeAlias = Mapping[str, Formula | TimeLaw | Mapping[str, Formula | Ends]]
+
+
+class Model:
+    """A Markov model: parameters, integer variables, and rules that change the variables.
+
+    The arguments are the keys of a model file. Wherever an expression is asked for, a string, a
+    number or a sympy expression will do.
+
+    Parameters
+    ----------
+    parameters : mapping, optional
+        A default for each parameter: a number, an expression in other parameters, or a rectangular
+        array. None leaves it to be given later.
+    variables : mapping
+        A range for each state variable, with both ends included: "0..c", or "0.." for no end. A
+        list of names, such as ["idle", "busy"], stands for the values 0, 1, ...
+    measures : mapping, optional
+        Named expressions in the state, which results average. The average of a condition is its
+        probability.
+    title : str, optional
+    assume : expression or sequence of expressions, optional
+        Conditions that the parameters must meet.
+    start : mapping, optional
+        Initial values. A variable that is not listed starts at its lower end.
+    level : expression, optional
+        The level that orders the states into blocks, if the automatic choice does not suit.
+    rules : mapping, optional
+        For each rule's name, a mapping with the keywords of `Model.rule`.
+    time : {"continuous", "discrete"}, default "continuous"
+        In discrete time, the rules take their turns in each slot, in the declared order.
+
+    Raises
+    ------
+    ModelError
+        If a key or a name is unknown, or an expression cannot be read.
+
+    See Also
+    --------
+    load : Read a model from a file.
+
+    Examples
+    --------
+    The M/M/1 queue:
+
+    >>> import markovspec as ms
+    >>> model = ms.Model({"lambda": 0.5, "mu": 1}, {"n": "0.."})
+    >>> model.rule("arrive", rate="lambda", do="n += 1")
+    >>> model.rule("serve", when="n > 0", rate="mu", do="n -= 1")
+    >>> round(ms.stationary(model).mean("n"), 10)
+    1.0
     """
 
     def __init__(
         self,
         parameters: Values = None,
-        variables: Values = None,
-        measures: Mapping[str, Any] | None = None,
+        variables: Mapping[str, Ends] | None = None,
+        measures: Mapping[str, Formula] | None = None,
         *,
         title: str = "",
-        assume: object = (),
+        assume: Formula | Sequence[Formula] | None = (),
         start: Values = None,
-        level: object = None,
-        rules: Mapping[str, Mapping[str, Any]] | None = None,
+        level: Formula | None = None,
+        rules: Mapping[str, RuleKeys] | None = None,
         time: str = "continuous",
-        **others: Any,
+        **others: Never,  # only so that a misspelt key gets a suggestion
     ) -> None:
-        _refuse(others, MODEL_KEYS)
+        refuse_unknown(others, MODEL_KEYS)
         if not isinstance(title, str):
             raise ModelError("the title must be text.")
         if not isinstance(time, str) or time not in TIMES:
             raise ModelError(unknown("time", time, TIMES))
-        self._declared = Declaration(title, {}, (), (), {}, {}, None, (), time == "discrete")
-        self._declare_names(parameters, variables)
-        declared = self._declared
-        conditions = (
-            assume if isinstance(assume, list | tuple) else [] if assume is None else [assume]
-        )
-        with declared.at("assume"):
-            assumed = tuple(declared.check(to_declared(c), condition=True) for c in conditions)
-        measured = {}
-        measures, rules = read_mapping(measures, "measures"), read_mapping(rules, "rules")
+        declared = Declaration(title, {}, (), (), {}, {}, None, (), slotted=time == "discrete")
+        declared = _with_names(declared, parameters, variables)
+        assumed = _read_assumptions(declared, assume)
+        measures = read_mapping(measures, "measures")
+        rules = read_mapping(rules, "rules")
         require("expression", len(measures) + len(rules), "The list of rules and measures")
-        for name, value in measures.items():
-            with declared.at(f'measure "{name}"'):
-                if name in declared.labels:
-                    raise ModelError("a value has the same name. Rename one of them.")
-                measured[_label(name)] = to_declared(value)
-        first = read_state(declared, start)
-        declared = replace(declared, measures=measured)
-        for name, expr in measured.items():
-            with declared.at(f'measure "{name}"'):
-                declared.check(declared.written_out(expr, (), name), declared.names)
+        start_values = read_state(declared, start)
+        declared = _with_measures(declared, measures)
         with declared.at("level"):
             chosen = None if level is None else declared.as_written(to_expr(level), declared.names)
-        read = []
-        for name, fields in rules.items():
+        checked_rules = []
+        for name, keys in rules.items():
             with declared.at(f'rule "{name}"'):
-                keys = read_mapping(fields, "a rule")
-                read.append(_read_rule(declared, name, keys))
-        self._declared = replace(
-            declared, assume=assumed, level=chosen, start=first, rules=tuple(read)
+                checked_rules.append(read_rule(declared, name, read_mapping(keys, "a rule")))
+        self._declared = dataclasses.replace(
+            declared, assume=assumed, level=chosen, start=start_values, rules=tuple(checked_rules)
         )
-
-    def _declare_names(self, parameters: object, variables: object) -> None:
-        declared = self._declared
-        defaults: dict[str, Expr | Table | None] = {}
-        parameters = read_mapping(parameters, "parameters")
-        variables = read_mapping(variables, "variables")
-        require("expression", len(parameters) + 100 * len(variables), "The list of names")
-        for name, value in parameters.items():
-            with declared.at(f'parameter "{name}"'):
-                missing = value is None or (isinstance(value, str) and value == "?")
-                defaults[read_name(name)] = None if missing else to_value(value)
-        if any(map(tree.is_condition, entries(defaults.get("assume")))):
-            raise ModelError(
-                '"assume" stands among the parameters, where it is not checked.\n'
-                "Move it to the top of the file, above the first [table]."
-            )
-        ranges, numbers = [], dict[str, int]()
-        for name, value in variables.items():
-            with declared.at(f'variable "{name}"'):
-                if name in defaults:
-                    raise ModelError("a parameter has the same name. Rename one of them.")
-                ranges.append(read_variable(read_name(name), value))
-                for number, label in enumerate(ranges[-1].labels):
-                    if label in defaults or label in variables:
-                        raise ModelError(f'the name "{label}" is already in use. Rename the value.')
-                    if (other := numbers.setdefault(label, number)) != number:
-                        raise ModelError(
-                            f'the value "{label}" would stand for both {other} and {number}.\n'
-                            "Rename it, or give it the same place in each list."
-                        )
-        if not ranges:
-            raise ModelError('the model has no variables.\nDeclare one, such as: n = "0.."')
-        self._declared = declared = replace(declared, parameters=defaults, variables=tuple(ranges))
-        resolution_order(declared)
-        for variable in ranges:
-            with declared.at(f'variable "{variable.name}"'):
-                for end in variable.ends:
-                    declared.check(end)
 
     def rule(
         self,
@@ -137,65 +157,142 @@ class Model:
         *,
         when: Formula | None = None,
         rate: Formula | None = None,
-        after: object = None,
-        do: object = None,
-        each: object = None,
+        after: TimeLaw | None = None,
+        do: str | Mapping[str, Formula] | None = None,
+        each: str | Mapping[str, Ends] | None = None,
         weight: Formula | None = None,
         restart: str | Iterable[str] = (),
         probability: Formula | None = None,
         pause: Formula | None = None,
         copies: Formula | None = None,
-        **others: Any,
+        replace: bool = False,
+        **others: Never,  # only so that a misspelt key gets a suggestion
     ) -> None:
         """Add a rule: where `when` holds, `do` happens at `rate`, or `after` a random time.
 
-        In discrete time, a rule has a `probability` in place of a rate.
+        Parameters
+        ----------
+        name : str
+        when : expression, optional
+            The guard. Without one, the rule applies in every state.
+        rate : expression, optional
+            The rate of an exponential time. A rule has either this or `after`.
+        after : str, mapping, sequence or scipy distribution, optional
+            The law of a time, such as "erlang(2, mu)". Its clock runs while the guard holds.
+        do : str or mapping, optional
+            Simultaneous assignments, such as "n += 1; j = 0".
+        each : str or mapping, optional
+            Index ranges, such as "k in 1..". The rule stands for one transition for each value.
+        weight : expression, optional
+            With `after` and `each`: the probability of each outcome when the clock fires.
+        restart : str or iterable of str, optional
+            The rules whose clocks this jump sets back to their beginning.
+        probability : expression, optional
+            In discrete time it takes the place of `rate`.
+        pause : expression, optional
+            With `after`: while this holds, the clock keeps its age and does not run.
+        copies : expression, optional
+            With `after`: the number of independent clocks, such as one for each busy server.
+        replace : bool, default False
+            If the model has a rule of this name, put the new one in its place. This lets a
+            notebook cell be run again.
+
+        Raises
+        ------
+        ModelError
+            If the keys do not go together, a name is unknown, or the rule's name is taken.
+
+        Examples
+        --------
+        >>> import markovspec as ms
+        >>> model = ms.Model({"lambda": 0.5}, {"n": "0.."})
+        >>> model.rule("arrive", rate="lambda", do="n += 1")
+        >>> model.rule("serve", when="n > 0", after="exponential(1)", do="n -= 1")
+        >>> model.rule("serve", when="n > 0", after="deterministic(1)", do="n -= 1", replace=True)
+        >>> round(ms.stationary(model).mean("n"), 10)
+        0.75
         """
         declared = self._declared
-        given = each, when, rate, probability, after, weight, do, restart, pause, copies
-        keys = dict(zip(RULE_KEYS, given, strict=True))
+        keys = {
+            "each": each,
+            "when": when,
+            "rate": rate,
+            "probability": probability,
+            "after": after,
+            "weight": weight,
+            "do": do,
+            "restart": restart,
+            "pause": pause,
+            "copies": copies,
+        }
         with declared.at(f'rule "{name}"'):
-            rule = _read_rule(declared, name, keys | others)
-            if any(other.name == rule.name for other in declared.rules):
-                raise ModelError("another rule has this name. Rename one of them.")
-        self._declared = replace(declared, rules=(*declared.rules, rule))
+            rule = read_rule(declared, name, keys | others)
+            rules = {other.name: other for other in declared.rules}
+            if rule.name in rules and not replace:
+                raise ModelError(
+                    "another rule has this name.\nTo replace that rule, as when a notebook cell is "
+                    "run again, pass replace=True. Otherwise rename one of them."
+                )
+        rules[rule.name] = rule  # a rule that is replaced keeps its turn in a slot
+        self._declared = dataclasses.replace(declared, rules=tuple(rules.values()))
 
-    def symbols(self, names: str) -> Any:
-        """The sympy symbols of these parameters, variables or `each` indices."""
+    def symbols(self, names: str) -> sympy.Basic | tuple[sympy.Basic, ...]:
+        """The sympy symbols for parameters, variables or indices, to write rules in sympy.
+
+        Parameters
+        ----------
+        names : str
+            Separated by spaces or commas.
+
+        Returns
+        -------
+        sympy.Symbol or tuple of them
+            An array parameter gives a `sympy.IndexedBase`.
+
+        Examples
+        --------
+        >>> import markovspec as ms
+        >>> model = ms.Model({"theta": 0.5}, {"n": "0.."})
+        >>> n, theta = model.symbols("n theta")
+        >>> model.rule("retry", rate=n * theta, do={n: n - 1})
+        """
         with lazy_import:
             import sympy
 
-        declared, result = self._declared, []
+        declared = self._declared
         known = [*declared.parameters, *declared.names, *declared.labels]
+        symbols = []
         for name in map(read_name, names.replace(",", " ").split()):
+            # An unknown name may be meant for an index, unless it is close to a known one.
             if name not in known and len(name) > 2 and nearest(name, known):
                 raise ModelError(unknown("name", name, known))
-            is_table = isinstance(declared.parameters.get(name), Table)
-            result.append(sympy.IndexedBase(name) if is_table else sympy.Symbol(name))
-        return result[0] if len(result) == 1 else tuple(result)
+            is_array = isinstance(declared.parameters.get(name), Table)
+            symbols.append(sympy.IndexedBase(name) if is_array else sympy.Symbol(name))
+        return symbols[0] if len(symbols) == 1 else tuple(symbols)
 
     @property
     def title(self) -> str:
+        """The title, which may be empty."""
         return self._declared.title
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Plain | None]:
         """A copy of the defaults, as a model file spells them."""
         defaults = self._declared.parameters
         return {name: None if value is None else plain(value) for name, value in defaults.items()}
 
     @property
-    def variables(self) -> dict[str, Any]:
+    def variables(self) -> dict[str, str | list[str]]:
         """A copy of the variables' ranges, or of the names of their values."""
         return variable_fields(self._declared)
 
     @property
     def time(self) -> str:
         """Either "continuous" or "discrete"."""
-        return TIMES[self._declared.slotted]
+        return "discrete" if self._declared.slotted else "continuous"
 
     @property
-    def rules(self) -> dict[str, dict[str, Any]]:
+    def rules(self) -> dict[str, dict[str, str | list[str] | FrozenDistribution]]:
         """A copy of the rules, in the form that `Model(rules=...)` takes."""
         return {rule.name: rule_fields(rule) for rule in self._declared.rules}
 
@@ -205,7 +302,20 @@ class Model:
         return {name: str(expr) for name, expr in self._declared.measures.items()}
 
     def to_toml(self) -> str:
-        """The text of a model file that loads as an equal model."""
+        """The text of a model file that loads as an equal model.
+
+        Raises
+        ------
+        ModelError
+            If a clock has a scipy distribution, which a file cannot hold.
+
+        Examples
+        --------
+        >>> import markovspec as ms
+        >>> model = ms.example("mmc")
+        >>> ms.loads(model.to_toml()) == model
+        True
+        """
         return write_toml(self._declared)
 
     def __eq__(self, other: object) -> bool:
@@ -219,115 +329,96 @@ class Model:
         return f"$\\displaystyle {rules_table(self._declared)}$"
 
     def _repr_markdown_(self) -> str:
-        title = "".join(c if c.isalnum() or c == " " else f"&#{ord(c)};" for c in self.title)
+        # Each sign is written by its code, so that none of the title is read as Markdown or HTML.
+        title = "".join(
+            sign if sign.isalnum() or sign == " " else f"&#{ord(sign)};" for sign in self.title
+        )
         return f"{title or html.escape(repr(self))}\n\n{self._repr_latex_()}"
 
 
 def with_source(model: Model, source: str) -> Model:
     """The model, which from now on names this file in its messages."""
-    model._declared = replace(model._declared, source=source)
+    model._declared = dataclasses.replace(model._declared, source=source)
     return model
 
 
-def _refuse(keys: Iterable[Any], known: tuple[str, ...]) -> None:
-    for key in keys:
-        if key not in known:
-            raise ModelError(unknown("key", key, known))
+def _with_names(declared: Declaration, parameters: object, variables: object) -> Declaration:
+    """The declaration with these parameters and variables, which all other parts may then use."""
+    parameters = read_mapping(parameters, "parameters")
+    variables = read_mapping(variables, "variables")
+    require("expression", len(parameters) + 100 * len(variables), "The list of names")
+    defaults = _read_defaults(declared, parameters)
+    ranges = _read_ranges(declared, variables, defaults)
+    declared = dataclasses.replace(declared, parameters=defaults, variables=ranges)
+    resolution_order(declared)  # which checks the names in the defaults, and finds circles
+    for variable in ranges:
+        with declared.at(f'variable "{variable.name}"'):
+            for end in variable.ends:
+                declared.check(end)
+    return declared
 
 
-def _label(name: object) -> str:
-    if not isinstance(name, str) or not name.strip():
-        raise ModelError(f"{describe(name)} cannot be the name of a rule or a measure.")
-    return str(name_of(name))
-
-
-def _read_rule(declared: Declaration, name: object, keys: Mapping[str, Any]) -> Rule:
-    _refuse(keys, RULE_KEYS)
-    each, when, rate, chance, after, weight, do, restart, pause, copies = map(keys.get, RULE_KEYS)
-    if (rate if declared.slotted else chance) is not None:
+def _read_defaults(
+    declared: Declaration, parameters: Mapping[str, object]
+) -> dict[str, Expr | Table | None]:
+    defaults: dict[str, Expr | Table | None] = {}
+    for name, value in parameters.items():
+        with declared.at(f'parameter "{name}"'):
+            is_missing = value is None or (isinstance(value, str) and value == "?")
+            defaults[read_name(name)] = None if is_missing else to_value(value)
+    # In TOML, a key that is typed below [parameters] belongs to that table.
+    if any(map(tree.is_condition, tree.entries(defaults.get("assume")))):
         raise ModelError(
-            'in discrete time a rule has a "probability", not a "rate".'
-            if declared.slotted
-            else '"probability" is for discrete time.\nWrite "rate", or declare: time = "discrete"'
+            '"assume" stands among the parameters, where it is not checked.\n'
+            "Move it to the top of the file, above the first [table]."
         )
-    noun, rate = ("probability", chance) if declared.slotted else ("rate", rate)
-    if (rate is None) == (after is None):
-        raise ModelError(f'give either "{noun}" or "after".')
-    for key, instead in (("weight", ""), ("copies", ""), ("pause", 'Add "not ..." to the guard')):
-        if keys.get(key) is not None and after is None:
-            raise ModelError(
-                f'"{key}" goes with "after". {instead or f"Multiply the {noun}"} instead.'
-            )
-    if copies is not None and declared.slotted:
-        raise ModelError('"copies" needs continuous time.\nUse a family with binomial masses.')
-    family = _read_family(declared, each)
-    scope = declared.names + [index.name for index in family]
-    guard = declared.as_written(tree.TRUE if when is None else to_declared(when), scope, True)
-    size = rate if after is None else 1 if weight is None else weight
-    clocks = [restart] if isinstance(restart, str) else () if restart is None else restart
-    if not isinstance(clocks, Iterable) or isinstance(clocks, Mapping):
-        raise ModelError('"restart" lists the names of rules, as in ["serve"].')
-    return Rule(
-        name=_label(name),
-        when=guard,
-        rate=declared.as_written(to_expr(size), scope),
-        do=_read_jump(declared, do, scope),
-        each=family,
-        after=None if after is None else _read_clock(declared, after),
-        restart=tuple(map(_label, clocks)),
-        pause=None
-        if pause is None
-        else declared.as_written(to_declared(pause), declared.names, True),
-        copies=None if copies is None else declared.as_written(to_expr(copies), declared.names),
-        slotted=declared.slotted,
-    )
+    return defaults
 
 
-def _read_family(declared: Declaration, each: object) -> tuple[Range, ...]:
-    family, scope = read_each(each), declared.names
-    require("nesting", len(family), "The number of indices")
-    for index in family:
-        for end in index.ends:
-            declared.check(end, scope)
-        if index.name in (*scope, *declared.parameters, *declared.labels):
-            raise ModelError(f'the index "{index.name}" is already a name in the model. Rename it.')
-        scope = [*scope, index.name]
-    endless = [index for index in family if index.high is None]
-    bounded = [index for index in family if index.high is not None]
-    if len(endless) > 1:
-        raise ModelError(
-            "only one index of a rule can be unbounded.\nGive the others an upper end."
-        )
-    if endless and any(endless[0].name in end.names for index in bounded for end in index.ends):
-        raise ModelError(f'no other range can depend on the unbounded index "{endless[0].name}".')
-    return (*bounded, *endless)
+def _read_ranges(
+    declared: Declaration, variables: Mapping[str, object], parameters: Mapping[str, object]
+) -> tuple[Range, ...]:
+    """The variables. No two things may share a name, but for named values of the same number."""
+    ranges = []
+    value_numbers: dict[str, int] = {}
+    for name, value in variables.items():
+        with declared.at(f'variable "{name}"'):
+            if name in parameters:
+                raise ModelError("a parameter has the same name. Rename one of them.")
+            variable = read_variable(read_name(name), value)
+            for number, label in enumerate(variable.labels):
+                if label in parameters or label in variables:
+                    raise ModelError(f'the name "{label}" is already in use. Rename the value.')
+                earlier = value_numbers.setdefault(label, number)
+                if earlier != number:
+                    raise ModelError(
+                        f'the value "{label}" would stand for both {earlier} and {number}.\n'
+                        "Rename it, or give it the same place in each list."
+                    )
+        ranges.append(variable)
+    if not ranges:
+        raise ModelError('the model has no variables.\nDeclare one, such as: n = "0.."')
+    return tuple(ranges)
 
 
-def _read_jump(declared: Declaration, do: object, scope: list[str]) -> tuple[tuple[str, Expr], ...]:
-    steps: dict[str, Expr] = {}
-    for variable, value in read_do(do):
-        if variable not in declared.names:
-            raise ModelError(unknown("variable", variable, declared.names))
-        if variable in steps:
-            raise ModelError(
-                f'"{variable}" is assigned twice, and both would read the state before the jump.\n'
-                "Join the two assignments."
-            )
-        steps[variable] = declared.as_written(value, scope)
-    return tuple(steps.items())
+def _read_assumptions(declared: Declaration, assume: object) -> tuple[Expr, ...]:
+    if assume is None:
+        return ()
+    conditions = assume if isinstance(assume, list | tuple) else [assume]
+    with declared.at("assume"):
+        return tuple(declared.check(to_declared(each), condition=True) for each in conditions)
 
 
-def _read_clock(declared: Declaration, after: object) -> Any:
-    law = read_after(after)
-    for argument in law.args if isinstance(law, Expr) else ():
-        if not (argument.op == "name" and argument.value in declared.parameters):
-            declared.check(argument, declared.names)
-    kind = LAWS[law.value] if isinstance(law, Expr) else Frozen
-    if declared.slotted and not kind.in_slots:
-        names = ", ".join(name for name, other in LAWS.items() if other.in_slots)
-        raise ModelError(
-            f"in discrete time a law is on whole numbers of slots.\nUse one of: {names}."
-        )
-    if not (declared.slotted or kind.in_continuous_time):
-        raise ModelError(f"the {kind.name} law counts slots.\nIn continuous time, use exponential.")
-    return law
+def _with_measures(declared: Declaration, measures: Mapping[str, object]) -> Declaration:
+    """The declaration with these measures. They may use each other, so all are read first."""
+    exprs = {}
+    for name, value in measures.items():
+        with declared.at(f'measure "{name}"'):
+            if name in declared.labels:
+                raise ModelError("a value has the same name. Rename one of them.")
+            exprs[read_label(name)] = to_declared(value)
+    declared = dataclasses.replace(declared, measures=exprs)
+    for name, expr in exprs.items():
+        with declared.at(f'measure "{name}"'):
+            declared.check(declared.written_out(expr, (), name), declared.names)
+    return declared

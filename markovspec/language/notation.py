@@ -1,4 +1,9 @@
-"""Expressions and rules as LaTeX, for pdflatex with amsmath and amssymb, and for MathJax."""
+"""Expressions and rules as LaTeX, for pdflatex with amsmath and amssymb, and for MathJax.
+
+This is how a model shows in a notebook and in a paper: `lambda` becomes a Greek letter, a condition
+that is used as a number becomes an indicator, and the rules become the rows of a table. Text that
+the user chose, such as a rule's name, is escaped, so that it cannot be read as a command.
+"""
 
 import itertools
 import re
@@ -6,7 +11,8 @@ import unicodedata
 
 from markovspec.language.expressions import Expr, tree
 
-from .declaration import Declaration, Range, Rule
+from .declaration import Declaration, Rule
+from .jumps import Range
 
 _GREEK = dict(
     zip(
@@ -26,7 +32,9 @@ _SIGNS |= {"\\": r"\backslash{}", "~": r"{\sim}", "^": r"\hat{\ }", "`": r"\grav
 _SIGNS |= {"≤": r"{\le}", "≥": r"{\ge}", "≠": r"{\ne}", "×": r"{\times}", "·": r"{\cdot}"}
 _SIGNS |= {"∞": r"{\infty}", "→": r"{\to}", "−": "{-}", "µ": r"{\mu}", "ς": r"{\varsigma}"}
 _SIGNS |= {letter: f"{{\\{word}}}" for letter, word in _GREEK.items()}
+# Typographic dashes, quotes and spaces, with the plain ones that stand for them.
 _PLAIN = str.maketrans("–—‘’“”\t\n\r\xa0", "--''\"\"    ")
+_OGONEK = "\u0328"  # the one Latin accent that the default font encoding lacks
 _RELATIONS = {"lt": "<", "le": r"\le", "gt": ">", "ge": r"\ge", "eq": "=", "ne": r"\ne"}
 _FENCES = {
     "abs": ("|", "|"),
@@ -34,6 +42,7 @@ _FENCES = {
     "ceil": (r"\lceil", r"\rceil"),
     "list": ("[", "]"),
 }
+# How tightly a piece of LaTeX binds, from loose to tight. It decides where brackets are needed.
 _OR, _AND, _NOT, _RELATION, _SUM, _PRODUCT, _POWER, _ATOM = range(8)
 
 
@@ -53,8 +62,9 @@ def escape(text: str) -> str:
 
 
 def _letter(letter: str) -> str:
+    """The character itself if pdflatex can set it, as most Latin ones; or else its code point."""
     base, *marks = list(unicodedata.normalize("NFD", letter))
-    accented = base.isascii() and letter < "\u017f" and marks and marks != ["\u0328"]
+    accented = base.isascii() and letter < "\u017f" and marks and marks != [_OGONEK]
     if " " <= letter <= "~" or accented or letter in "ßæÆøØłŁœŒ":
         return letter
     return f"[U+{ord(letter):04X}]"
@@ -69,6 +79,7 @@ def symbol(name: str) -> str:
 
 
 def _word(word: str) -> str:
+    """A name without a subscript: a Greek letter, or else italic."""
     if word in _GREEK or word in _GREEK.values():
         return "\\" + _GREEK.get(word, word)
     if word.isascii() and word.isalnum():
@@ -81,7 +92,7 @@ def latex(expr: Expr) -> str:
     return _typeset(expr)[0]
 
 
-def _bound(expr: Expr, context: int) -> str:
+def _operand(expr: Expr, context: int) -> str:
     """`expr`, in brackets if it binds less tightly than `context`."""
     text, binding = _typeset(expr)
     if context >= _SUM and expr.op in tree.CONDITIONS:
@@ -90,32 +101,34 @@ def _bound(expr: Expr, context: int) -> str:
 
 
 def _typeset(expr: Expr) -> tuple[str, int]:
-    op, args = expr.op, expr.args
+    """The LaTeX of `expr`, and how tightly it binds."""
+    op = expr.op
+    args = expr.args
     if op == "num":
         return _number(expr)
     if op == "add":
-        terms = [_bound(arg, _PRODUCT if arg.op in ("add", "mod") else _SUM) for arg in args]
-        signed = [f" - {t[1:]}" if t.startswith("-") else f" + {t}" for t in terms[1:]]
+        terms = [_operand(arg, _PRODUCT if arg.op in ("add", "mod") else _SUM) for arg in args]
+        signed = [f" - {term[1:]}" if term.startswith("-") else f" + {term}" for term in terms[1:]]
         return terms[0] + "".join(signed), _SUM
     if op == "neg":
-        return "-" + _bound(args[0], _PRODUCT), _SUM
+        return "-" + _operand(args[0], _PRODUCT), _SUM
     if op == "mul":
-        text = _bound(args[0], _PRODUCT)
-        for factor in (_bound(arg, _PRODUCT) for arg in args[1:]):
+        text = _operand(args[0], _PRODUCT)
+        for factor in (_operand(arg, _PRODUCT) for arg in args[1:]):
             text += (r" \cdot " if re.match(r"\d|\\frac", factor) else r" \, ") + factor
         return text, _PRODUCT
     if op == "mod":
-        return rf"{_bound(args[0], _POWER)} \bmod {_bound(args[1], _POWER)}", _SUM
+        return rf"{_operand(args[0], _POWER)} \bmod {_operand(args[1], _POWER)}", _SUM
     if op == "div":
-        return rf"\frac{{{_bound(args[0], _SUM)}}}{{{_bound(args[1], _SUM)}}}", _PRODUCT
+        return rf"\frac{{{_operand(args[0], _SUM)}}}{{{_operand(args[1], _SUM)}}}", _PRODUCT
     if op == "pow":
-        return f"{_bound(args[0], _ATOM)}^{{{_bound(args[1], _SUM)}}}", _POWER
+        return f"{_operand(args[0], _ATOM)}^{{{_operand(args[1], _SUM)}}}", _POWER
     if op == "factorial":
-        return _bound(args[0], _ATOM) + "!", _POWER
+        return _operand(args[0], _ATOM) + "!", _POWER
     if op in _RELATIONS:
-        return f" {_RELATIONS[op]} ".join(_bound(arg, _SUM) for arg in args), _RELATION
+        return f" {_RELATIONS[op]} ".join(_operand(arg, _SUM) for arg in args), _RELATION
     if op in ("and", "or"):
-        return rf" \text{{ {op} }} ".join(_bound(arg, _NOT) for arg in args), _AND
+        return rf" \text{{ {op} }} ".join(_operand(arg, _NOT) for arg in args), _AND
     if op == "not":
         return rf"\text{{not }} \left({latex(args[0])}\right)", _NOT
     if op == "if":
@@ -124,16 +137,22 @@ def _typeset(expr: Expr) -> tuple[str, int]:
 
 
 def _number(expr: Expr) -> tuple[str, int]:
-    text, binding = tree.spell_number(abs(expr.value)), _ATOM
+    """A number as a decimal, a fraction or a multiple of a power of ten; and how that binds."""
+    text = tree.spell_number(abs(expr.value))
+    binding = _ATOM
     if "/" in text:
-        text, binding = r"\frac{{{}}}{{{}}}".format(*text.split("/")), _PRODUCT
+        top, bottom = text.split("/")
+        text = rf"\frac{{{top}}}{{{bottom}}}"
+        binding = _PRODUCT
     elif "e" in text:
         mantissa, power = text.split("e")
-        text, binding = rf"{mantissa} \cdot 10^{{{int(power)}}}", _PRODUCT
+        text = rf"{mantissa} \cdot 10^{{{int(power)}}}"
+        binding = _PRODUCT
     return ("-" + text, _SUM) if expr.value < 0 else (text, binding)
 
 
 def _cases(expr: Expr) -> str:
+    """A chain of choices, as one brace with a row for each case."""
     rows = []
     while expr.op == "if":
         test, value, expr = expr.args
@@ -143,6 +162,7 @@ def _cases(expr: Expr) -> str:
 
 
 def _atom(expr: Expr) -> str:
+    """What needs no brackets: a name, an entry of an array, or the call of a function."""
     op = expr.op
     if op == "name":
         return symbol(expr.value)
@@ -150,7 +170,7 @@ def _atom(expr: Expr) -> str:
         return escape("undefined" if op == "undefined" else str(expr).lower())
     if op == "floordiv":
         return latex(Expr("floor", Expr("div", *expr.args)))
-    args = [_bound(arg, _SUM) if arg.op != "if" else latex(arg) for arg in expr.args]
+    args = [_operand(arg, _SUM) if arg.op != "if" else latex(arg) for arg in expr.args]
     inside = ", ".join(args)
     if op in _FENCES:
         return rf"\left{_FENCES[op][0]} {inside} \right{_FENCES[op][1]}"
@@ -169,13 +189,16 @@ def _atom(expr: Expr) -> str:
 
 
 def _span(index: Range) -> str:
-    name, low = symbol(index.name), _bound(index.low, _SUM)
+    """The range of an index, as an inequality."""
+    name = symbol(index.name)
+    low = _operand(index.low, _SUM)
     if index.high is None:
         return rf"{name} \ge {low}"
-    return rf"{low} \le {name} \le {_bound(index.high, _SUM)}"
+    return rf"{low} \le {name} \le {_operand(index.high, _SUM)}"
 
 
 def rule_cells(rule: Rule) -> list[str]:
+    """The row of a rule: its name, its guard, its rate or law, and its jump."""
     guard = [_span(index) for index in rule.each]
     guard += [] if rule.when == tree.TRUE else [latex(rule.when)]
     timing = latex(rule.rate)

@@ -1,9 +1,13 @@
-"""A declaration as the text of a model file."""
+"""Writing a declared model as the text of a model file, which is TOML.
+
+The text loads as an equal model. A number is written as a TOML number only if that reads back
+exactly, and otherwise as an expression in quotes, such as "1/3".
+"""
 
 import json
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from gmpy2 import mpq
 
@@ -12,15 +16,17 @@ from markovspec.language.expressions import Expr, Table, tree
 
 from .declaration import Declaration, Rule
 
-FORMAT = 1
+FORMAT = 1  # the version of the model file format
+
+Plain: TypeAlias = int | float | str | list["Plain"]
 
 
-def plain(value: Expr | Table) -> Any:
+def plain(value: Expr | Table) -> Plain:
     """An int or a float where that is exact, otherwise text; an array as nested lists."""
     if isinstance(value, Table):
         return value.nested([plain(entry) for entry in value.entries])
     text = str(value)
-    if value.op != "num" or "/" in text or abs(value.value) >= 2**63:
+    if value.op != "num" or "/" in text or abs(value.value) >= 2**63:  # TOML's limit
         return text
     if value.value.denominator == 1:
         return int(text)
@@ -48,11 +54,13 @@ def rule_fields(rule: Rule) -> dict[str, Any]:
     return fields
 
 
-def variable_fields(declared: Declaration) -> dict[str, Any]:
-    return {v.name: list(v.labels) or str(v) for v in declared.variables}
+def variable_fields(declared: Declaration) -> dict[str, str | list[str]]:
+    """For each variable, the names of its values, or else its range."""
+    return {each.name: list(each.labels) or str(each) for each in declared.variables}
 
 
 def write_toml(declared: Declaration) -> str:
+    """The text of the model file. Tables that would be empty are left out."""
     top: dict[str, Any] = {"format": FORMAT}
     if declared.title:
         top["title"] = declared.title
@@ -63,7 +71,10 @@ def write_toml(declared: Declaration) -> str:
     if declared.level is not None:
         top["level"] = str(declared.level)
     tables: dict[str, Mapping[str, Any]] = {
-        "parameters": {k: "?" if v is None else plain(v) for k, v in declared.parameters.items()},
+        "parameters": {
+            name: "?" if default is None else plain(default)
+            for name, default in declared.parameters.items()
+        },
         "variables": variable_fields(declared),
         "start": {name: plain(value) for name, value in declared.start.items()},
     }
@@ -75,8 +86,8 @@ def write_toml(declared: Declaration) -> str:
             )
         tables[f"rules.{_key(rule.name)}"] = rule_fields(rule)
     tables["measures"] = {name: str(expr) for name, expr in declared.measures.items()}
-    sections = [_lines(top)] + [f"[{k}]\n{_lines(table)}" for k, table in tables.items() if table]
-    return "\n".join(sections)
+    sections = [f"[{heading}]\n{_lines(table)}" for heading, table in tables.items() if table]
+    return "\n".join([_lines(top), *sections])
 
 
 def _lines(table: Mapping[str, Any]) -> str:
@@ -88,4 +99,5 @@ def _key(key: str) -> str:
 
 
 def _value(value: object) -> str:
+    """A TOML value. It is spelled as in JSON, but for the one more character that TOML escapes."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -337,3 +337,19 @@ def test_reading_and_showing_a_model_needs_no_sympy():
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "markovspec" in run.stdout.split()
     assert "sympy" not in run.stdout.split()
+
+
+def test_adding_a_rule_twice_says_how_to_replace_it():
+    with pytest.raises(ms.ModelError, match=r"To replace that rule.*pass replace=True"):
+        queue().rule("go", rate=1)
+
+
+def test_a_replaced_rule_keeps_its_turn_in_the_slot():
+    model = ms.Model(variables={"x": "0..1"}, time="discrete")
+    for chance in (0.9, 0.25):  # as when a notebook cell is changed and run again
+        model.rule("on", probability=chance, do="x = 1", replace=True)
+        model.rule("off", probability=0.5, do="x = 0", replace=True)
+    model.rule("on", probability=0.25, do="x = 1", replace=True)
+    assert list(model.rules) == ["on", "off"]
+    # After a slot, x is 1 with the probability p = (p + (1 - p) / 4) / 2.
+    assert ms.stationary(model).mean("x") == pytest.approx(0.2, rel=1e-12)

@@ -1,4 +1,9 @@
-"""What users pass in Python (text, numbers, arrays, sympy expressions), as expression trees."""
+"""What users pass in Python, as expression trees: text, numbers, arrays and sympy expressions.
+
+Numbers become exact rationals. A float stands for the decimal that it prints as, so 0.1 is one
+tenth, and a result at 50 digits is that of the model which the user meant. A number of mpmath keeps
+its binary value. sympy, pandas and scipy are recognised without importing them.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +25,7 @@ from . import tree
 from .parser import parse, read_decimal
 from .tree import Expr, Table
 
-_FROM_SYMPY = {
+_FROM_SYMPY = {  # the operator for each class of sympy that has one
     "Add": "add",
     "Min": "min",
     "Max": "max",
@@ -92,12 +97,13 @@ def to_rational(value: object) -> mpq:
         require("exponent", tree.digits(exact) - 1, "A number")
         return exact
     if isinstance(value, float | np.floating | Decimal):
-        if value.is_finite() if isinstance(value, Decimal) else np.isfinite(value):
+        is_finite = value.is_finite() if isinstance(value, Decimal) else np.isfinite(value)
+        if is_finite:
             return read_decimal(shortest_decimal(value))
     elif hasattr(value, "_mpf_"):
         sign, mantissa, power, bits = value._mpf_
-        if mantissa or not power:
-            require("exponent", abs(power + bits) * 0.30103, "A number")
+        if mantissa or not power:  # mpmath marks infinities and NaN by a power without a mantissa
+            require("exponent", abs(power + bits) * math.log10(2), "A number")
             return mpq(-int(mantissa) if sign else int(mantissa)) * mpq(2) ** int(power)
     raise ModelError(f"{describe(value)} is not a finite number or an expression.")
 
@@ -127,6 +133,7 @@ def items(array: Any) -> list[Any]:
 
 
 def is_array(value: object) -> bool:
+    """Is it a list, a tuple, a range, or an array of any library with at least one dimension?"""
     if isinstance(value, np.ndarray):
         return value.ndim > 0
     return isinstance(value, list | tuple | range) or len(getattr(value, "shape", ())) > 0
@@ -146,18 +153,22 @@ def to_value(value: object) -> Expr | Table:
 
 
 def _to_table(value: Any, depth: int) -> Table:
+    """A rectangular array, from nested sequences or from an array of any library."""
     require("nesting", depth, "The depth of an array")
-    size = math.prod(value.shape) if hasattr(value, "shape") else len(value[: 2**62])
+    size = (
+        math.prod(value.shape) if hasattr(value, "shape") else len(value[: 2**62])
+    )  # of a range too
     require("file_size", 2 * size, "An array, written out,")
     rows = [_to_table(row, depth + 1) if is_array(row) else to_value(row) for row in items(value)]
     shapes = {row.shape if isinstance(row, Table) else () for row in rows}
     if len(shapes) != 1:
         raise ModelError("an array must not be empty, and its rows must have one length.")
-    entries = [e for row in rows for e in (row.entries if isinstance(row, Table) else (row,))]
+    entries = [entry for row in rows for entry in tree.entries(row)]
     return Table((len(rows), *shapes.pop()), tuple(entries))
 
 
 def _from_sympy(value: Any, depth: int) -> Expr:
+    """The tree of a sympy expression, which stands at this depth in a larger one."""
     with lazy_import:
         import sympy
         from mpmath import libmp
@@ -171,7 +182,7 @@ def _from_sympy(value: Any, depth: int) -> Expr:
     if value.is_Rational:
         return tree.num(to_rational(mpq(value.p, value.q)))
     if value.is_Float:
-        if value._prec <= 53 and 1e-300 < abs(value) < 1e300:
+        if value._prec <= 53 and 1e-300 < abs(value) < 1e300:  # it came from a Python float
             return tree.num(to_rational(float(value)))
         digits = libmp.prec_to_dps(value._prec)
         return tree.num(read_decimal(libmp.to_str(value._mpf_, digits)))
@@ -184,14 +195,13 @@ def _from_sympy(value: Any, depth: int) -> Expr:
     if value is sympy.E:
         return Expr("exp", tree.ONE)
     if kind == "Piecewise":
-        result = Expr("div", tree.ZERO, tree.ZERO)  # undefined
+        choice = Expr("div", tree.ZERO, tree.ZERO)  # undefined, where no piece applies
         for piece, test in reversed(value.args):
-            result = (
-                inner(piece)
-                if test is sympy.true
-                else Expr("if", inner(test), inner(piece), result)
-            )
-        return result
+            if test is sympy.true:
+                choice = inner(piece)
+            else:
+                choice = Expr("if", inner(test), inner(piece), choice)
+        return choice
     if kind == "Mul":
         return Expr("mul", *map(inner, value.args))
     if kind in _FROM_SYMPY and (kind != "log" or len(value.args) == 1):

@@ -1,15 +1,17 @@
-"""What an expression means: its value in one state.
+"""What an expression means: its value in one state. Every faster evaluator must agree with this.
 
-Values are exact rationals wherever they can be, and otherwise binary floating-point numbers of
-ample precision. Conditions are 0 or 1. An undefined value, such as 1/0, is NaN: it is an error
-only where it is used.
+Values are exact rationals (gmpy2's mpq) wherever they can be. An irrational value, such as sqrt(2),
+or one with too many digits, such as 0.3**100000, is a binary floating-point number (mpfr) with
+more bits than the caller's precision. Conditions are 0 or 1. An undefined value, such as 1/0, is
+NaN: it is an error only where it is used, so `mu / n if n > 0 else 0` is sound.
+
+A sum of rounded numbers may cancel. If it loses more bits than were added, the whole evaluation is
+tried again with more. Each tree is turned into nested Python functions once, which are kept on it.
 """
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import gmpy2
 from gmpy2 import mpfr, mpq
@@ -17,266 +19,142 @@ from gmpy2 import mpfr, mpq
 from markovspec.errors import LimitError, shorten
 
 from . import tree
+from .arithmetic import (
+    NAN,
+    ONE,
+    OPERATIONS,
+    ZERO,
+    Attempt,
+    Cancelled,
+    Number,
+    is_integer,
+    is_rational,
+)
 from .tree import Expr
 
-Number = Any  # gmpy2.mpq or gmpy2.mpfr
-NAN = mpfr("nan")
-_ZERO, _ONE = mpq(0), mpq(1)
-_GUARD_BITS = 64
-_RATIONAL_BITS = 32  # a rational may have this many bits for each bit of precision
-_LONGEST = 400_000  # bits in a rational sum or quotient
+__all__ = ["NAN", "Number", "evaluate", "is_integer", "is_rational", "show", "to_float"]
+
+State = Mapping[str, Number]
+Compiled = Callable[[State, Attempt], Number]
+
+_EXTRA_BITS = (64, 512, 4096)  # of each attempt, beyond the precision that is wanted
+_LEAST_FLOAT = 5e-324
+_LONGEST_SHOWN = 18  # characters of an exact number in a message
 
 
-class _Cancelled(Exception):
-    """A difference of rounded numbers lost more bits than there were to spare."""
-
-
-class _Attempt:
-    """One try at an evaluation. The last one takes a difference that vanishes for zero."""
-
-    __slots__ = ("last", "rational_bits", "spare")
-
-    def __init__(self, spare: int, precision: int, last: bool) -> None:
-        self.spare, self.rational_bits, self.last = spare, _RATIONAL_BITS * precision, last
-
-
-Compiled = Callable[[Mapping[str, Any], _Attempt], Number]
-
-
-def evaluate(expr: Expr, state: Mapping[str, Any] | None = None) -> Number:
+def evaluate(expr: Expr, state: State | None = None) -> Number:
     """The value of `expr`: exact, or right to the precision of the current gmpy2 context."""
     if expr.op == "num":
         return expr.value
-    function = expr.compiled or _compile(expr)
+    function = _compiled(expr)
     wanted = max(gmpy2.get_context().precision, 64)
-    for extra in (_GUARD_BITS, 512, 4096):
+    for extra in _EXTRA_BITS:
         with gmpy2.context(precision=wanted + extra):
             try:
-                return function(state or {}, _Attempt(extra - 24, wanted + extra, extra == 4096))
-            except _Cancelled:
+                return function(state or {}, Attempt(wanted, extra, extra == _EXTRA_BITS[-1]))
+            except Cancelled:
                 continue
     raise LimitError(f'"{shorten(str(expr))}" involves a number that is too large.')
-
-
-def is_rational(value: Number) -> bool:
-    return type(value) is not mpfr
-
-
-def is_integer(value: Number) -> bool:
-    return bool(value.denominator == 1 if is_rational(value) else gmpy2.is_integer(value))
 
 
 def to_float(value: Number) -> float:
     """The nearest float, but never zero for a value that is not zero."""
     try:
-        return float(value) or (0.0 if value == 0 else 5e-324 if value > 0 else -5e-324)
+        nearest = float(value)
     except OverflowError:
         return math.inf if value > 0 else -math.inf
+    if nearest or value == 0:
+        return nearest or 0.0
+    return _LEAST_FLOAT if value > 0 else -_LEAST_FLOAT
 
 
 def show(value: Number) -> str:
-    """A value as it appears in a message."""
+    """A value as it appears in a message: exact if that is short, and else to ten digits."""
     if value != value:
         return "undefined"
-    if is_rational(value) and len(text := tree.spell_number(mpq(value))) <= 18:
-        return text
+    if is_rational(value):
+        text = tree.spell_number(mpq(value))
+        if len(text) <= _LONGEST_SHOWN:
+            return text
     return format(mpfr(value), ".10g")
 
 
-def _compile(expr: Expr) -> Compiled:
-    expr.compiled = function = _build(expr)
-    return function
+def _compiled(expr: Expr) -> Compiled:
+    """The function that evaluates `expr`."""
+    if expr.compiled is None:
+        expr.compiled = _build(expr)
+    return expr.compiled
 
 
 def _build(expr: Expr) -> Compiled:
-    op, constant = expr.op, expr.value
+    op = expr.op
+    leaf = NAN if op == "undefined" else expr.value
     if op in ("num", "bool", "undefined"):
-        constant = NAN if op == "undefined" else constant
-        return lambda state, attempt: constant
+        return lambda state, attempt: leaf
     if op == "name":
-        return lambda state, attempt: _ONE * state[constant]
-    args = [arg.compiled or _compile(arg) for arg in expr.args]
-    if op in ("and", "or", "if"):
-        return functools.partial(_branch if op == "if" else _connect, op == "or", args)
+        return lambda state, attempt: ONE * state[leaf]
+    args = list(map(_compiled, expr.args))
+    if op == "if":
+        return functools.partial(_choose_branch, *args)
+    if op in ("and", "or"):
+        return functools.partial(_short_circuit, op == "or", args)
 
-    def function(state: Mapping[str, Any], attempt: _Attempt) -> Number:
+    def strict_operation(state: State, attempt: Attempt) -> Number:
+        """All arguments are evaluated, and an undefined one makes the result undefined."""
         values = [arg(state, attempt) for arg in args]
         for value in values:
             if value != value:
                 return NAN
         if op == "table":
-            entry = constant.at(values)
-            return (entry.compiled or _compile(entry))(state, attempt)
+            return _compiled(leaf.at(values))(state, attempt)
         if op in tree.MASSES:
             return _mass(attempt, op, values)
-        return _OPERATIONS[op](attempt, *values)
+        return OPERATIONS[op](attempt, *values)
 
-    return function
+    return strict_operation
+
+
+def _choose_branch(
+    test: Compiled, if_true: Compiled, if_false: Compiled, state: State, attempt: Attempt
+) -> Number:
+    holds = test(state, attempt)
+    if holds != holds:
+        return NAN
+    return if_true(state, attempt) if holds else if_false(state, attempt)
+
+
+def _short_circuit(deciding: bool, args: list[Compiled], state: State, attempt: Attempt) -> Number:
+    """`or` if the `deciding` truth value is true, and `and` if it is false."""
+    for arg in args:
+        value = arg(state, attempt)
+        if value != value:
+            return NAN
+        if bool(value) == deciding:
+            return mpq(int(deciding))
+    return mpq(int(not deciding))
+
+
+def _mass(attempt: Attempt, op: str, values: list[Number]) -> Number:
+    """A mass function such as poisson(k, m): 0 off its support, and NaN for invalid parameters."""
+    if not _has_valid_parameters(op, values):
+        return NAN
+    support, formula = _mass_parts(op, len(values))
+    arguments = dict(zip("xyz", values, strict=False))
+    if is_integer(values[0]) and support(arguments, attempt):
+        return formula(arguments, attempt)
+    return ZERO
 
 
 @functools.cache
 def _mass_parts(op: str, count: int) -> tuple[Compiled, Compiled]:
     """The support and the formula of a mass function, in arguments called x, y and z."""
     call = Expr(op, *map(tree.name, "xyz"[:count]))
-    return _compile(tree.mass_support(call)), _compile(tree.mass_formula(call))
+    return _compiled(tree.mass_support(call)), _compiled(tree.mass_formula(call))
 
 
-def _mass(attempt: _Attempt, op: str, values: list[Number]) -> Number:
-    if not _valid_mass(op, values):
-        return NAN
-    support, formula = _mass_parts(op, len(values))
-    named = dict(zip("xyz", values, strict=False))
-    return formula(named, attempt) if is_integer(values[0]) and support(named, attempt) else _ZERO
-
-
-def _valid_mass(op: str, values: list[Number]) -> bool:
-    last = values[-1]
+def _has_valid_parameters(op: str, values: list[Number]) -> bool:
     if op == "binomial":
-        return 0 <= last <= 1 and values[1] >= 0 and is_integer(values[1])
-    return bool(0 < last <= 1 if op == "geometric" else last >= 0)
-
-
-def _connect(stop: bool, args: list[Compiled], state: Mapping[str, Any], at: _Attempt) -> Number:
-    for arg in args:
-        value = arg(state, at)
-        if value != value:
-            return NAN
-        if bool(value) == stop:
-            return mpq(int(stop))
-    return mpq(int(not stop))
-
-
-def _branch(_: bool, args: list[Compiled], state: Mapping[str, Any], at: _Attempt) -> Number:
-    test = args[0](state, at)
-    return NAN if test != test else args[1 if test else 2](state, at)
-
-
-def _add(attempt: _Attempt, *terms: Number) -> Number:
-    total = terms[0]
-    for term in terms[1:]:
-        total = _bounded(total + term)
-    if is_rational(total) or abs(total) >= gmpy2.mul_2exp(
-        mpfr(max(map(abs, terms))), -attempt.spare
-    ):
-        return total
-    if not attempt.last:
-        raise _Cancelled
-    return _ZERO
-
-
-def _checked(value: Number) -> Number:
-    """The result of an operation whose true value is finite and not zero."""
-    if gmpy2.is_infinite(value):
-        raise LimitError("A power, exponential or factorial is too large to be represented.")
-    return value or gmpy2.mul_2exp(mpfr(1), -(1 << 28))
-
-
-def _bits(value: Number) -> int:
-    return int(max(value.numerator.bit_length(), value.denominator.bit_length()))
-
-
-def _bounded(value: Number) -> Number:
-    """`value`, rounded if it is a rational so long that further work on it would not end."""
-    return mpfr(value) if is_rational(value) and _bits(value) > _LONGEST else value
-
-
-def _divide(attempt: _Attempt, top: Number, bottom: Number) -> Number:
-    if not bottom:
-        return NAN
-    quotient = _bounded(top / bottom) if top else _ZERO
-    return quotient if is_rational(quotient) else _checked(quotient)
-
-
-def _multiply(attempt: _Attempt, *factors: Number) -> Number:
-    product = _ONE
-    for factor in factors:
-        if not factor:
-            return _ZERO
-        product *= factor
-        if is_rational(product) and _bits(product) > 8 * attempt.rational_bits:
-            product = mpfr(product)
-    return product if is_rational(product) else _checked(product)
-
-
-def _power(attempt: _Attempt, base: Number, exponent: Number) -> Number:
-    if exponent == 0 or base == 1:
-        return _ONE
-    if base == 0:
-        return _ZERO if exponent > 0 else NAN
-    if base < 0 and not is_integer(exponent):
-        return NAN
-    if is_rational(base) and is_rational(exponent) and exponent.denominator < 64:
-        degree = int(exponent.denominator)
-        top, top_exact = gmpy2.iroot(abs(base.numerator), degree)
-        bottom, bottom_exact = gmpy2.iroot(base.denominator, degree)
-        if top_exact and bottom_exact and _bits(base) * abs(exponent) <= attempt.rational_bits:
-            return (mpq(top, bottom) * gmpy2.sign(base)) ** int(exponent.numerator)
-    if abs(exponent) > 1 << attempt.spare:  # it would magnify the rounding of the base too much
-        raise _Cancelled
-    return _checked(mpfr(base) ** mpfr(exponent))
-
-
-def _floor(attempt: _Attempt, value: Number) -> Number:
-    if is_rational(value):
-        return mpq(value.numerator // value.denominator)
-    if abs(value) > gmpy2.mul_2exp(mpfr(1), attempt.spare):
-        raise _Cancelled
-    near = mpq(gmpy2.rint(value))
-    return near if _add(attempt, value, -near) >= 0 else near - 1
-
-
-def _factorial(attempt: _Attempt, value: Number) -> Number:
-    if is_integer(value) and value < 0:
-        return NAN
-    if is_integer(value) and value * 8 <= attempt.rational_bits:
-        return mpq(gmpy2.fac(int(value)))
-    return _checked(gmpy2.gamma(mpfr(value + 1)))
-
-
-def _choose(attempt: _Attempt, top: Number, k: Number) -> Number:
-    if is_integer(k) and (k < 0 or (is_integer(top) and 0 <= top < k)):
-        return _ZERO
-    if is_integer(top - k) and 0 <= top - k < k:
-        k = top - k
-    if is_integer(k) and is_integer(top) and k <= attempt.rational_bits and abs(top) < 2**62:
-        return mpq(gmpy2.comb(int(top), int(k)))
-    if is_integer(k) and k <= 200:
-        return _multiply(attempt, *((top - i) / (i + 1) for i in range(int(k))))
-    return _factorial(attempt, top) / _factorial(attempt, k) / _factorial(attempt, top - k)
-
-
-def _log(attempt: _Attempt, value: Number) -> Number:
-    if value <= 0:
-        return NAN
-    if 0.5 < value < 2:
-        excess = _add(attempt, value, -_ONE)
-        return gmpy2.log1p(mpfr(excess)) if excess else _ZERO
-    return gmpy2.log(mpfr(value))
-
-
-def _comparison(test: Callable[[Any, Any], bool]) -> Callable[..., Number]:
-    return lambda attempt, a, b: _ONE if test(_add(attempt, a, -b), 0) else _ZERO
-
-
-_OPERATIONS: dict[str, Callable[..., Number]] = {
-    "add": _add,
-    "mul": _multiply,
-    "pow": _power,
-    "floor": _floor,
-    "factorial": _factorial,
-    "choose": _choose,
-    "log": _log,
-    "neg": lambda at, x: -x,
-    "not": lambda at, x: _ZERO if x else _ONE,
-    "abs": lambda at, x: abs(x),
-    "min": lambda at, *values: min(values),
-    "max": lambda at, *values: max(values),
-    "div": _divide,
-    "floordiv": lambda at, a, b: _floor(at, a / b) if b else NAN,
-    "mod": lambda at, a, b: _add(at, a, -b * _floor(at, a / b)) if b else NAN,
-    "ceil": lambda at, x: -_floor(at, -x),
-    "sqrt": lambda at, x: _power(at, x, mpq(1, 2)),
-    "exp": lambda at, x: _checked(gmpy2.exp(mpfr(x))) if x else _ONE,
-    "pi": lambda at: gmpy2.const_pi(),
-    **{op: _comparison(getattr(operator, op)) for op in tree.COMPARISONS},
-}
+        _, trials, chance = values
+        return 0 <= chance <= 1 and trials >= 0 and is_integer(trials)
+    parameter = values[1]
+    return bool(0 < parameter <= 1 if op == "geometric" else parameter >= 0)

@@ -1,9 +1,15 @@
-"""The operators of the language. Every evaluator, printer and analysis must cover this table."""
+"""The operators and functions of the model language, with their arity and precedence.
+
+This is the one list of them. The parser, each evaluator, each printer and the analysis of large
+levels must cover it, which the tests check.
+"""
 
 from typing import NamedTuple
 
 
 class Operator(NamedTuple):
+    """How an operator is written. A "mass" is a probability mass function, as poisson(k, m)."""
+
     kind: str  # "arithmetic", "comparison", "logic", "function" or "mass"
     arity: int | None  # None stands for two or more
     sign: str = ""  # if it stands between its arguments
@@ -15,12 +21,12 @@ OPERATORS = {
     "or": Operator("logic", None, "or", 2),
     "and": Operator("logic", None, "and", 3),
     "not": Operator("logic", 1, binding=4),
-    **{
-        name: Operator("comparison", 2, sign, 5)
-        for name, sign in zip(
-            ("lt", "le", "gt", "ge", "eq", "ne"), ("<", "<=", ">", ">=", "==", "!="), strict=True
-        )
-    },
+    "lt": Operator("comparison", 2, "<", 5),
+    "le": Operator("comparison", 2, "<=", 5),
+    "gt": Operator("comparison", 2, ">", 5),
+    "ge": Operator("comparison", 2, ">=", 5),
+    "eq": Operator("comparison", 2, "==", 5),
+    "ne": Operator("comparison", 2, "!=", 5),
     "add": Operator("arithmetic", None, binding=6),
     "mul": Operator("arithmetic", None, "*", 7),
     "div": Operator("arithmetic", 2, "/", 7),
@@ -40,4 +46,5 @@ OPERATORS = {
 
 
 def of_kind(*kinds: str) -> dict[str, Operator]:
+    """The operators of these kinds, by name."""
     return {name: operator for name, operator in OPERATORS.items() if operator.kind in kinds}

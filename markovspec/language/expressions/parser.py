@@ -1,7 +1,12 @@
-"""Text to expression trees, through a whitelist over Python's `ast`.
+"""Reading the text of an expression, such as "min(n, c) * mu", into a tree. Nothing is ever run.
 
-Names and numbers are swapped for placeholders first. So `lambda` is an ordinary name, `0.1` is
-read exactly, and Python's parser sees nothing but operators and brackets.
+The grammar is a part of Python's, so Python's own parser is used, in two steps:
+
+1. Each name and each number is swapped for a placeholder _0, _1, ... So `lambda` is an ordinary
+   name, `0.1` is read exactly, and Python sees nothing but operators and brackets.
+2. The syntax tree is translated node by node. Any kind of node that is not listed is an error.
+
+Each error gives the right spelling for what the user probably meant.
 """
 
 import ast
@@ -21,6 +26,7 @@ from .tree import Expr
 
 KEYWORDS = frozenset({"and", "or", "not", "if", "else", "in", "True", "False", "true", "false"})
 
+# Signs that are pasted from papers and from other languages.
 _PASTED = {"−": "-", "–": "-", "≤": "<=", "≥": ">=", "≠": "!=", "×": "*", "·": "*", "⋅": "*"}
 _PASTED |= {"∗": "*", "÷": "/", "^": "**", "&&": " and ", "||": " or ", "⩽": "<=", "⩾": ">="}
 _TOKEN = re.compile(
@@ -28,7 +34,7 @@ _TOKEN = re.compile(
     r"|(?P<name>[^\W\d][\w\u0300-\u036f]*)"
     r"|(?P<sign>\*\*|//|<=|>=|==|!=|[-+*/%<>()\[\],])|(?P<other>\S))"
 )
-_HINTS = {
+_HINTS = {  # for signs that are no part of the language
     "=": 'Compare with "==", "<=" or ">=".',
     "&": 'Write "and".',
     "|": 'Write "or", or abs(x).',
@@ -52,8 +58,9 @@ def read_decimal(text: str) -> mpq:
     """The exact value of a decimal numeral."""
     require("expression", len(text), "A number")
     mantissa, _, power = text.lower().replace("_", "").partition("e")
-    require("exponent", abs(mpz(power.lstrip("+") or 0)), f"The number {shorten(text)}")
-    return mpq(*Decimal(mantissa).as_integer_ratio()) * mpq(10) ** int(mpz(power.lstrip("+") or 0))
+    exponent = mpz(power.lstrip("+") or 0)
+    require("exponent", abs(exponent), f"The number {shorten(text)}")
+    return mpq(*Decimal(mantissa).as_integer_ratio()) * mpq(10) ** int(exponent)
 
 
 def parse(
@@ -78,17 +85,24 @@ def parse(
 
 
 class _Reader:
+    """Reads one text. `leaves` are its names and numbers, by the numbers of their placeholders."""
+
     def __init__(self, text: str, functions: Collection[str]) -> None:
-        self.text, self.functions = text, functions
+        self.text = text
+        self.functions = functions
         self.leaves: list[Expr] = []
 
     def fail(self, remedy: str) -> NoReturn:
         raise ModelError(f'cannot read "{shorten(self.text)}".\n{remedy}') from None
 
     def masked(self) -> str:
-        pieces, depth, operand = [], 0, ""
+        """The text with a placeholder for each name and each number."""
+        pieces = []
+        depth = 0
+        operand = ""  # the last word, if it ended an operand, so that an operator must follow
         for token in _TOKEN.finditer(plain_signs(self.text).strip()):
-            kind, word = token.lastgroup, token.group().strip()
+            kind = token.lastgroup
+            word = token.group().strip()
             if kind == "other":
                 self.fail(_HINTS.get(word, f"The sign {word!r} is not part of the language."))
             if kind == "sign":
@@ -110,6 +124,7 @@ class _Reader:
         return " ".join(pieces)
 
     def leaf(self, word: str, is_number: bool) -> Expr:
+        """The tree of one number, truth value or name."""
         if is_number:
             return tree.num(read_decimal(word))
         if word in KEYWORDS:
@@ -120,10 +135,13 @@ class _Reader:
 
     def word(self, node: ast.expr) -> str | None:
         """The user's name that `node` stands for, if it is one."""
-        leaf = self.leaves[int(node.id[1:])] if isinstance(node, ast.Name) else tree.ZERO
+        if not isinstance(node, ast.Name):
+            return None
+        leaf = self.read(node)
         return leaf.value if leaf.op == "name" else None
 
     def read(self, node: ast.expr) -> Expr:
+        """The tree for a node of Python's syntax tree of the masked text."""
         match node:
             case ast.Name():
                 return self.leaves[int(node.id[1:])]
@@ -163,6 +181,7 @@ class _Reader:
         self.fail("It uses syntax that is not part of the language.")
 
     def chain(self, node: ast.expr, op: str, signs: tuple[type, ...]) -> Expr:
+        """A run such as a + b - c, which Python nests to the left, as one node."""
         items = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, signs):
             item = self.read(node.right)
@@ -182,12 +201,15 @@ class _Reader:
         if name not in tree.FUNCTIONS:
             problem = unknown("function", name, tree.FUNCTIONS)
             self.fail(f'It has the {problem} For a product write "{name} * (...)".')
-        count = tree.FUNCTIONS[name]
-        if len(node.args) < 2 if count is None else len(node.args) != count:
-            self.fail(f"{name} takes {'two or more' if count is None else count} argument(s).")
+        arity = tree.FUNCTIONS[name]
+        if arity is None and len(node.args) < 2:
+            self.fail(f"{name} takes two or more argument(s).")
+        if arity is not None and len(node.args) != arity:
+            self.fail(f"{name} takes {arity} argument(s).")
         return Expr(name, *map(self.read, node.args))
 
     def subscript(self, node: ast.expr) -> Expr:
+        """An entry of an array, written D[k, v] or D[k][v]."""
         indices: list[ast.expr] = []
         while isinstance(node, ast.Subscript):
             indices[:0] = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
@@ -198,6 +220,7 @@ class _Reader:
         return Expr("index", *map(self.read, indices), value=name)
 
     def read_call(self, node: ast.expr, calls: Collection[str]) -> Expr:
+        """A law such as hyperexponential([p, 1 - p], rates), whose name is one of `calls`."""
         name = self.word(node.func) if isinstance(node, ast.Call) else None
         if name is None or not isinstance(node, ast.Call) or node.keywords:
             self.fail('Name a distribution, such as "deterministic(d)" or "gamma(shape, rate)".')

@@ -1,7 +1,10 @@
-"""Expression trees, and their spelling in the model language.
+"""Expression trees: the guards, rates and jumps of a model, and their spelling as text.
 
-Trees are kept as written. Nothing is simplified, so `n / n` stays undefined at n = 0, and a
-numeric solve never has to import sympy.
+A tree is kept as it was written. Nothing is simplified, so `n / n` stays undefined at n = 0, and a
+numeric solve never has to import sympy. Numbers are exact rationals. The functions here build trees
+and take them apart, as when a rate is split into a constant and a factor that depends on the level.
+
+Stored pickles of models name `_rebuild` and `Table` in this module.
 """
 
 from __future__ import annotations
@@ -20,20 +23,27 @@ CONDITIONS = frozenset({*of_kind("comparison", "logic"), "bool"})
 MASSES = frozenset(of_kind("mass"))
 FUNCTIONS = {name: operator.arity for name, operator in of_kind("function", "mass").items()}
 
+_LONGEST_FOLDED = 10_000  # digits; a longer chain of divisions must not cost time to read
+_LONG_NUMBER = 25  # digits, from which a number is spelled with an exponent if it ends in zeros
+
 
 class Expr:
     """An immutable node: an operator, its arguments, and for a leaf its value.
 
     Leaves are `num`, `bool`, `name` and `undefined`. An `index` node holds the name of an array
-    parameter, and a `table` node the array itself once values are bound.
+    parameter, and a `table` node the array itself once values are bound. `names` are all names in
+    the tree, and `size` is its number of nodes. An evaluator may keep its work in `compiled`.
     """
 
     __slots__ = ("_hash", "args", "compiled", "depth", "names", "op", "size", "value")
 
     def __init__(self, op: str, *args: Expr, value: Any = None) -> None:
-        self.op, self.args, self.value = op, args, value
+        self.op = op
+        self.args = args
+        self.value = value
         names = frozenset((value,)) if op in ("name", "index") else frozenset()
-        size, depth = 1, 0
+        size = 1
+        depth = 0
         for arg in args:
             names |= arg.names
             if op != "list" or arg.op != "num":  # data, such as a measured sample, do not count
@@ -64,11 +74,13 @@ class Expr:
     __repr__ = __str__
 
     def walk(self) -> Iterator[Expr]:
+        """This node and all below it, each before its arguments."""
         yield self
         for arg in self.args:
             yield from arg.walk()
 
     def with_args(self, args: list[Expr]) -> Expr:
+        """The same operator on other arguments."""
         return Expr(self.op, *args, value=self.value)
 
     def substitute(self, replacements: Mapping[str, Expr]) -> Expr:
@@ -92,7 +104,7 @@ class Table:
     entries: tuple[Expr, ...]
 
     def __hash__(self) -> int:
-        return hash((self.shape, self.entries[:8]))
+        return hash((self.shape, self.entries[:8]))  # a few suffice, and a table may be long
 
     def nested(self, entries: list[Any]) -> list[Any]:
         """`entries`, one for each of the table's own, as nested lists of the table's shape."""
@@ -101,6 +113,7 @@ class Table:
         return entries
 
     def at(self, indices: list[Any]) -> Expr:
+        """The entry at these indices, counted from 0; `UNDEFINED` if there is none."""
         position = 0
         for index, length in zip(indices, self.shape, strict=True):
             if not 0 <= index < length or index != math.floor(index):
@@ -114,19 +127,25 @@ class Table:
 
 def entries(value: Expr | Table | None) -> tuple[Expr, ...]:
     """The entries of an array, or the one expression, or nothing."""
-    return () if value is None else value.entries if isinstance(value, Table) else (value,)
+    if value is None:
+        return ()
+    return value.entries if isinstance(value, Table) else (value,)
 
 
 def num(value: object) -> Expr:
+    """The leaf for an exact number."""
     return Expr("num", value=mpq(value))
 
 
 def name(text: str) -> Expr:
+    """The leaf for a parameter, a variable or an index."""
     return Expr("name", value=text)
 
 
-ZERO, ONE = num(0), num(1)
-TRUE, FALSE = Expr("bool", value=mpq(1)), Expr("bool", value=mpq(0))
+ZERO = num(0)
+ONE = num(1)
+TRUE = Expr("bool", value=mpq(1))
+FALSE = Expr("bool", value=mpq(0))
 UNDEFINED = Expr("undefined")
 
 
@@ -140,11 +159,12 @@ def minus(left: Expr, right: Expr) -> Expr:
 
 def digits(value: Any) -> float:
     """About how many decimal digits the longer part of a rational number has."""
-    return float(max(value.numerator.bit_length(), value.denominator.bit_length()) * 0.30103)
+    return float(max(value.numerator.bit_length(), value.denominator.bit_length()) * math.log10(2))
 
 
 def divide(top: Expr, bottom: Expr) -> Expr:
-    if top.op == bottom.op == "num" and bottom.value != 0 and digits(top.value) < 10_000:
+    """The quotient. That of two numbers is one number, so that "1/3" is a leaf."""
+    if top.op == bottom.op == "num" and bottom.value != 0 and digits(top.value) < _LONGEST_FOLDED:
         return num(top.value / bottom.value)
     return Expr("div", top, bottom)
 
@@ -167,13 +187,17 @@ def times(*factors: Expr) -> Expr:
 
 
 def is_condition(expr: Expr) -> bool:
+    """Is its value 0 or 1 by its form?"""
     if expr.op == "if":
         return is_condition(expr.args[1]) and is_condition(expr.args[2])
     return expr.op in CONDITIONS
 
 
 def parts(expr: Expr, op: str) -> list[Expr]:
-    """The terms, factors or conjuncts of `expr`."""
+    """The terms, factors or conjuncts of `expr`, for the operator "add", "mul" or "and".
+
+    A divisor d gives the factor 1 / d.
+    """
     if expr.op == op:
         return [part for arg in expr.args for part in parts(arg, op)]
     if op == "mul" and expr.op == "div":
@@ -192,16 +216,17 @@ def split(expr: Expr, op: str, names: frozenset[str] | set[str]) -> tuple[Expr, 
 
 
 def mass_formula(expr: Expr) -> Expr:
-    """The formula of a mass function, which holds on its support."""
-    k, first = expr.args[:2]
+    """The formula of a mass function such as poisson(k, m), which holds on its support."""
     if expr.op == "geometric":
-        return Expr("mul", first, Expr("pow", minus(ONE, first), minus(k, ONE)))
+        k, p = expr.args
+        return Expr("mul", p, Expr("pow", minus(ONE, p), minus(k, ONE)))
     if expr.op == "binomial":
-        p = expr.args[2]
-        failures = Expr("pow", minus(ONE, p), minus(first, k))
-        return Expr("mul", Expr("choose", first, k), Expr("pow", p, k), failures)
-    scale = Expr("exp", first) if expr.op == "poisson" else minus(Expr("exp", first), ONE)
-    return Expr("div", Expr("pow", first, k), Expr("mul", Expr("factorial", k), scale))
+        k, trials, p = expr.args
+        failures = Expr("pow", minus(ONE, p), minus(trials, k))
+        return Expr("mul", Expr("choose", trials, k), Expr("pow", p, k), failures)
+    k, mean = expr.args
+    total = Expr("exp", mean) if expr.op == "poisson" else minus(Expr("exp", mean), ONE)
+    return Expr("div", Expr("pow", mean, k), Expr("mul", Expr("factorial", k), total))
 
 
 def mass_support(expr: Expr) -> Expr:
@@ -212,56 +237,80 @@ def mass_support(expr: Expr) -> Expr:
 
 
 def spell_number(value: Any) -> str:
-    """An exact spelling: an integer, a decimal where that is short, or a fraction."""
-    top, bottom = value.numerator, value.denominator
-    if max(abs(top), bottom) >= 10**25:
-        places = max(remove(bottom, 2)[1], remove(bottom, 5)[1])
+    """An exact spelling of a rational: an integer, a decimal where that is short, or a fraction."""
+    top = value.numerator
+    bottom = value.denominator
+    if max(abs(top), bottom) >= 10**_LONG_NUMBER:
+        places = max(remove(bottom, 2)[1], remove(bottom, 5)[1])  # if the decimal ends
         scaled = value * mpq(10) ** places
         mantissa, zeros = remove(scaled.numerator, 10)
-        if scaled.denominator == 1 and abs(zeros - places) >= 25:
+        if scaled.denominator == 1 and abs(zeros - places) >= _LONG_NUMBER:
             return f"{mantissa}e{zeros - places}"
     if bottom == 1:
         return str(top)
-    if bottom.bit_length() < 1000 and abs(top) < 10**17:
+    if bottom.bit_length() < 1000 and abs(top) < 10**17:  # within the range and digits of a float
         decimal = repr(float(value))
         if mpq(decimal) == value:
             return decimal
     return f"{top}/{bottom}"
 
 
+_CHOICE = OPERATORS["if"].binding
+_PRODUCT = OPERATORS["mul"].binding
+_SIGN = OPERATORS["neg"].binding
+_POWER = OPERATORS["pow"].binding
+_LEAF = Operator("leaf", 0)
+
+
 def _spell(expr: Expr, context: int) -> str:
     """Text that parses back to `expr`, in brackets if it binds less tightly than `context`."""
-    op, args = expr.op, expr.args
-    _, _, sign, binding = OPERATORS.get(op, Operator("leaf", 0))
-    if op == "num":
+    operator = OPERATORS.get(expr.op, _LEAF)
+    binding = operator.binding
+    if expr.op == "num":
         text = spell_number(expr.value)
-        binding = 7 if "/" in text else 8 if expr.value < 0 else 10
-    elif op == "bool":
-        text = str(bool(expr.value))
-    elif op in ("name", "undefined"):
-        text = expr.value or "(0 / 0)"
-    elif op == "add":
-        text = _spell(args[0], 7)
-        for arg in args[1:]:
-            if arg.op == "neg" or (arg.op == "num" and arg.value < 0):
-                text += " - " + _spell(arg.args[0] if arg.args else negate(arg), 7)
-            else:
-                text += " + " + _spell(arg, 7)
-    elif sign:
-        chains = binding == 7 and not (op == args[0].op == "mul")
-        pieces = [_spell(args[0], binding + (not chains))]
-        pieces += [_spell(arg, binding + 1) for arg in args[1:]]
-        text = f" {sign} ".join(pieces)
-    elif op == "pow":
-        text = f"{_spell(args[0], 10)}**{_spell(args[1], 9)}"
-    elif op in ("neg", "not"):
-        text = ("-" if op == "neg" else "not ") + _spell(args[0], binding)
-    elif op == "if":
-        text = f"{_spell(args[1], 2)} if {_spell(args[0], 2)} else {_spell(args[2], 1)}"
+        if "/" in text:
+            binding = _PRODUCT
+        elif expr.value < 0:
+            binding = _SIGN
     else:
-        inside = ", ".join(_spell(arg, 0) for arg in args)
-        if op in ("index", "table", "list"):
-            text = f"{expr.value or ''}[{inside}]"
-        else:
-            text = f"{expr.value if op == 'call' else op}({inside})"
+        text = _spell_node(expr, operator)
     return f"({text})" if binding < context else text
+
+
+def _spell_node(expr: Expr, operator: Operator) -> str:
+    op = expr.op
+    args = expr.args
+    if op == "bool":
+        return str(bool(expr.value))
+    if op == "name":
+        return expr.value
+    if op == "undefined":
+        return "(0 / 0)"
+    if op == "add":
+        return _spell(args[0], _PRODUCT) + "".join(map(_spell_signed, args[1:]))
+    if operator.sign:
+        # a / b * c needs no brackets on the left. But (a * b) * c must not read back as one node.
+        groups_left = operator.binding == _PRODUCT and not (op == args[0].op == "mul")
+        first = _spell(args[0], operator.binding if groups_left else operator.binding + 1)
+        others = [_spell(arg, operator.binding + 1) for arg in args[1:]]
+        return f" {operator.sign} ".join([first, *others])
+    if op == "pow":
+        return f"{_spell(args[0], _POWER + 1)}**{_spell(args[1], _POWER)}"
+    if op in ("neg", "not"):
+        return ("-" if op == "neg" else "not ") + _spell(args[0], operator.binding)
+    if op == "if":
+        test, if_true = (_spell(arg, _CHOICE + 1) for arg in args[:2])
+        return f"{if_true} if {test} else {_spell(args[2], _CHOICE)}"
+    inside = ", ".join(_spell(arg, 0) for arg in args)
+    if op in ("index", "table", "list"):
+        return f"{expr.value or ''}[{inside}]"
+    return f"{expr.value if op == 'call' else op}({inside})"
+
+
+def _spell_signed(term: Expr) -> str:
+    """A term of a sum after the first, with its plus or minus sign."""
+    if term.op == "neg":
+        return " - " + _spell(term.args[0], _PRODUCT)
+    if term.op == "num" and term.value < 0:
+        return " - " + _spell(negate(term), _PRODUCT)
+    return " + " + _spell(term, _PRODUCT)
