@@ -1,4 +1,4 @@
-"""`python -m markovspec`."""
+"""Lets `python -m markovspec` run the command line, as the installed `markovspec` command does."""
 
 from .cli import main
 

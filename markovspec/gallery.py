@@ -1,4 +1,8 @@
-"""The example models that ship with the package."""
+"""Finds and loads the example models that ship with the package.
+
+They are ordinary model files, from the M/M/c queue to the MAP/PH/c retrial queue, in the folder
+`examples/` of the project. An example's name is that of its file without ".toml".
+"""
 
 from pathlib import Path
 
@@ -11,16 +15,17 @@ from .errors import ModelError, unknown
 def folder() -> Path:
     """Where the examples are: inside an installed package, or beside it in a checkout."""
     package = Path(__file__).parent
-    return (
-        package / "_examples" if (package / "_examples").is_dir() else package.parent / "examples"
-    )
+    installed = package / "_examples"
+    return installed if installed.is_dir() else package.parent / "examples"
 
 
 def names() -> list[str]:
-    return sorted(path.stem for path in folder().glob("*.toml"))
+    """The names of all examples, in alphabetical order."""
+    return sorted(file.stem for file in folder().glob("*.toml"))
 
 
 def path(name: str) -> Path:
+    """The file of an example. Only a listed name is taken, so none leads out of the folder."""
     stem = str(name).removesuffix(".toml")
     if stem not in names():
         raise ModelError(unknown("example", name, names()))
@@ -28,5 +33,27 @@ def path(name: str) -> Path:
 
 
 def example(name: str) -> Model:
-    """The example model called `name`; `markovspec examples` lists them."""
+    """Load one of the example models.
+
+    Parameters
+    ----------
+    name : str
+        Such as "mmc" or "mmc_retrial". The command `markovspec examples` lists them.
+
+    Returns
+    -------
+    Model
+        A new copy, to which rules may be added.
+
+    Raises
+    ------
+    ModelError
+        If there is no such example.
+
+    Examples
+    --------
+    >>> import markovspec as ms
+    >>> ms.example("mmc_retrial").parameters["c"]
+    5
+    """
     return load(path(name))

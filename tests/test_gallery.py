@@ -35,6 +35,17 @@ def test_map_ph_retrial():
     assert orbit.low < solved("map_ph_retrial").measures["orbit"] < orbit.high < 2 * orbit.low
 
 
+def test_map_ph_retrial_with_three_phases():
+    """The phases go round in a circle at one rate, so arrivals come at rate (1 + 2 + 3) / 3."""
+    process = {"D0": [[-2, 1, 0], [0, -3, 1], [1, 0, -4]], "D1": np.diag([1, 2, 3])}
+    model = ms.example("map_ph_retrial")
+    assert ms.stationary(model, process | {"m": 3}).measures["busy"] == near(2 * 0.75)
+    with pytest.raises(ms.ModelError, match="m != 2 or"):
+        ms.stationary(model, process)
+    poisson = {"m": 1, "D0": [[-1]], "D1": [[1]]}
+    assert ms.stationary(model, poisson).measures["busy"] == near(0.75)
+
+
 def test_priority_retrial():
     """With ample places, the urgent queue is that of a non-preemptive priority queue."""
     found = ms.stationary(ms.example("priority_retrial"), {"K": 25}).measures

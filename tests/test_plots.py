@@ -1,5 +1,6 @@
 """What the pictures show, read back from matplotlib's artists."""
 
+import io
 import re
 import sys
 
@@ -48,6 +49,35 @@ def test_labels_stay_text(ax, tmp_path):
     assert image.imread(tmp_path / "a.png").std() > 0
     with pytest.raises(ms.ModelError, match="picture format"):
         drawing.save(ax, tmp_path / "a.doc")
+
+
+def test_labels_are_escaped_for_the_pgf_back_end(ax, monkeypatch):
+    from matplotlib.backends.backend_pgf import RendererPgf
+
+    sent_to_tex = set()
+
+    def measure(renderer, text, *_, **__):
+        sent_to_tex.add(text)
+        return 10.0, 10.0, 0.0
+
+    monkeypatch.setattr(RendererPgf, "get_text_width_height_descent", measure)
+    curves = {r"\input{x}": ([0], [1]), "50% of a_b": ([0], [2])}
+    drawing.draw_curves(curves, "n^2 < $", "#", ax)
+    ax.figure.savefig(picture := io.BytesIO(), format="pgf")
+    escaped = {r"\textbackslash{}input\{x\}", r"50\% of a\_b", r"\#"}
+    assert escaped | {r"n\textasciicircum{}2 \textless{} \$"} <= sent_to_tex
+    assert rb"\input{x}" not in picture.getvalue()
+    assert legend(ax) == list(curves)
+
+
+def test_labels_are_not_for_usetex_until_the_user_sets_them(ax):
+    import matplotlib
+
+    with matplotlib.rc_context({"text.usetex": True}):
+        drawing.draw_curves({"a_b": ([0], [1]), "c": ([0], [2])}, "50%", "", ax)
+    assert not any(text.get_usetex() for text in [ax.xaxis.label, *ax.get_legend().get_texts()])
+    assert not ax.xaxis.label.get_parse_math()
+    assert ax.set_xlabel(r"$\lambda$").get_parse_math()
 
 
 def test_without_matplotlib(monkeypatch):

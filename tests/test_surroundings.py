@@ -1,10 +1,13 @@
 """Threads, print options, containers and pickles: what a program around markovspec may do."""
 
 import ast
+import ctypes
 import os
 import pickle
 import subprocess
 import sys
+import types
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 from pathlib import Path
@@ -14,17 +17,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy
+from gmpy2 import mpq
 
 import markovspec as ms
 import markovspec_backends
 from conftest import birth_death, close, declare, rule
-from markovspec import _pickling
 from markovspec.cli import main
 from markovspec.studies import workers
 from markovspec.support import limits as _limits
+from markovspec.support.display import spell
 
 IN_THREADS = """
 import threading, markovspec as ms
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 model, gate = ms.example("mmc_retrial"), threading.Barrier(5)
 def unstable():
@@ -155,6 +160,73 @@ def test_the_memory_of_a_control_group(tmp_path, line, files):
     assert list(_limits._cgroup_limits(tmp_path)) == [700]
 
 
+def test_the_memory_of_windows(monkeypatch):
+    def fill_in(reference):
+        record = ctypes.cast(reference, ctypes.POINTER(ctypes.c_uint64))
+        assert record[0] == 64  # the length of MEMORYSTATUSEX, which the caller must set
+        record[1] = 48 << 30
+        return 1
+
+    kernel32 = types.SimpleNamespace(GlobalMemoryStatusEx=fill_in)
+    monkeypatch.setattr(ctypes, "windll", types.SimpleNamespace(kernel32=kernel32), raising=False)
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(_limits, "_cgroup_limits", list)
+    assert _limits.Limits().memory == 24 << 30
+
+
+def test_long_exact_numbers_print():
+    """The empty state of M/M/1/K has the probability (1 - rho) / (1 - rho**(K + 1))."""
+    solved = ms.stationary(birth_death("1e-100", 1, 50), exact=True)
+    empty = (1 - mpq(1, 10**100)) / (1 - mpq(1, 10**5100))
+    usual_limit = sys.get_int_max_str_digits()
+    assert spell(solved.probability("n == 0")) == str(empty)
+    mean = spell(solved.mean("n"))
+    assert len(mean) > 9000
+    assert mean in repr(solved)
+    assert mean in solved._repr_html_()
+    assert sys.get_int_max_str_digits() == usual_limit
+
+
+def test_a_name_cannot_steer_the_terminal():
+    model = ms.Model({}, {"j": "0..0"}, {"a\r\x1b[2Jb": "j"})
+    model.rule("stay", rate=1)
+    assert r"a\r\x1b[2Jb  0" in repr(ms.stationary(model))
+
+
+class Exhausting(Mapping):
+    """An argument that runs out of memory as soon as it is looked at."""
+
+    def _fail(self, *_):
+        raise MemoryError
+
+    __getitem__ = __iter__ = __len__ = _fail
+
+
+CALLS = {
+    "first_passage": {"to": "n == 1"},
+    "optimize": {"minimize": "c", "over": {"c": [1]}},
+    "sensitivity": {"of": "n", "wrt": "mu"},
+    "sweep": {"grid": {"c": [1]}},
+    "transient": {"times": [1]},
+    "waiting_time": {"of": "n"},
+} | {
+    name: {}
+    for name in ("certify", "closed_form", "generator", "max_level", "stability", "stationary")
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_that_runs_out_of_memory(name):
+    with pytest.raises(ms.LimitError, match="not enough memory"):
+        getattr(ms, name)(ms.example("mmc"), values=Exhausting(), **CALLS[name])
+
+
+def test_a_method_that_runs_out_of_memory():
+    with pytest.raises(ms.LimitError, match="not enough memory"):
+        ms.stability(ms.example("mmc")).holds(Exhausting())
+
+
 def test_a_plot_that_needs_tex(tmp_path, monkeypatch, capsys):
     pytest.importorskip("matplotlib")
     monkeypatch.setenv("PATH", str(tmp_path))
@@ -196,7 +268,7 @@ def test_a_pickled_result_still_answers(name, same_code, monkeypatch):
     unused = pickle.dumps(result)
     expected, used = ask(result), pickle.dumps(result)
     if not same_code:
-        monkeypatch.setattr(_pickling, "_code_digest", lambda: "other code")
+        monkeypatch.setattr(ms, "__version__", "99.0")
     for data in (unused, used):
         found = ask(pickle.loads(data))
         if isinstance(expected, float | mpmath.mpf):
@@ -214,5 +286,17 @@ def test_a_pickle_keeps_the_work_and_the_model_as_it_was(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(ms, "stationary", None)
         close(pickle.loads(data).mean("j"), 2)
-    monkeypatch.setattr(_pickling, "_code_digest", lambda: "other code")
+    monkeypatch.setattr(ms, "__version__", "99.0")
     close(pickle.loads(later).mean("j"), 2)
+
+
+@pytest.mark.parametrize("change", ["a class has another member", "the work is damaged"])
+def test_a_pickle_repeats_the_call_if_its_work_cannot_be_trusted(change, monkeypatch):
+    solved = ms.stationary(retrial(), {"lambda": 2})
+    restore, (call, version, work) = solved.__reduce__()
+    if change == "the work is damaged":
+        work = work[:100]
+    else:
+        monkeypatch.setattr(type(solved), "_newcomer", None, raising=False)
+    monkeypatch.setattr(ms, "stationary", lambda model, values: values)
+    assert restore(call, version, work) == {"lambda": 2}

@@ -1,9 +1,16 @@
-"""The values of options, as they are typed."""
+"""Converts the words of a command line to the arguments of Python calls.
+
+The first part reads single values, such as `1e6`, `c=25,mu=0.5` or the name of a model. `argparse`
+calls these functions as it parses. Numbers and expressions for the model stay text, so that 0.1
+reaches it as exactly one tenth. The second part collects parsed options into keywords, and refuses
+those that would have no effect.
+"""
 
 import argparse
 import dataclasses
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any
@@ -15,6 +22,9 @@ from markovspec.language.files import load
 from markovspec.language.model import Model
 from markovspec.support.limits import limits, require
 from markovspec_backends import lazy_import
+
+_MOST_INTEGER_DIGITS = 100  # so that 1e999999999 is refused, and not written out
+_ASSIGNMENT = re.compile(r"\s*(?P<name>\w+)\s*=(?!=)")  # the start of "c=22", but not of "c==22"
 
 
 class UsageError(Exception):
@@ -35,13 +45,16 @@ class Once(argparse.Action):
 class Merge(argparse.Action):
     """An option that gives (name, value) pairs, and may be repeated for other names."""
 
-    def __call__(self, parser: Any, args: Any, pairs: Any, flag: str | None = None) -> None:
+    def __call__(self, parser: object, args: object, pairs: Any, flag: str | None = None) -> None:
         merged = dict(getattr(args, self.dest) or {})
         for name, value in pairs:
             if name in merged:
                 raise argparse.ArgumentError(self, f'"{name}" is given twice.')
             merged[name] = value
         setattr(args, self.dest, merged)
+
+
+# Single values
 
 
 def text(word: str) -> str:
@@ -53,40 +66,26 @@ def text(word: str) -> str:
 
 
 def integer(word: str) -> int:
-    """Also written as 1e6."""
+    """A whole number, which may also be written as 1e6."""
     try:
         number = Decimal(word)
-        if number.is_finite() and number.adjusted() < 100 and number == int(number):
+        is_modest = number.is_finite() and number.adjusted() < _MOST_INTEGER_DIGITS
+        if is_modest and number == int(number):
             return int(number)
     except InvalidOperation:
         pass
     raise argparse.ArgumentTypeError(f'"{shorten(word)}" is not an integer.')
 
 
-def _pairs(word: str, read: Callable[[str], Any]) -> list[tuple[str, Any]]:
-    pieces = [piece.partition("=") for piece in split_commas(text(word))]
-    if not all(name.strip() and value.strip() for name, _, value in pieces):
-        raise argparse.ArgumentTypeError(
-            f'cannot read "{shorten(text(word))}".\nWrite NAME=VALUE, as in c=25 or c=25,mu=0.5. '
-            "Decimals take a point, and a number has no commas."
-        )
-    return [(name_of(name), read(value.strip())) for name, _, value in pieces]
+def named_values(word: str) -> list[tuple[str, Any]]:
+    """The values of parameters or variables in "c=25,mu=1/3,D=[[1, 2], [3, 4]]"."""
+    return _pairs(word, _expression_or_array)
 
 
-def _value(word: str, depth: int = 1) -> Any:
-    """An expression stays text; brackets make an array."""
-    if not (word.startswith("[") and word.endswith("]")):
-        return word
-    require("nesting", depth, "The depth of an array")
-    return [_value(item.strip(), depth + 1) for item in split_commas(word[1:-1])]
-
-
-def values(word: str) -> list[tuple[str, Any]]:
-    return _pairs(word, _value)
-
-
-def sizes(word: str) -> list[tuple[str, int]]:
-    pairs, known = _pairs(word, integer), list(dataclasses.asdict(limits))
+def named_sizes(word: str) -> list[tuple[str, int]]:
+    """The size limits in "states=1e9,memory=2e10"."""
+    pairs = _pairs(word, integer)
+    known = list(dataclasses.asdict(limits))
     for name, size in pairs:
         if name not in known:
             raise argparse.ArgumentTypeError(unknown("limit", name, known))
@@ -95,8 +94,27 @@ def sizes(word: str) -> list[tuple[str, int]]:
     return pairs
 
 
-def expectation(word: str) -> list[tuple[str, str]]:
-    """The last "=" counts, since the result may be a condition such as "j == c"."""
+def _pairs(word: str, read_value: Callable[[str], Any]) -> list[tuple[str, Any]]:
+    """The (name, value) pairs in "NAME=VALUE,NAME=VALUE". Commas in brackets do not divide."""
+    pieces = [piece.partition("=") for piece in split_commas(text(word))]
+    if not all(name.strip() and value.strip() for name, _, value in pieces):
+        raise argparse.ArgumentTypeError(
+            f'cannot read "{shorten(text(word))}".\nWrite NAME=VALUE, as in c=25 or c=25,mu=0.5. '
+            "Decimals take a point, and a number has no commas."
+        )
+    return [(name_of(name), read_value(value.strip())) for name, _, value in pieces]
+
+
+def _expression_or_array(word: str, depth: int = 1) -> Any:
+    """An expression stays text; square brackets make a list."""
+    if not (word.startswith("[") and word.endswith("]")):
+        return word
+    require("nesting", depth, "The depth of an array")
+    return [_expression_or_array(item.strip(), depth + 1) for item in split_commas(word[1:-1])]
+
+
+def expected_value(word: str) -> list[tuple[str, str]]:
+    """The one pair in "RESULT=NUMBER". The last "=" counts, since a result may be "j == c"."""
     name, _, value = (part.strip() for part in text(word).rpartition("="))
     if not name or not value or name[-1] in "=<>!":
         raise argparse.ArgumentTypeError(
@@ -116,10 +134,12 @@ def output_path(word: str) -> Path:
 
 
 def plot_path(word: str) -> Path:
+    """A picture to be written, in a format that matplotlib knows."""
     with lazy_import:
         from markovspec.support.drawing import picture_format
 
-    picture_format(path := output_path(word))
+    path = output_path(word)
+    picture_format(path)
     with lazy_import:
         import matplotlib
 
@@ -133,45 +153,70 @@ def read_model(word: str) -> Model:
         return load(word)
     if word in gallery.names():
         return gallery.example(word)
-    match = f"{word}.toml" if os.path.isfile(f"{word}.toml") else nearest(word, gallery.names())
-    hint = f'Did you mean "{match}"?' if match else '"markovspec examples" lists the examples.'
+    similar = f"{word}.toml" if os.path.isfile(f"{word}.toml") else nearest(word, gallery.names())
+    hint = f'Did you mean "{similar}"?' if similar else '"markovspec examples" lists the examples.'
     raise ModelError(f'"{shorten(word)}" is neither a file nor an example.\n{hint}')
+
+
+# Parsed options
+
+
+def refuse_assignments(model: Model, results: Iterable[str]) -> None:
+    """Raise an error if a word that should name a result, such as "n > 40", is one like "c=22".
+
+    The user has then left out --set. With a variable, as in "n = 1", a condition was probably
+    meant, and the parser of expressions says so.
+    """
+    for word in results:
+        assignment = _ASSIGNMENT.match(word)
+        if not assignment or word in model.measures:
+            continue
+        if assignment["name"] not in [*model.variables, *model.measures]:
+            setting = shorten("".join(word.split()))
+            raise ModelError(
+                f'"{shorten(word)}" is not a result.\n'
+                f"To give a parameter a value, write: --set {setting}"
+            )
 
 
 def given(args: argparse.Namespace, names: str) -> dict[str, Any]:
     """Those of these options that were given, as keywords. The others keep Python's defaults."""
-    found = {name: getattr(args, name) for name in names.split()}
+    options = {name: getattr(args, name) for name in names.split()}
     return {
-        name: value for name, value in found.items() if value is not None and value is not False
+        name: value for name, value in options.items() if value is not None and value is not False
     }
 
 
 def refuse(args: argparse.Namespace, names: str, reason: str) -> None:
-    """An option that would have no effect is an error."""
-    for name in given(args, names):
-        raise UsageError(f"--{name} {reason}.")
+    """Raise `UsageError` if one of these options was given, since it would have no effect."""
+    useless = list(given(args, names))
+    if useless:
+        raise UsageError(f"--{useless[0]} {reason}.")
 
 
-def open_rules(args: argparse.Namespace) -> bool | list[str]:
-    """What --arbitrary asks for: all clocks, the rules that it lists, or nothing."""
-    return (
-        [name.strip() for name in args.arbitrary.split(",")]
-        if args.arbitrary
-        else args.arbitrary is not None
-    )
+def arbitrary_laws(args: argparse.Namespace) -> bool | list[str]:
+    """Whose laws --arbitrary leaves open: those of all clocks (True), of some rules, or none."""
+    if args.arbitrary is None:
+        return False
+    return _rule_names(args.arbitrary) if args.arbitrary else True
 
 
 def wait_options(args: argparse.Namespace, of: str | None) -> dict[str, Any] | None:
-    """The keywords of `waiting_time`."""
+    """The keywords of `waiting_time` for the customers that `of` counts; None without `of`."""
     if of is None:
         refuse(args, "order arrivals count", "goes with --wait")
         return None
-    options = {
-        k: [x.strip() for x in v.split(",")] for k, v in given(args, "arrivals count").items()
-    }
-    order = args.order or "random"
-    pairs = (piece.partition("=") for piece in order.split(","))
-    return options | {
-        "of": of,
-        "order": {k.strip(): v.strip() for k, _, v in pairs} if "=" in order else order,
-    }
+    rules = {name: _rule_names(word) for name, word in given(args, "arrivals count").items()}
+    return rules | {"of": of, "order": _discipline(args.order or "random")}
+
+
+def _rule_names(word: str) -> list[str]:
+    return [name.strip() for name in word.split(",")]
+
+
+def _discipline(word: str) -> str | dict[str, str]:
+    """One order of service, such as "fifo"; or from "serve=fifo,retry=random" one for each rule."""
+    if "=" not in word:
+        return word
+    pieces = (piece.partition("=") for piece in word.split(","))
+    return {rule.strip(): order.strip() for rule, _, order in pieces}

@@ -1,4 +1,8 @@
-"""One command from start to exit status."""
+"""Runs one command of the command line, from its words to its exit status.
+
+`main` parses the words, sets the size limits, reads the model, calls the command and prints its
+output. Whatever goes wrong ends as a few lines on standard error, and never as a traceback.
+"""
 
 import argparse
 import contextlib
@@ -10,29 +14,33 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from markovspec.errors import MarkovSpecError
+from markovspec.support.guards import long_integers
 from markovspec.support.limits import limits
 
-from .arguments import UsageError, read_model
-from .output import ERROR, INTERRUPTED, USAGE, Output, as_json, remark
+from .arguments import UsageError, read_model, refuse_assignments
+from .output import ERROR, INTERRUPTED, USAGE, as_json, remark
 from .parser import parse
 
+# The library's messages advise Python's keywords. These find such advice, and the keywords in it.
+_LINE_OF_ADVICE = re.compile(r"(?m)^(?:[Pp]ass|Use|Choose|exact=True|tol=|levels=).*")
 _KEYWORD = re.compile(
-    r"\b(arbitrary|arrivals|avoid|count|digits|exact|idle|jobs|levels|max_level|of|start|to|tol)=(True)?"
+    r"\b(arbitrary|arrivals|avoid|count|digits|exact|idle|jobs|levels|max_level|of|start|to|tol)"
+    r"=(True)?"
 )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+    """Run a command, by default the one in `sys.argv`, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack Greek letters
     try:
         return _run(parse(sys.argv[1:] if argv is None else argv))
-    except SystemExit as stop:  # after --help or --version
-        return _emit("") or int(stop.code or 0)
+    except SystemExit as stop:  # after --help or --version, whose text may still need flushing
+        return _write("") or int(stop.code or 0)
     except UsageError as error:
         return _fail(str(error), USAGE)
     except MarkovSpecError as error:
-        return _fail(_with_flags(str(error)))
+        return _fail(_with_options_for_keywords(str(error)))
     except MemoryError:
         return _fail("there is not enough memory.\nTry a smaller model.")
     except KeyboardInterrupt:
@@ -47,32 +55,44 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
-    with _own_settings():
-        for name, value in args.limit.items():
-            setattr(limits, name, value)
-        model = read_model(args.model) if "model" in args else None
-        sys.set_int_max_str_digits(0)  # an exact answer may be long; a model file's number may not
-        output: Output = args.run(model, args)
-        text = as_json(output.data) if args.json else output.text
-        return _emit(text and text + "\n") or output.status
+    """Run a parsed command, print its output, and return its exit status."""
+    with _limits_set_to(args.limit):
+        model = None
+        if "model" in args:
+            model = read_model(args.model)
+            refuse_assignments(model, getattr(args, "extra", ()))
+        with long_integers:  # an exact answer may be long; a number in a model file may not
+            output = args.run(model, args)
+            text = as_json(output.data) if args.json else output.text
+    failure = _write(f"{text}\n" if text else "", as_utf8=output.is_source)
+    return failure or output.status
 
 
 @contextlib.contextmanager
-def _own_settings() -> Iterator[None]:
-    """Leave the limits as they were, for a program that calls `main`."""
-    sizes, digits = dataclasses.asdict(limits), sys.get_int_max_str_digits()
+def _limits_set_to(sizes: dict[str, int]) -> Iterator[None]:
+    """Change some size limits for one command only, since a program may call `main`."""
+    before = dataclasses.asdict(limits)
     try:
+        for name, size in sizes.items():
+            setattr(limits, name, size)
         yield
     finally:
-        sys.set_int_max_str_digits(digits)
-        for name, value in sizes.items():
-            setattr(limits, name, value)
+        for name, size in before.items():
+            setattr(limits, name, size)
 
 
-def _emit(text: str) -> int:
-    """Write to standard output. A reader that stops early, such as `head`, is no error."""
+def _write(text: str, as_utf8: bool = False) -> int:
+    """Write to standard output. Returns 0, or the exit status of a failure.
+
+    A reader that stops early, such as `head`, is no failure.
+    """
     try:
-        print(text, end="", flush=True)
+        if as_utf8 and isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.flush()
+            sys.stdout.buffer.write(text.encode("utf-8", "backslashreplace"))
+            sys.stdout.flush()
+        else:
+            print(text, end="", flush=True)
     except OSError as error:
         # Python would flush the stream again on exit, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -86,14 +106,15 @@ def _fail(message: str, status: int = ERROR) -> int:
     return status
 
 
-def _with_flags(message: str) -> str:
+def _with_options_for_keywords(message: str) -> str:
     """Turn advice such as "Pass digits=50" into "Pass --digits 50"."""
 
-    def flag(found: re.Match[str]) -> str:
-        has_value = re.match(r"\w", found.string[found.end() :])
-        return f"--{found[1].replace('_', '-')}{' ' if has_value else ''}"
+    def as_option(keyword: re.Match[str]) -> str:
+        option = "--" + keyword[1].replace("_", "-")
+        has_value = re.match(r"\w", keyword.string[keyword.end() :])
+        return f"{option} " if has_value else option
 
-    def advice(found: re.Match[str]) -> str:
-        return _KEYWORD.sub(flag, found[0]).replace("closed_form", "--closed-form")
+    def rewritten(line: re.Match[str]) -> str:
+        return _KEYWORD.sub(as_option, line[0]).replace("closed_form", "--closed-form")
 
-    return re.sub(r"(?m)^(?:[Pp]ass|Use|Choose|exact=True|tol=|levels=).*", advice, message)
+    return _LINE_OF_ADVICE.sub(rewritten, message)

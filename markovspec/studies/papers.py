@@ -1,4 +1,17 @@
-"""The tables of four papers, computed again from the rules of the example models."""
+"""Computes the numerical tables of four papers on retrial queues again, and marks what differs.
+
+| authors | model | what their tables hold |
+| --- | --- | --- |
+| Artalejo and Chakravarthy | M[X]/M/c, negative arrivals | the largest orbit in a busy period |
+| Lopez-Herrero and Neuts | M/G/1 | the same |
+| Artalejo, Rajagopalan and Sivasamy | finite, with balking | stationary means |
+| Shin and Moon | M/M/c/K | stationary means |
+
+Each printed number is a row of a CSV file in `examples/tables/`, with its inputs. For each row,
+this file sets up an example model with those inputs and solves it by the ordinary public calls.
+Where the result differs from print, it tries to prove the printed number wrong with `certify`.
+The command `markovspec examples --tables` shows the outcome.
+"""
 
 import csv
 import itertools
@@ -9,7 +22,7 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from markovspec.analyses.certify import certify
-from markovspec.analyses.max_level import MaxLevel, max_level
+from markovspec.analyses.max_level import max_level
 from markovspec.analyses.stationary import stationary
 from markovspec.errors import AccuracyError, ModelError, unknown
 from markovspec.gallery import example, folder
@@ -17,84 +30,97 @@ from markovspec.language.model import Model
 from markovspec.support.display import spell, text_table
 from markovspec.support.questions import DISTRIBUTION, ask
 
-Inputs = dict[str, str]
+Inputs = dict[str, str]  # the columns of a row that set up its model, as in {"lambda": "1.5"}
+
+_NOT_INPUTS = ("table", "quantity", "printed", "recomputed", "agrees")
+_PROVED_DIGITS = 6  # enough to tell each misprint from the truth
 
 
 @dataclass(frozen=True)
 class Cell:
-    """A printed result and ours: a float, an integer, or a list of modes."""
+    """A result as a paper prints it, and as it is computed here."""
 
     paper: str
     table: str
     inputs: Inputs
-    quantity: str
+    quantity: str  # a measure; or of a maximum "mean", "cv", "quantile q", "pmf k" or "modes"
     printed: str
-    value: Any
+    value: Any  # a float, an integer, or a list of modes
     proved_wrong: bool = False
 
     @property
     def differs(self) -> bool:
-        """By more than one unit of the last printed digit, or two of a sixth decimal."""
+        """Is the printed number off by more than `tolerance`? Integers must be equal."""
         if not isinstance(self.value, float):
-            return _spell(self.value) != self.printed
+            return _value_text(self.value) != self.printed
         return abs(Fraction(self.value) - Fraction(self.printed)) > self.tolerance
 
     @property
     def tolerance(self) -> Fraction:
-        places = -int(Decimal(self.printed).as_tuple().exponent)
-        return (1 if places < 6 else 2) * Fraction(10) ** -places
+        """One unit of the last printed digit, or two units if that is a sixth decimal or later."""
+        decimals = -int(Decimal(self.printed).as_tuple().exponent)
+        return (1 if decimals < 6 else 2) * Fraction(10) ** -decimals
 
 
 class Problem(NamedTuple):
-    """With `of`, the results are about the maximum of that in a busy period."""
+    """What to solve for a row."""
 
     model: Model
     values: dict[str, Any]
-    of: str | None = None
+    maximum_of: str | None = None  # whose maximum in a busy period; None for the stationary law
 
 
 def _variant(name: str, **changes: dict[str, str]) -> Model:
-    """An example with some keys of its rules replaced."""
+    """An example model in which some rules have some of their keys replaced."""
     model = example(name)
     rules = {rule: keys | changes.get(rule, {}) for rule, keys in model.rules.items()}
     return Model(model.parameters, model.variables, model.measures, rules=rules)
 
 
-def _batches(rate: str, law: str, parameter: str) -> dict[str, str]:
-    if law == "deterministic":
+def _batch_rule(rate: str, size_law: str, parameter: str) -> dict[str, str]:
+    """The keys of a rule for batches that come at this rate, and whose size k has this law."""
+    if size_law == "deterministic":
         return {"each": f"k in {parameter}..{parameter}", "rate": rate}
-    return {"rate": f"{rate} * {law}(k, {parameter})"}
+    return {"rate": f"{rate} * {size_law}(k, {parameter})"}
 
 
 def _batch_negative(row: Inputs) -> Problem:
     model = _variant(
         "batch_negative",
-        arrive=_batches("lambda", row["arrival_law"], row["arrival_parameter"]),
-        remove=_batches("delta", row["removal_law"], row["removal_parameter"]),
+        arrive=_batch_rule("lambda", row["arrival_law"], row["arrival_parameter"]),
+        remove=_batch_rule("delta", row["removal_law"], row["removal_parameter"]),
     )
-    return Problem(model, _pick(row, "c lambda mu theta delta"), of="n")
+    return Problem(model, _pick(row, "c lambda mu theta delta"), maximum_of="n")
 
 
-def _parallel(alpha: Callable[[int], Fraction], rate: Callable[[int], Fraction]) -> str:
-    """Five exponential phases side by side. What `alpha` lacks of 1 is an atom at zero."""
+def _five_parallel_phases(
+    weight: Callable[[int], Fraction], rate: Callable[[int], Fraction]
+) -> str:
+    """The law that is exponential with rate(j) with probability weight(j), for j = 1, ..., 5.
+
+    What the weights lack of 1 is an atom at zero.
+    """
     phases = range(1, 6)
-    matrix = [[str(-rate(i) * (i == j)) for j in phases] for i in phases]
-    return f"phase_type({[str(alpha(j)) for j in phases]}, {matrix})".replace("'", "")
+    initial = [str(weight(j)) for j in phases]
+    subgenerator = [[str(-rate(i) if i == j else 0) for j in phases] for i in phases]
+    return f"phase_type({initial}, {subgenerator})".replace("'", "")
 
 
+# The service times that Lopez-Herrero and Neuts name in their Table 5.
 _SERVICES = {
     "S1": "exponential(1)",
     "S2": "erlang(2, 2)",
     "S3": "erlang(5, 5)",
     "S4": "hyperexponential([0.8, 0.2], [1.6, 0.4])",
-    "S5": _parallel(lambda j: Fraction(1, 5), lambda j: Fraction(3, j)),
-    "S6": _parallel(lambda j: Fraction(4, 5 * 2**j), lambda j: Fraction(4, 2**j)),
+    "S5": _five_parallel_phases(lambda j: Fraction(1, 5), lambda j: Fraction(3, j)),
+    "S6": _five_parallel_phases(lambda j: Fraction(4, 5 * 2**j), lambda j: Fraction(4, 2**j)),
 }
 
 
 def _mg1_retrial(row: Inputs) -> Problem:
-    model = _variant("mg1_retrial", serve={"after": _SERVICES.get(row["service"], row["service"])})
-    return Problem(model, _pick(row, "lambda theta"), of="n")
+    service = _SERVICES.get(row["service"], row["service"])
+    model = _variant("mg1_retrial", serve={"after": service})
+    return Problem(model, _pick(row, "lambda theta"), maximum_of="n")
 
 
 def _finite_retrial(row: Inputs) -> Problem:
@@ -109,22 +135,18 @@ def _pick(row: Inputs, names: str) -> dict[str, Any]:
     return {name: row[name] for name in names.split()}
 
 
-# The name of a file in examples/tables -> the authors, and the problem for a row's inputs.
-PAPERS: dict[str, tuple[str, Callable[[Inputs], Problem]]] = {
-    "artalejo_chakravarthy": ("Artalejo and Chakravarthy", _batch_negative),
-    "lopez_herrero_neuts": ("Lopez-Herrero and Neuts", _mg1_retrial),
-    "artalejo_rajagopalan_sivasamy": ("Artalejo, Rajagopalan and Sivasamy", _finite_retrial),
-    "shin_moon": ("Shin and Moon", _mmck_retrial),
+class Paper(NamedTuple):
+    authors: str
+    problem: Callable[[Inputs], Problem]
+
+
+# By the name of the file in examples/tables.
+PAPERS = {
+    "artalejo_chakravarthy": Paper("Artalejo and Chakravarthy", _batch_negative),
+    "lopez_herrero_neuts": Paper("Lopez-Herrero and Neuts", _mg1_retrial),
+    "artalejo_rajagopalan_sivasamy": Paper("Artalejo, Rajagopalan and Sivasamy", _finite_retrial),
+    "shin_moon": Paper("Shin and Moon", _mmck_retrial),
 }
-_NOT_INPUTS = ("table", "quantity", "printed", "recomputed", "agrees")
-
-
-def _answer(result: Any, quantity: str) -> Any:
-    if not isinstance(result, MaxLevel):
-        return result.mean(quantity)
-    if quantity == "cv":
-        return result.std() / result.mean()
-    return ask(result, quantity, (*DISTRIBUTION, "modes"))
 
 
 def reproduce(paper: str | None = None) -> Iterator[Cell]:
@@ -132,73 +154,86 @@ def reproduce(paper: str | None = None) -> Iterator[Cell]:
     if paper is not None and paper not in PAPERS:
         raise ModelError(unknown("paper", paper, PAPERS))
     for name in PAPERS if paper is None else [paper]:
-        with (folder() / "tables" / f"{name}.csv").open(encoding="utf-8", newline="") as file:
-            rows = list(csv.DictReader(file))
-        inputs = [{k: v for k, v in row.items() if k not in _NOT_INPUTS} for row in rows]
-        values: dict[int, Any] = {}
-        for number, (row, given) in enumerate(zip(rows, inputs, strict=True)):
-            if number not in values:
-                model, numbers, of = PAPERS[name][1](given)
-                result = max_level(model, numbers, of=of) if of else stationary(model, numbers)
-                for other in range(number, len(rows)):
-                    if inputs[other] == given:
-                        values[other] = _answer(result, rows[other]["quantity"])
-            table = row.get("table", "")
-            cell = Cell(name, table, given, row["quantity"], row["printed"], values[number])
+        for cell in _computed_cells(name):
             yield replace(cell, proved_wrong=_is_proved_wrong(cell)) if cell.differs else cell
+
+
+def _computed_cells(paper: str) -> Iterator[Cell]:
+    """Each row of a paper with its computed value. Rows with the same inputs share one solve."""
+    with (folder() / "tables" / f"{paper}.csv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    inputs = [{name: row[name] for name in row if name not in _NOT_INPUTS} for row in rows]
+    values: dict[int, Any] = {}
+    for number, row in enumerate(rows):
+        if number not in values:
+            alike = [other for other in range(number, len(rows)) if inputs[other] == inputs[number]]
+            quantities = [rows[other]["quantity"] for other in alike]
+            answers = _solve(PAPERS[paper].problem(inputs[number]), quantities)
+            values.update(zip(alike, answers, strict=True))
+        table = row.get("table", "")
+        yield Cell(paper, table, inputs[number], row["quantity"], row["printed"], values[number])
+
+
+def _solve(problem: Problem, quantities: list[str]) -> list[Any]:
+    """The value of each quantity."""
+    if problem.maximum_of is None:
+        return list(map(stationary(problem.model, problem.values).mean, quantities))
+    law = max_level(problem.model, problem.values, of=problem.maximum_of)
+    return [
+        law.std() / law.mean() if quantity == "cv" else ask(law, quantity, (*DISTRIBUTION, "modes"))
+        for quantity in quantities
+    ]
 
 
 def _is_proved_wrong(cell: Cell) -> bool:
     """False also where `certify` has no proof, as for the mean of a maximum."""
-    model, values, of = PAPERS[cell.paper][1](cell.inputs)
-    name, _, argument = cell.quantity.partition(" ")
-    if name in ("mean", "cv"):
+    problem = PAPERS[cell.paper].problem(cell.inputs)
+    kind, _, argument = cell.quantity.partition(" ")
+    if kind in ("mean", "cv"):
         return False
     try:
-        found = certify(model, values, 6, of=of)
-        if name == "quantile":
-            q, k = Fraction(argument), int(cell.printed)
-            return bool(found.cdf(k).high < q or found.cdf(k - 1).low >= q)
-        if name == "modes":  # the masses rise somewhere beyond the last printed mode
-            k = max(cell.value)
-            is_beyond = k > max(map(int, cell.printed.split()))
-            return is_beyond and bool(found.pmf(k).low > found.pmf(k - 1).high)
-        own, printed = found.interval(cell.quantity), Fraction(cell.printed)
-        return not own.low - cell.tolerance <= printed <= own.high + cell.tolerance
+        proved = certify(problem.model, problem.values, _PROVED_DIGITS, of=problem.maximum_of)
+        if kind == "quantile":  # k is the q-quantile if and only if F(k - 1) < q <= F(k)
+            q = Fraction(argument)
+            k = int(cell.printed)
+            return bool(proved.cdf(k).high < q or proved.cdf(k - 1).low >= q)
+        if kind == "modes":  # one is missing if the masses rise beyond the last printed mode
+            last_mode = max(cell.value)
+            if last_mode <= max(map(int, cell.printed.split())):
+                return False
+            return bool(proved.pmf(last_mode).low > proved.pmf(last_mode - 1).high)
+        interval = proved.interval(cell.quantity)
+        printed = Fraction(cell.printed)
+        return not interval.low - cell.tolerance <= printed <= interval.high + cell.tolerance
     except AccuracyError:
         return False
 
 
-def _spell(value: object) -> str:
+def _value_text(value: object) -> str:
     return " ".join(map(str, value)) if isinstance(value, list) else spell(value)
 
 
 def format_cells(cells: Iterable[Cell]) -> str:
     """A text table for each printed table, with a star where the paper differs."""
-    ordered, pieces = sorted(cells, key=lambda c: (list(PAPERS).index(c.paper), c.table)), []
-    for (paper, table), group in itertools.groupby(ordered, lambda c: (c.paper, c.table)):
-        part = list(group)
-        first = part[0].inputs
-        varied = [k for k in first if any(cell.inputs[k] != first[k] for cell in part)]
-        title = PAPERS[paper][0] + (f", Table {table}" if table else "")
-        fixed = ", ".join(f"{k} = {v}" for k, v in first.items() if k not in varied)
-        rows = [
-            [
-                *(c.inputs[k] for k in varied),
-                c.quantity,
-                c.printed,
-                _spell(c.value),
-                "proved wrong " * c.proved_wrong + "*" * c.differs,
-            ]
-            for c in part
-        ]
-        body = text_table([*varied, "quantity", "printed", "computed", ""], rows)
-        pieces.append("\n".join(filter(None, (title, fixed, body))))
-    marked = sum(cell.differs for cell in ordered)
+    ordered = sorted(cells, key=lambda cell: (list(PAPERS).index(cell.paper), cell.table))
+    groups = itertools.groupby(ordered, lambda cell: (cell.paper, cell.table))
+    tables = [_one_table(list(group)) for _, group in groups]
+    starred = sum(cell.differs for cell in ordered)
     proved = sum(cell.proved_wrong for cell in ordered)
-    return "\n\n".join(
-        [
-            *pieces,
-            f"Proved wrong: {proved}.\n* differs from print: {marked} of {len(ordered)} cells.",
-        ]
-    )
+    totals = f"Proved wrong: {proved}.\n* differs from print: {starred} of {len(ordered)} cells."
+    return "\n\n".join([*tables, totals])
+
+
+def _one_table(cells: list[Cell]) -> str:
+    """A title, the inputs that all cells share, and a row for each cell with its other inputs."""
+    first = cells[0]
+    title = PAPERS[first.paper].authors + (f", Table {first.table}" if first.table else "")
+    varied = [name for name in first.inputs if len({cell.inputs[name] for cell in cells}) > 1]
+    shared = [f"{name} = {value}" for name, value in first.inputs.items() if name not in varied]
+    rows = []
+    for cell in cells:
+        mark = ("proved wrong " if cell.proved_wrong else "") + ("*" if cell.differs else "")
+        inputs = [cell.inputs[name] for name in varied]
+        rows.append([*inputs, cell.quantity, cell.printed, _value_text(cell.value), mark])
+    body = text_table([*varied, "quantity", "printed", "computed", ""], rows)
+    return "\n".join(part for part in (title, ", ".join(shared), body) if part)

@@ -1,22 +1,33 @@
-"""`sweep`: one question at every point of a grid of parameters."""
+"""`sweep`: solves a model at every point of a grid of parameters, and tabulates the results.
+
+A typical use is the mean orbit size against the arrival rate, for several numbers of servers. The
+steps are:
+
+1. Read the points, and the *question* that is asked at each: stationary means, statistics of the
+   maximum in a busy period, results of a waiting time, or a function of the user's.
+2. Take from the checkpoint file, if there is one, the rows that an earlier run has finished.
+3. Solve the other points, perhaps in other processes, and save each row as it comes.
+4. Make a pandas DataFrame. A point that is unstable, or fails, keeps its row, with a reason.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from markovspec.analyses.max_level import max_level as solve_max_level
 from markovspec.analyses.stationary import stationary
 from markovspec.analyses.waiting_time import long_run_of, waiting_time
-from markovspec.errors import MarkovSpecError, ModelError, UnstableError, describe
-from markovspec.language.declaration import Declaration, read_mapping
+from markovspec.errors import MarkovSpecError, ModelError, UnstableError
+from markovspec.language.binding import with_values
+from markovspec.language.declaration import Declaration, declaration_of
 from markovspec.language.discipline import read_wait
 from markovspec.language.expressions import (
     Expr,
@@ -25,90 +36,119 @@ from markovspec.language.expressions import (
     Table,
     Values,
     evaluate,
-    is_array,
     is_integer,
     is_sympy,
-    items,
     to_float,
     to_value,
 )
-from markovspec.language.instance import with_values
-from markovspec.language.model import Model, declaration_of
+from markovspec.language.model import Model
+from markovspec.language.reading import read_mapping
+from markovspec.support.guards import within_memory
 from markovspec.support.precision import Precision, whole_number
 from markovspec.support.progress import DELAY, progress_bar
 from markovspec.support.questions import OF_WAIT, WAIT, ask, read_question
 from markovspec_backends import lazy_import
 
 from . import workers
-from .checkpoint import Checkpoint, Row
-from .tables import parse_axis, require_points
+from .checkpoint import Checkpoint, Row, Sweep
+from .grid import Point, read_grid
 
 if TYPE_CHECKING:
+    import distributed
     import pandas
 
-Point = dict[str, Any]
-_QUANTILES = ("0.5", "0.9", "0.99")
+UserFunction = Callable[[Model, Point], Any]
+Answers = dict[str, Callable[[], Any]]  # for each column, the call that gives its value
+
+_QUANTILES = ("0.5", "0.9", "0.99")  # those that describe a maximum or a wait by default
 
 
+@within_memory
 def sweep(
     model: Model,
-    grid: object,
+    grid: Mapping[Any, Iterable[Formula]] | Sequence[Mapping[Any, Formula]],
     values: Values = None,
     *,
-    of: Formula | None = None,
-    max_level: object = None,
-    wait: object = None,
+    of: Formula | Iterable[Formula] | Mapping[str, Formula] | UserFunction | None = None,
+    max_level: Formula | None = None,
+    wait: Formula | Mapping[str, Any] | None = None,
     digits: int | None = None,
     tol: Real | None = None,
-    checkpoint: object = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     jobs: int = 1,
-    client: object = None,
+    client: distributed.Client | None = None,
 ) -> pandas.DataFrame:
-    """A table with a row for each point: its parameters, its results, and a `reason` for any gap.
+    """Solve a model at each point of a grid of parameters, and return a table of the results.
 
-    `grid` maps parameters to their values, of which all combinations are taken; or it lists points.
-    The results are the stationary means of the model's measures, or of the expressions in `of`, or
-    whatever the function `of(model, values)` returns. With `max_level`, they are statistics of that
-    expression's largest value in a busy period. `wait` holds the keywords of `waiting_time`, and
-    `of` may then name its results, as in "wait.cdf(1/3)".
+    Parameters
+    ----------
+    model : Model
+    grid : dict or list of dict
+        The values of each swept parameter, of which all combinations are taken: a list, or text
+        such as "1..10" or "0.1:2:20" (20 even steps). Or a list of points.
+    values : dict, optional
+        Values of other parameters, in place of their defaults.
+    of : expression, list or dict of expressions, or function, optional
+        Whose stationary means to take; by default the model's measures. A function is called as
+        `of(model, values)`, and returns one value or a dict of columns.
+    max_level : expression, optional
+        Give the mean, standard deviation and quantiles of its largest value in a busy period.
+    wait : expression or dict, optional
+        The keywords of `waiting_time`, or its `of` alone. `of` may then name results of the wait,
+        as in "wait.cdf(1/3)".
+    digits, tol : optional
+        The accuracy, as in `stationary`.
+    checkpoint : path, optional
+        A file to which finished rows are saved. The same call resumes from it.
+    jobs : int, default 1
+        The number of processes; -1 takes all cores.
+    client : distributed.Client, optional
+        Use the workers of this Dask client.
 
-    Finished rows go to the file `checkpoint`, and the same call resumes from it. The work is shared
-    among `jobs` processes (-1 for all cores), or the workers of a Dask `client`. After Ctrl-C,
-    the `table` attribute of the `KeyboardInterrupt` holds the rows so far.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each point, with its parameters, its results and a `reason`. Where a point is
+        unstable or fails, its results are NaN and the reason is the error.
+
+    Raises
+    ------
+    ModelError
+        If the grid or the question is wrong, or the checkpoint is from another sweep.
+    LimitError
+        If the grid is too large, or a worker dies.
+    KeyboardInterrupt
+        After Ctrl-C. Its attribute `table` holds the rows so far.
+
+    Examples
+    --------
+    The mean length of an M/M/1 queue is rho / (1 - rho):
+
+    >>> import markovspec as ms
+    >>> table = ms.sweep(ms.example("mmc"), {"lambda": [0.5, 0.75, 1]}, {"c": 1})
+    >>> table["size"].round(8).tolist()
+    [1.0, 3.0, nan]
+    >>> table["reason"][2].split(":")[0]
+    'UnstableError'
     """
-    declared, fixed = declaration_of(model), read_mapping(values, "values")
-    with_values(declared, fixed)
-    points = _read_grid(declared, grid, fixed)
+    declared = declaration_of(model)
+    fixed = read_mapping(values, "values")
+    with_values(declared, fixed)  # refuses an unknown name or an unreadable value
+    points = read_grid(declared, grid, fixed)
     question = _read_question(model, fixed, of, max_level, wait, digits, tol)
-    jobs = workers.available_cores() if jobs == -1 else whole_number(jobs, "jobs", 1)
-    if client is not None:
-        workers.check_client(client)
-        if jobs != 1:
-            raise ModelError("pass jobs= or client=, not both.")
-    keys = [", ".join(f"{k}={to_value(point[k])}" for k in sorted(point)) for point in points]
-    saved, rows = None, {}
-    if checkpoint is not None:
-        saved = Checkpoint(
-            checkpoint,
-            model=model,
-            values={name: to_value(fixed[name]) for name in sorted(fixed)},
-            question=(question.of, question.maximum, *([question.wait] if question.wait else [])),
-            accuracy=(digits, str(Precision(digits, tol).tol)),
-        )
-        rows = {number: saved.rows[key] for number, key in enumerate(keys) if key in saved.rows}
-        solved = [] if saved.is_confirmed else [number for number in rows if rows[number][0]]
-        for number in {*solved[:1], *solved[len(solved) // 2 :][:1], *solved[-1:]}:
-            saved.confirm(keys[number], question(points[number])[0])
-    left = {number: point for number, point in enumerate(points) if number not in rows}
+    jobs = _read_jobs(jobs, client)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, question.identity())
+    rows = {} if saved is None else _finished_rows(saved, points, question)
+    unsolved = {number: point for number, point in enumerate(points) if number not in rows}
     try:
         with (
             progress_bar(total=len(points), initial=len(rows), unit="point", delay=DELAY) as bar,
-            contextlib.closing(workers.run(question, left, jobs, client)) as finished,
+            contextlib.closing(workers.run(question, unsolved, jobs, client)) as finished,
         ):
-            for number, (row, final) in finished:
-                rows[number] = row
-                if saved is not None and final:
-                    saved.add(keys[number], row)
+            for number, outcome in finished:
+                rows[number] = outcome.row
+                if saved is not None and outcome.is_final:
+                    saved.add(_point_text(points[number]), outcome.row)
                 bar.update()
     except KeyboardInterrupt as interrupt:
         interrupt.table = _table(points, rows, question.columns)  # type: ignore[attr-defined]
@@ -116,154 +156,198 @@ def sweep(
     return _table(points, rows, question.columns)
 
 
-def _read_grid(declared: Declaration, grid: object, fixed: Point) -> list[Point]:
-    if isinstance(grid, list | tuple) and all(isinstance(point, Mapping) for point in grid):
-        points = [read_mapping(point, "a point") for point in grid]
-        if any(point.keys() != points[0].keys() for point in points):
-            raise ModelError("every point of the grid must name the same parameters.")
-        for point in points:
-            with_values(declared, point)
-    else:
-        axes = {name: _read_axis(name, axis) for name, axis in read_mapping(grid, "grid").items()}
-        require_points(math.prod(map(len, axes.values())))
-        for name, axis in axes.items():
-            for value in axis:
-                with_values(declared, {name: value})
-        points = [dict(zip(axes, row, strict=True)) for row in itertools.product(*axes.values())]
-    if not points or not points[0]:
-        raise ModelError('the grid has no points.\nPass one such as {"lambda": [1, 2, 3]}.')
-    if twice := [name for name in points[0] if name in fixed]:
-        raise ModelError(f'"{twice[0]}" is both swept and given one value.\nDrop one of the two.')
-    return points
+def _read_jobs(jobs: int, client: object) -> int:
+    """The number of processes."""
+    count = workers.available_cores() if jobs == -1 else whole_number(jobs, "jobs", 1)
+    if client is not None:
+        workers.check_client(client)
+        if count != 1:
+            raise ModelError("pass jobs= or client=, not both.")
+    return count
 
 
-def _read_axis(name: str, axis: Any) -> list[Any]:
-    if isinstance(axis, str):
-        return parse_axis(axis)
-    if not is_array(axis):
-        raise ModelError(
-            f'the grid needs a list of values for "{name}", not {describe(axis)}.\n'
-            "Put a single value in brackets."
-        )
-    require_points(len(axis[: 2**62] if isinstance(axis, range) else axis))
-    return items(axis)
+def _point_text(point: Point) -> str:
+    """The key of a point in a checkpoint, as in "c=5, lambda=0.25"."""
+    return ", ".join(f"{name}={to_value(point[name])}" for name in sorted(point))
 
 
-def read_measure(declared: Declaration, value: object, what: str) -> Expr:
-    """The name of a measure, or an expression in the state."""
-    if isinstance(value, str) and value in declared.measures and value not in declared.names:
-        return declared.measures[value]
-    with declared.at(what):
-        return declared.question(value)
+def _finished_rows(saved: Checkpoint, points: list[Point], question: _Question) -> dict[int, Row]:
+    """The rows that the checkpoint holds, by the number of their point."""
+    keys = list(map(_point_text, points))
+    rows = {number: saved.rows[key] for number, key in enumerate(keys) if key in saved.rows}
+    solved = [number for number, row in rows.items() if row.results]
+    if solved and not saved.is_confirmed:
+        for number in {solved[0], solved[len(solved) // 2], solved[-1]}:
+            saved.confirm(keys[number], question(points[number]).row)
+    return rows
+
+
+class _Outcome(NamedTuple):
+    row: Row
+    is_final: bool  # solved or unstable. Any other failure is tried again when a sweep resumes.
 
 
 @dataclass(frozen=True)
 class _Question:
-    """What is done at each point, perhaps in another process."""
+    """What is done at each point, perhaps in another process. Calling it solves one point."""
 
     model: Model
     fixed: Point
-    of: dict[str, Expr | str] | Callable[[Model, Point], Any]
-    maximum: Expr | None
     digits: int | None
-    tol: Any
-    wait: dict[str, Any] | None = None  # a text in `of` is a question to it
+    tol: Real | None
+    # A function; or for each column, an expression to average or a question to the wait as text.
+    of: dict[str, Expr | str] | UserFunction = field(default_factory=dict)
+    maximum: Expr | None = None  # whose largest value in a busy period is described instead
+    wait: dict[str, Any] | None = None  # the keywords of `waiting_time`
 
     @property
     def columns(self) -> list[str]:
+        """The names of the results, as far as they are known before a solve."""
         if self.maximum is not None:
             return ["mean", "std", *(f"quantile {q}" for q in _QUANTILES)]
         return [] if callable(self.of) else list(self.of)
 
-    def __call__(self, point: Point) -> tuple[Row, bool]:
-        """The row, and whether it is final: a failure is tried again when a sweep resumes."""
+    def identity(self) -> Sweep:
+        """What a checkpoint must have been written for. Stored digests depend on this layout."""
+        asked: list[object] = [self.of, self.maximum]
+        if self.wait:
+            asked.append(self.wait)
+        return Sweep(
+            model=self.model,
+            values={name: to_value(self.fixed[name]) for name in sorted(self.fixed)},
+            question=asked,
+            accuracy=(self.digits, str(Precision(self.digits, self.tol).tol)),
+        )
+
+    def __call__(self, point: Point) -> _Outcome:
         results: dict[str, Any] = {}
-        failures: list[tuple[str, Exception]] = []
-        caught = Exception if callable(self.of) else MarkovSpecError
+        reasons: list[str] = []
+        errors: list[Exception] = []
+        # A user's function may fail in any way. Any other error of ours is a bug, and is raised.
+        expected = Exception if callable(self.of) else MarkovSpecError
         try:
-            for name, answer in self._answers(self.fixed | point).items():
+            for column, answer in self._answers(self.fixed | point).items():
                 try:
-                    results[name] = answer()
-                except MarkovSpecError as error:
-                    failures.append((f"{name}: ", error))
-        except caught as error:
-            failures.append(("", error))
-        reason = " ".join(place + _reason(error) for place, error in failures)
-        return (results, reason), all(isinstance(error, UnstableError) for _, error in failures)
+                    results[column] = answer()
+                except MarkovSpecError as error:  # such as a mean that does not converge
+                    errors.append(error)
+                    reasons.append(f"{column}: {_reason(error)}")
+        except expected as error:
+            errors.append(error)
+            reasons.append(_reason(error))
+        is_final = all(isinstance(error, UnstableError) for error in errors)
+        return _Outcome(Row(results, " ".join(reasons)), is_final)
 
-    def _answers(self, values: Point) -> dict[str, Callable[[], Any]]:
+    def _answers(self, values: Point) -> Answers:
+        """Solve the model. The columns are left as calls, since each may fail by itself."""
         if callable(self.of):
-            found = self.of(self.model, values)
-            named = found.items() if hasattr(found, "items") else [("value", found)]
-            return {str(name): functools.partial(_plain, value) for name, value in named}
-        if self.wait is not None:
-            wait = waiting_time(self.model, values, **self.wait, digits=self.digits, tol=self.tol)
-            return {
-                name: functools.partial(ask, wait, x, WAIT)
-                if isinstance(x, str)
-                else functools.partial(long_run_of(wait).mean, x)
-                for name, x in self.of.items()
-            }
-        if self.maximum is None:
-            result = stationary(self.model, values, digits=self.digits, tol=self.tol)
+            returned = self.of(self.model, values)
+            named = returned.items() if hasattr(returned, "items") else [("value", returned)]
+            return {str(name): functools.partial(_without_numpy, value) for name, value in named}
+        accuracy: dict[str, Any] = {"digits": self.digits, "tol": self.tol}
+        if self.maximum is not None:
+            law = solve_max_level(self.model, values, of=self.maximum, **accuracy)
+            quantiles = [functools.partial(law.quantile, q) for q in _QUANTILES]
+            return dict(zip(self.columns, [law.mean, law.std, *quantiles], strict=True))
+        if self.wait is None:
+            result = stationary(self.model, values, **accuracy)
             return {name: functools.partial(result.mean, expr) for name, expr in self.of.items()}
-        top = solve_max_level(self.model, values, of=self.maximum, digits=self.digits, tol=self.tol)
-        quantiles = [functools.partial(top.quantile, q) for q in _QUANTILES]
-        return dict(zip(self.columns, [top.mean, top.std, *quantiles], strict=True))
+        wait = waiting_time(self.model, values, **self.wait, **accuracy)
+        answers: Answers = {}
+        for name, asked in self.of.items():
+            if isinstance(asked, str):
+                answers[name] = functools.partial(ask, wait, asked, WAIT)
+            else:
+                answers[name] = functools.partial(long_run_of(wait).mean, asked)
+        return answers
 
 
-def _plain(value: object) -> Any:
+def _without_numpy(value: object) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def _reason(error: Exception) -> str:
+    """The error on one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
 
 
 def _read_question(
     model: Model, fixed: Point, of: Any, maximum: Any, wait: Any, digits: Any, tol: Any
 ) -> _Question:
+    """The user's keywords, checked once for all points."""
     declared = declaration_of(model)
-    Precision(digits, tol)
-    if wait is not None and (maximum is not None or (callable(of) and not is_sympy(of))):
+    Precision(digits, tol)  # refuses an accuracy that cannot be had
+    is_function = callable(of) and not is_sympy(of)
+    if wait is not None and (maximum is not None or is_function):
         raise ModelError("wait= goes neither with max_level= nor with a function.")
     if maximum is not None:
         if of is not None:
             raise ModelError("pass of= or max_level=, not both.")
-        return _Question(
-            model, fixed, {}, read_measure(declared, maximum, "max_level"), digits, tol
-        )
-    if callable(of) and not hasattr(of, "free_symbols"):
+        level = read_measure(declared, maximum, "max_level")
+        return _Question(model, fixed, digits, tol, maximum=level)
+    if is_function:
         if digits is not None or tol is not None:
             raise ModelError("digits= and tol= do not reach a function.\nPass them inside it.")
-        return _Question(model, fixed, of, None, None, None)
-    if of is None and wait is not None:
+        return _Question(model, fixed, None, None, of)
+    has_wait = wait is not None
+    columns = {
+        str(name): _read_column(declared, asked, has_wait)
+        for name, asked in _named_columns(declared, of, has_wait).items()
+    }
+    return _Question(model, fixed, digits, tol, columns, wait=read_wait(wait) if has_wait else None)
+
+
+def _named_columns(declared: Declaration, of: Any, has_wait: bool) -> Mapping[Any, object]:
+    """`of` as a mapping from the name of each column to what is asked there."""
+    if of is None and has_wait:
         of = ["wait.mean", "wait.std", *(f"wait.quantile({q})" for q in _QUANTILES)]
-    if of is None:
+    elif of is None:
         of = declared.measures or {name: name for name in declared.names}
     if not isinstance(of, Mapping):
-        listed = isinstance(of, Iterable) and not isinstance(of, str)
-        of = {str(item): item for item in (of if listed else [of])}
+        is_list = isinstance(of, Iterable) and not isinstance(of, str)
+        of = {str(asked): asked for asked in (of if is_list else [of])}
     if not of:
         raise ModelError("of= is empty.\nName a measure, or leave it out for all of them.")
-
-    def read(item: object) -> Expr | str:
-        if (
-            wait is not None
-            and isinstance(item, str)
-            and (found := OF_WAIT.fullmatch(item.strip()))
-        ):
-            read_question(found[1], WAIT)
-            return found[1]
-        return read_measure(declared, item, "of")
-
-    exprs = {str(name): read(item) for name, item in of.items()}
-    return _Question(
-        model, fixed, exprs, None, digits, tol, None if wait is None else read_wait(wait)
-    )
+    return of
 
 
-def _shown(value: object) -> Any:
+def _read_column(declared: Declaration, asked: object, has_wait: bool) -> Expr | str:
+    """An expression to average; or from "wait.cdf(1)" the question to the wait, "cdf(1)"."""
+    about_wait = OF_WAIT.fullmatch(asked.strip()) if has_wait and isinstance(asked, str) else None
+    if about_wait:
+        read_question(about_wait[1], WAIT)
+        return about_wait[1]
+    return read_measure(declared, asked, "of")
+
+
+def read_measure(declared: Declaration, value: object, what: str) -> Expr:
+    """The name of a measure, or an expression in the state, given for the keyword `what`."""
+    if isinstance(value, str) and value in declared.measures and value not in declared.names:
+        return declared.measures[value]
+    with declared.at(what):
+        return declared.question(value)
+
+
+def _table(points: list[Point], rows: Mapping[int, Row], known: list[str]) -> pandas.DataFrame:
+    """The parameters, the results and the reasons. `known` results are there even if all failed."""
+    with lazy_import:
+        import pandas
+
+    ordered = [rows.get(number, Row({}, "interrupted")) for number in range(len(points))]
+    columns = {name: [_parameter_cell(point[name]) for point in points] for name in points[0]}
+
+    def add_column(name: str, cells: list[Any]) -> None:
+        while name in columns:  # a measure may be called like a parameter
+            name += "_"
+        columns[name] = cells
+
+    for name in dict.fromkeys([*known, *(name for row in ordered for name in row.results)]):
+        add_column(name, [row.results.get(name, math.nan) for row in ordered])
+    add_column("reason", [row.reason for row in ordered])
+    return pandas.DataFrame(columns)
+
+
+def _parameter_cell(value: object) -> int | float | str:
     """A parameter in the table: a number if it is one, and otherwise its text."""
     expr = to_value(value)
     if isinstance(expr, Table) or expr.names:
@@ -272,21 +356,3 @@ def _shown(value: object) -> Any:
     if number != number:
         return math.nan
     return int(number) if is_integer(number) and not isinstance(value, float) else to_float(number)
-
-
-def _table(points: list[Point], rows: Mapping[int, Row], known: list[str]) -> pandas.DataFrame:
-    with lazy_import:
-        import pandas
-
-    ordered = [rows.get(number, ({}, "interrupted")) for number in range(len(points))]
-    columns = {name: [_shown(point[name]) for point in points] for name in points[0]}
-
-    def add(name: str, cells: list[Any]) -> None:
-        while name in columns:  # a measure may be called like a parameter
-            name += "_"
-        columns[name] = cells
-
-    for name in dict.fromkeys([*known, *(name for results, _ in ordered for name in results)]):
-        add(name, [results.get(name, math.nan) for results, _ in ordered])
-    add("reason", [reason for _, reason in ordered])
-    return pandas.DataFrame(columns)

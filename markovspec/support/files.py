@@ -1,4 +1,8 @@
-"""Output files that appear whole or not at all."""
+"""Writes output files, such as tables, certificates and plots, whole or not at all.
+
+The content goes to a hidden draft in the same folder, which is renamed when it is complete. So an
+error, a full disk or Ctrl-C leaves the old file as it was. Text is UTF-8 on every system.
+"""
 
 import contextlib
 import os
@@ -12,6 +16,7 @@ from markovspec.errors import ModelError, describe
 
 
 def read_path(path: object) -> Path:
+    """What a user passed as the name of a file, checked, and with `~` expanded."""
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(name, str) or not name or "\0" in name:
         raise ModelError(f"{describe(path)} is not the name of a file.")
@@ -39,7 +44,7 @@ def output_file(path: object) -> Iterator[BinaryIO]:
             with named.open("wb") as stream:
                 yield stream
             return
-        target = Path(os.path.realpath(named))
+        target = Path(os.path.realpath(named))  # a symbolic link stays, and its target changes
         draft = target.with_name(f".{uuid.uuid4().hex}.part")
         try:
             with draft.open("xb") as file:
@@ -54,5 +59,6 @@ def output_file(path: object) -> Iterator[BinaryIO]:
 
 
 def write_text(path: object, text: str) -> None:
+    """Write the text as UTF-8, whole or not at all."""
     with output_file(path) as file:
-        file.write(text.encode())
+        file.write(text.encode("utf-8"))

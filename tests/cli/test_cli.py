@@ -1,6 +1,7 @@
 """Each command, called in this process: its numbers, its JSON, its files and its errors."""
 
 import csv
+import io
 import json
 import math
 import re
@@ -16,7 +17,7 @@ import markovspec as ms
 from conftest import EXPECTED, birth_death, close
 from markovspec import gallery
 from markovspec.cli import main
-from markovspec.cli.parser import COMMANDS
+from markovspec.cli.commands import COMMANDS
 from markovspec_backends import Float64
 
 HALF = "mmc --set c=1,lambda=0.5"  # M/M/1 at load 1/2
@@ -104,6 +105,18 @@ def test_a_fraction_of_any_length(data):
     before = sys.get_int_max_str_digits()
     assert len(data("solve m.toml --exact")["measures"]["n"]) > 9000
     assert sys.get_int_max_str_digits() == before
+
+
+@pytest.mark.parametrize(
+    "command", ["show m.toml --latex", "sweep m.toml --over c=10 --of größe --latex"]
+)
+def test_latex_is_utf8_whatever_the_locale(command, monkeypatch):
+    source = SOURCE.replace("size", '"größe"').replace("arrive", '"größe"')
+    Path("m.toml").write_text(source.replace("mu =", '"größe2" =').replace("mu", "größe2"), "utf-8")
+    written = io.BytesIO()
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written, encoding="cp1252"))
+    assert main(command.split()) == 0
+    assert "größe" in written.getvalue().decode("utf-8")
 
 
 def test_an_array_can_be_set(data):

@@ -248,7 +248,7 @@ def record(folder):
     stored = {}
     for name, case in CASES.items():
         result = case.make()
-        with mock.patch("markovspec._pickling._dump", return_value=None):
+        with mock.patch("markovspec._pickling._dump_work", return_value=None):
             (folder / f"{name}.pickle").write_bytes(pickle.dumps(result, 4))
         stored[name] = answers(name, result)
     lines = (f" {json.dumps(name)}: {json.dumps(numbers)}" for name, numbers in stored.items())

@@ -25,7 +25,7 @@ import scipy.stats
 import markovspec as ms
 from markovspec import plots, solvers, stationary
 from markovspec.cli import main
-from markovspec.cli.parser import COMMANDS
+from markovspec.cli.commands import COMMANDS
 
 COMMAND_LINES = [
     "solve mmc_retrial --of n",

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import markovspec as ms
-from markovspec.cli.parser import COMMANDS
+from markovspec.cli.commands import COMMANDS
 from releases import pickled, record
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))

@@ -7,6 +7,8 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
 import mpmath
@@ -15,7 +17,9 @@ import pandas
 import pytest
 
 import markovspec as ms
-from markovspec.studies.tables import parse_grid, to_csv, to_latex, to_text
+from markovspec.studies import settings
+from markovspec.studies.grid import parse_grid
+from markovspec.studies.tables import to_csv, to_latex, to_text
 from markovspec.support.progress import progress_bar
 
 QUEUE, ONE = ms.example("mmc"), {"c": 1}
@@ -131,18 +135,22 @@ def test_a_checkpoint_refuses_another_sweep(tmp_path):
 
 
 SCRIPT = """
-import os
-import threadpoolctl
+import decimal, os
+import mpmath, threadpoolctl
 import markovspec as ms
 
 print("started")
 ms.limits.digits, scale = 77, 3
+mpmath.mp.dps, decimal.getcontext().prec = 40, 5
 table = ms.sweep(ms.example("mmc"), {"lambda": [0.5, 0.75, 2]}, {"c": 1}, jobs=2,
     of=lambda model, values: {
         "size": round(scale * ms.stationary(model, values).mean("n"), 8),
         "limit": ms.limits.digits,
         "threads": max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()),
-        "parent": os.getppid()})
+        "parent": os.getppid(),
+        "mpmath": str(mpmath.mpf(1) / 3),
+        "decimal": str(decimal.Decimal(1) / 3)})
+assert (table["mpmath"][0], table["decimal"][0]) == ("0." + "3" * 40, "0.33333")
 assert table["parent"][0] == os.getpid()
 print(*table.iloc[1, 1:4], table["reason"][2][:8])
 """
@@ -172,9 +180,29 @@ def test_a_dask_cluster(monkeypatch):
     with distributed.LocalCluster(**options, **quiet) as cluster, cluster.get_client() as client:
         table = ms.sweep(QUEUE, GRID, ONE, client=client)
         seen = ms.sweep(QUEUE, GRID, of=lambda *_: [os.getpid(), ms.limits.digits], client=client)
+        with mpmath.workdps(40):
+            third = ms.sweep(QUEUE, GRID, of=lambda *_: mpmath.mpf(1) / 3, client=client)["value"]
+            assert third[0] == mpmath.mpf(1) / 3
+        assert client.submit(lambda: (mpmath.mp.dps, ms.limits.digits)).result() == (15, 5000)
     assert list(table["size"]) == pytest.approx([1 / 3, 1, np.nan, np.nan], nan_ok=True)
     assert seen["value"][0][0] != os.getpid()
     assert seen["value"][0][1] == 77
+
+
+def test_threads_of_a_worker_take_turns_with_different_precisions():
+    wanted = {}
+    for digits in (30, 60):
+        with mpmath.workdps(digits):
+            wanted[digits] = settings.Settings.of_caller()
+
+    def precision_seen(digits):
+        with wanted[digits].applied():
+            time.sleep(0.001)  # lets the other threads run
+            return mpmath.mp.dps
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(precision_seen, [30, 60] * 10)) == [30, 60] * 10
+    assert mpmath.mp.dps == 15
 
 
 def test_the_bar_is_for_terminals(monkeypatch):
@@ -214,6 +242,16 @@ def test_csv_keeps_numbers_and_disarms_text():
         ["2", "", "inf", "'-$"],
     ]
     assert to_text(AWKWARD[:1]).splitlines() == ["λ   =50% of a_b  @p", "-1  0.3          1e-30"]
+
+
+@pytest.mark.parametrize("name", ["x\r=1+1", "x\n=1+1", 'a","b', "x;=1+1", "x\t=1+1"])
+def test_a_name_stays_in_its_cell(name):
+    table = pandas.DataFrame({"c": [1], name: [2.5], "reason": [name]})
+    text = to_csv(table)
+    rows = list(csv.reader(io.StringIO(text, newline="")))
+    assert rows == [["c", name, "reason"], ["1", "2.5", name]]
+    assert text.startswith('c,"')
+    assert len(to_text(table).splitlines()) == 2
 
 
 def test_latex(tmp_path):
