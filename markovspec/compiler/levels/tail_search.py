@@ -8,7 +8,8 @@ a run of several if the rules are periodic in it, as with n % 2. That *tail* is 
 2. Confirm the guess. Between two break points of the rules no edge can appear or vanish, so it is
    enough to compare the edges at each break point, and beyond the last, with those in the middle.
 
-Where that fails, the window is too low, or the model has no tail.
+Where that fails, the window is too low, or the model has no tail. A change that no window can
+reach, as at n = 10**18, is only noted in the tail, which then describes the levels below it.
 """
 
 import math
@@ -26,8 +27,8 @@ from markovspec.large_levels import FARTHEST, Breakpoints, degree
 from markovspec.support.limits import limits, require
 from markovspec_backends import Array
 
-from .rule_breakpoints import merged_breakpoints, rule_breakpoints
-from .tail import Tail
+from .rule_breakpoints import far_values, merged_breakpoints, rule_breakpoints
+from .tail import LEAST_REFERENCE, Tail
 
 _LONGEST_PERIOD = 1000  # values of the variable in one level
 _PATIENCE = 64  # levels of a window for each phase, before the phases are said not to repeat
@@ -72,7 +73,9 @@ class _TailSearch:
         changes = rule_breakpoints(self.instance, high_states, self.name)
         period = math.lcm(*(change.period or 0 for change in changes))
         if not 0 < period <= _LONGEST_PERIOD:
-            return NoTail(f'the rules do not settle into a short period in "{self.name}"')
+            reasons = [change.unknown for change in changes if change.unknown]
+            aperiodic = f'the rules do not settle into a short period in "{self.name}"'
+            return NoTail(reasons[0] if reasons else aperiodic)
         guess = self._guess(period, changes)
         if guess is not None:
             return self._confirmed(guess)
@@ -120,9 +123,18 @@ class _TailSearch:
             phases = self.phases[phase]
             phases[:, self.place] += residue
             break_levels = np.unique((merged_breakpoints(changes, self.low) - self.low) // width)
-            rational = all(change.rational for change in changes)
-            return Tail(self.instance, self.place, width, phases, settled, break_levels, rational)
+            far = tuple(sorted({(value - self.low) // width for value in self._far(changes)}))
+            return Tail(self.instance, self.place, width, phases, settled, break_levels, far)
         return None
+
+    def _far(self, changes: list[Breakpoints]) -> list[int]:
+        """The break points that no state can hold."""
+        if far_values(changes) and self.instance.has_batches:
+            # A test such as k <= n has one wherever the states are put, so they are put lower.
+            states = self.phases.copy()
+            states[:, self.place] = self.low + LEAST_REFERENCE
+            changes = rule_breakpoints(self.instance, states, self.name)
+        return far_values(changes)
 
     def _confirmed(self, tail: Tail) -> Tail | NoTail | LargerWindow:
         """The tail, if all levels above the middle of the window have the middle's edges.
@@ -164,7 +176,9 @@ class _TailSearch:
         phases = Index(tail.phases).find(tail.shifted(reached, -tail.level(reached)))
         return bool(leaps.any() or (phases < 0).any())
 
-    def _after_change(self, tail: Tail, edges: "_LevelEdges", level: int) -> NoTail | LargerWindow:
+    def _after_change(
+        self, tail: Tail, edges: "_LevelEdges", level: int
+    ) -> Tail | NoTail | LargerWindow:
         """What follows if the edges at `level`, above the middle, differ from those in it."""
         is_past_all_changes = level >= tail.reference
         if is_past_all_changes and self.height > 2 * tail.first_value(tail.horizon + _PATIENCE):
@@ -172,6 +186,13 @@ class _TailSearch:
         rises = any((tail.level(rule.target) > level).any() for rule in edges.at(level))
         if level > limits.levels and rises:
             edges.check(level + 1)  # too far to explore, but a fault there says more than a limit
+        if level > limits.levels and not is_past_all_changes:
+            # No window can reach it, so it counts as a far change.
+            is_far = tail.breakpoints >= level - 1
+            far = (*tail.breakpoints[is_far].tolist(), *tail.far_breakpoints)
+            below = replace(tail, breakpoints=tail.breakpoints[~is_far], far_breakpoints=far)
+            if 2 * below.reference < level - 1:
+                return self._confirmed(below)
         height = 2 * self.height if is_past_all_changes else 2 * (level + 1) * tail.period
         return LargerWindow(self.low + max(height, self.height + 4))
 

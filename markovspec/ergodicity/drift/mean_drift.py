@@ -1,248 +1,190 @@
-"""The phase process at a frozen level, and the mean rates at which it moves the level."""
+"""The mean rates at which the level rises and falls, in the limit of high levels.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+The level is the value n of the one unbounded variable, and the phase is the rest of the state.
+With the level frozen, let pi(n) be the stationary vector of a closed class of phases. Then
 
-import gmpy2
+    up(n) = sum over the edges e that raise the level of  pi_source(e)(n) * rate_e(n) * jump_e,
+
+and down(n) likewise. This module gives their leading terms as n grows, such as 2.4 or 0.5 * n.
+The orders of growth are exact, and the coefficients are as accurate as the number system.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import numpy as np
 from gmpy2 import mpfr
 
-from markovspec.compiler.clocks.expansion import expand
-from markovspec.compiler.clocks.stages import Stages, erlang_stages, has_own_phases, phase_stages
 from markovspec.compiler.levels.tail import RepeatingBlocks
-from markovspec.compiler.states.chain import FLOATS, Chain
-from markovspec.errors import AccuracyError
-from markovspec.language.expressions import evaluate
+from markovspec.errors import RangeError
+from markovspec.large_levels import Scale, Term, Unknown
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.gth.dense import phase_vector
-from markovspec.solvers.gth.elimination import Elimination, Underflow
-from markovspec.solvers.gth.stationary import cycle_times, unscale
-from markovspec_backends import Array, Backend, Multiprecision, Number
+from markovspec_backends import Array, Backend
 
-WIDE = Multiprecision(25)
-LIMIT_BITS = 4096  # at the level 2**4096, a rational function is its leading term
+from .phase_process import Staging, phase_process
+from .time_scales import Order, RewardRoles, Terms, long_run_rates, orders_of, scale_of
+
+_MOVES = ("up", "bounded down", "long down")
+_BOUNDED_MOVES = ("up", "bounded down")
+_FOR_DRIFT = RewardRoles(main=_MOVES, watched=_BOUNDED_MOVES, anchor=_MOVES)
+_FOR_RESETS = RewardRoles(main=_MOVES, watched=("up",), anchor=("resets",))
+_FOR_TRANSIENT = RewardRoles(main=(), watched=("up",), anchor=())
 
 
 @dataclass(frozen=True)
 class MeanDrift:
-    """Mean rates in one closed class of phases. All are gmpy2 numbers."""
+    """Leading terms of mean rates in one closed class of phases, in levels per unit of time.
 
-    up: Any
-    down: Any  # by jumps of bounded size
-    far_down: Any  # by jumps in proportion to the level
-    resets: Any  # the rate of jumps to a fixed level
-    wander: Any  # a bound on how far the level moves before the phase has mixed
-
-
-class TooSlow(Exception):
-    """The phase process is too large for interpreted arithmetic."""
-
-
-Staging = Callable[[Chain, Backend], Mapping[int, Stages]]
-
-
-def same_mean(order: int) -> Staging:
-    """Stages with an Erlang law of the same mean for each law of many phases, or of none."""
-
-    def stages(chain: Chain, backend: Backend) -> dict[int, Stages]:
-        return {
-            clock.rule: phase_stages(clock.law.phases(), backend)
-            if has_own_phases(clock.law)
-            else erlang_stages(order, clock.law.mean(), backend)
-            for clock in chain.instance.clocks
-        }
-
-    return stages
-
-
-def phase_process(
-    pattern: RepeatingBlocks, level: int, staging: Staging
-) -> tuple[Graph, Callable[[Array], Array]]:
-    """The phase process, in which a jump to a fixed level changes no phase."""
-    chain = pattern.at(level)
-    nodes = expand(chain, staging(chain, pattern.backend), pattern.backend)
-    source, target = nodes.graph.source, nodes.graph.target
-    target = np.where(target >= nodes.inside, source, target)
-    return Graph(nodes.inside, source, target, nodes.graph.rate), nodes.inherited
-
-
-def slowest_nodes(graph: Graph, classes: Array, backend: Backend) -> Array:
-    """In each closed class, the node that is left most slowly. It is probably a likely one."""
-    moving = graph.only(graph.source != graph.target)
-    order = np.argsort(backend.sum_by(moving.source, moving.rate, graph.size), kind="stable")
-    labels, first = np.unique(classes[order], return_index=True)
-    return order[first[labels >= 0]]
-
-
-def class_vectors(
-    graph: Graph, classes: Array, roots: Array, backend: Backend
-) -> tuple[Array, Any]:
-    """The stationary vector of each class, and the factors that lead to the roots.
-
-    A root that is too rare for floats is replaced, in place, by the node at which that shows.
+    None stands for a rate that is zero, or less than the larger of `up` and `down` over n**2.
     """
-    for attempt in range(4):
-        elimination = Elimination(graph, np.setdiff1d(np.arange(graph.size), roots)[::-1], backend)
-        try:
-            if backend is WIDE and not elimination.advance(1e6 + 500 * graph.size):
-                raise TooSlow
-            factors = elimination.finish()
-            break
-        except Underflow as error:
-            if attempt == 3 or classes[error.node] < 0:
-                raise
-            roots[classes[error.node]] = error.node
-    times = unscale(*cycle_times(graph, factors, roots), backend, classes + 1)
-    totals = backend.sum_by(classes + 1, times, len(roots) + 1)
-    totals[0] = backend.one
-    return times / totals[classes + 1], factors
+
+    up: Term | None
+    down: Term | None
+    long_falls: Term | None  # how often it falls by a jump that grows with the level
+    resets: Term | None  # how often it falls to a fixed level
+    # How often it makes a jump of infinite mean. In `up` and `down` those count as short ones.
+    infinite_rises: Term | None
+    infinite_falls: Term | None
+    # How far the level can move before the phase has mixed, and how far it can rise before the
+    # phase is one with resets. None if it cannot move at all.
+    movement_before_mixing: Scale | None
+    rise_before_resets: Scale | None
+    root: int  # a node of the phase process: the phase has mixed once it has been there
 
 
-def mean_flows(graph: Graph, classes: Array, share: Array, jump: Array, backend: Backend) -> Array:
-    """For each closed class, the sum over its edges of stationary probability * rate * jump."""
-    used = np.flatnonzero((classes[graph.source] >= 0) & (jump != 0))
-    flows = share[graph.source[used]] * graph.rate[used] * jump[used]
-    return backend.sum_by(classes[graph.source[used]], flows, classes.max() + 1)
+def mean_drifts(pattern: RepeatingBlocks, staging: Staging) -> list[MeanDrift]:
+    """The mean drift in each closed class of phases, in the number system of `pattern`.
 
-
-def balances(pattern: RepeatingBlocks, level: int, staging: Staging) -> list[MeanDrift]:
-    backend = pattern.backend
-    graph, inherited = phase_process(pattern, level, staging)
-    classes = graph.closed_classes()
-    roots = slowest_nodes(graph, classes, backend)
-    share, factors = class_vectors(graph, classes, roots, backend)
-    jump, slope = inherited(pattern.mean_jumps()), inherited(pattern.slope)
-
-    rises, falls = (np.where(x > 0, x, backend.zero) for x in (jump, -jump))
-    far = backend.array(slope) * backend.number(level) if slope.any() else slope
-    steps = [
-        np.where(slope > 0, far, rises),
-        falls,
-        np.where(slope < 0, -far, 0),
-        1 * (slope == -1),
-    ]
-    wander = 0
-    if pattern.varies.any():
-        members = [np.flatnonzero(classes == label) for label in range(len(roots))]
-        likeliest = np.array([nodes[share[nodes].argmax()] for nodes in members])
-        if (share[roots] < 1e-30 * share[likeliest]).any():
-            factors, roots = class_vectors(graph, classes, likeliest, backend)[1], likeliest
-        falls = np.where(classes[graph.source] < 0, backend.zero, falls)  # there they only help
-        speed = backend.sum_by(graph.source, graph.rate * (rises + falls), graph.size)
-        speed = np.minimum(speed, backend.number(level) ** 3) if slope.any() else speed
-        speed[roots] = backend.zero
-        wander = factors.gains(speed).max()
-    sums = [mean_flows(graph, classes, share, step, backend).tolist() for step in steps]
+    Raises `Unknown` if a rate has no known leading term, and `RangeError` if floats do not suffice.
+    """
+    edges = _LimitEdges(pattern, staging)
+    classes = edges.graph.closed_classes()
+    transient_rise = edges.rise_while_transient(classes)
     return [
-        MeanDrift(*(x if backend.eps == 0 else mpfr(x) for x in (*row, wander)))
-        for row in zip(*sums, strict=True)
+        edges.mean_drift(classes == label, transient_rise) for label in range(classes.max() + 1)
     ]
 
 
-def _leading_terms(pattern: RepeatingBlocks) -> tuple[Array, Array]:
-    """For each of the rational functions of the level, its degree and its leading coefficient."""
-    tail, level = pattern.tail, 1 << LIMIT_BITS
-    degrees, leads = [0], [1.0]
-    for factor in pattern.factors:
-        for point in zip(*(column.tolist() for column in factor.columns.values()), strict=True):
-            state = dict(zip(factor.columns, map(int, point), strict=True))
-            near, far = (
-                mpfr(evaluate(factor.formula, state | {tail.name: state[tail.name] + step}))
-                for step in (level * tail.period, 2 * level * tail.period)
-            )
-            degrees.append(round(float(gmpy2.log2(far / near))) if near > 0 < far else -1)
-            leads.append(float(gmpy2.mul_2exp(near, -LIMIT_BITS * max(degrees[-1], 0))))
-    return np.array(degrees), np.array(leads)
+def _larger(*orders: Order | None) -> Scale | None:
+    return max((scale_of(order) for order in orders if order is not None), default=None)
 
 
-def limiting_drift(pattern: RepeatingBlocks, staging: Staging) -> MeanDrift | None:
-    """The balance in the limit of high levels, in floats; None unless that limit is regular.
+def _coefficients(terms: list[Term], backend: Backend) -> Array:
+    """The coefficients of the terms, in the numbers of `backend`."""
+    coefficients = [term.coefficient for term in terms]
+    if not backend.bounded_range:
+        return backend.array(coefficients)
+    floats = np.array([float(mpfr(coefficient)) for coefficient in coefficients])
+    if not np.isfinite(floats).all() or np.count_nonzero(floats) < np.count_nonzero(coefficients):
+        raise RangeError
+    return floats
 
-    In the limit, a phase is left by its edges of the highest degree alone, and at once if that
-    degree is positive. If the chain of these jumps has one closed class, then its stationary
-    vector is the limit of those at finite levels, and the phase mixes within a bounded number of
-    jumps. If that class has a phase that takes time, the mean rates converge too.
-    """
-    if not pattern.tail.rational or pattern.slope.any():
-        return None
-    if pattern.function[pattern.chain.fires].any():
-        return None
-    degrees, leads = (part[pattern.function] for part in _leading_terms(pattern))
-    chain, jump = pattern.chain, pattern.mean_jumps()
-    rate = chain.graph.rate * leads
-    if not ((degrees >= 0) & (rate > 1e-100) & (rate < 1e100) & np.isfinite(jump)).all():
-        return None
-    chain = replace(chain, graph=replace(chain.graph, rate=rate))
-    nodes = expand(chain, staging(chain, FLOATS), FLOATS)
-    graph, degrees, jump = nodes.graph, nodes.inherited(degrees), nodes.inherited(jump)
-    if nodes.approximate or graph.size != nodes.inside:
-        return None
-    moves = (graph.source != graph.target) | (jump != 0)
-    pace = np.zeros(graph.size, dtype=np.int64)
-    np.maximum.at(pace, graph.source[moves], degrees[moves])
-    kept = moves & (degrees == pace[graph.source])
-    classes = graph.only(kept).closed_classes()
-    recurrent = classes == 0
-    if classes.max() > 0 or pace[recurrent].all():
-        return None
-    kept &= recurrent[graph.source]
-    graph, jump, classes = graph.only(kept).among(recurrent), jump[kept], classes[recurrent]
-    try:
-        if graph.size <= 8:
-            cells = np.bincount(graph.source * graph.size + graph.target, graph.rate, graph.size**2)
-            share = phase_vector(cells.reshape(graph.size, -1), FLOATS)
+
+class _LimitEdges:
+    """The edges of the phase process with the leading terms of their rates, and what they earn."""
+
+    def __init__(self, pattern: RepeatingBlocks, staging: Staging) -> None:
+        self.backend = pattern.backend
+        if pattern.varies.any():
+            terms = pattern.function_terms
+            if not all(term.coefficient > 0 for term in terms):
+                raise Unknown("a rate does not stay positive")
+            functions = _coefficients(terms, self.backend)
+            orders = orders_of([term.scale for term in terms])
         else:
-            share = class_vectors(graph, classes, slowest_nodes(graph, classes, FLOATS), FLOATS)[0]
-    except AccuracyError:
+            functions = pattern.table(np.array([pattern.tail.reference]))[0]
+            orders = np.zeros(len(functions), dtype=np.int64)
+        rates = pattern.chain.graph.rate * functions[pattern.function]
+        self.process = phase_process(pattern, rates, staging)
+        self.graph = self.process.graph
+        order = orders[self.process.inherited(pattern.function)]
+        self.rates = Terms(self.graph.source, self.graph.rate, order)
+        self.rewards = self._rewards(pattern)
+
+    def _rewards(self, pattern: RepeatingBlocks) -> dict[str, Terms]:
+        """By name, the rates at which the level moves, and at which special jumps happen."""
+        inherited = self.process.inherited
+        size = inherited(pattern.mean_jumps())
+        is_infinite = np.abs(size) == np.inf
+        rewards = {}
+        if is_infinite.any():
+            rewards["infinite rises"] = self.rates.only(is_infinite & (size > 0))
+            rewards["infinite falls"] = self.rates.only(is_infinite & (size < 0))
+            size = np.where(is_infinite, inherited(self.backend.array(pattern.jump)), size)
+        order = self.rates.order
+        is_long = inherited(pattern.slope) != 0
+        if is_long.any():
+            terms, term_number = pattern.long_jump_terms()
+            term_number = inherited(term_number)
+            size = np.where(is_long, _coefficients(terms, self.backend)[term_number], size)
+            order = order + orders_of([term.scale for term in terms])[term_number]
+            rewards["long falls"] = self.rates.only(is_long & (size < 0))
+            rewards["resets"] = self.rates.only(inherited(pattern.reset))
+        movement = Terms(self.rates.node, self.rates.coefficient * np.abs(size), order)
+        rewards["up"] = movement.only(size > 0)
+        rewards["bounded down"] = movement.only((size < 0) & ~is_long)
+        rewards["long down"] = movement.only((size < 0) & is_long)
+        return rewards
+
+    def mean_drift(self, members: Array, transient_rise: Order | None) -> MeanDrift:
+        """The mean drift in the closed class that has these nodes."""
+        number = np.cumsum(members) - 1
+
+        def renumbered(terms: Terms) -> Terms:
+            kept = terms.only(members[terms.node])
+            return kept._replace(node=number[kept.node])
+
+        exits = renumbered(self.rates)
+        targets = number[self.graph.target[members[self.graph.source]]]
+        rewards = {name: renumbered(terms) for name, terms in self.rewards.items()}
+        size = int(members.sum())
+        long_run = long_run_rates(exits, targets, size, rewards, self.backend, _FOR_DRIFT)
+        rates = {
+            name: Term(coefficient, scale_of(order))
+            for name, (coefficient, order) in long_run.rates.items()
+        }
+        rise = None
+        if "resets" in rates:
+            rise = long_run_rates(
+                exits, targets, size, rewards, self.backend, _FOR_RESETS
+            ).before_mixing
+        return MeanDrift(
+            up=rates.get("up"),
+            down=_total_fall(rates),
+            long_falls=rates.get("long falls"),
+            resets=rates.get("resets"),
+            infinite_rises=rates.get("infinite rises"),
+            infinite_falls=rates.get("infinite falls"),
+            movement_before_mixing=_larger(long_run.before_mixing, transient_rise),
+            rise_before_resets=_larger(rise, transient_rise),
+            root=int(np.flatnonzero(members)[long_run.fixed_node]),
+        )
+
+    def rise_while_transient(self, classes: Array) -> Order | None:
+        """How far the level can rise before the phase enters a closed class; None if not at all.
+
+        Falls on the way only help. All closed classes are taken as one absorbing node.
+        """
+        is_transient = classes < 0
+        rises = self.rewards["up"].only(is_transient[self.rewards["up"].node])
+        if not len(rises.node):
+            return None
+        number = np.where(is_transient, np.cumsum(is_transient), 0)
+        size = int(number.max()) + 1
+        graph = Graph(size, number[self.graph.source], number[self.graph.target], self.graph.rate)
+        exits = self.rates._replace(node=graph.source)
+        rewards = {"up": rises._replace(node=number[rises.node])}
+        return long_run_rates(
+            exits, graph.target, size, rewards, self.backend, _FOR_TRANSIENT
+        ).before_mixing
+
+
+def _total_fall(rates: Mapping[str, Term]) -> Term | None:
+    """The leading term of the sum of the two kinds of fall."""
+    falls = [rates[name] for name in ("bounded down", "long down") if name in rates]
+    if not falls:
         return None
-    share = share / share[pace[recurrent] == 0].sum()
-    up, down = (
-        mean_flows(graph, classes, share, np.maximum(x, 0), FLOATS)[0] for x in (jump, -jump)
-    )
-    if not (1e-100 < up < 1e100 and 1e-100 < down < 1e100 and abs(up - down) > 1e-7 * up):
-        return None
-    return MeanDrift(mpfr(up), mpfr(down), mpfr(0), mpfr(0), mpfr(0))
-
-
-def _rising_along_line(size: int, source: Array, target: Array, rate: Array, gain: Array) -> Number:
-    """`rising` where the phases form a birth-death chain; None if they do not, or at a near tie.
-
-    `rate` and `gain` (rate times jump) have a row for each level and a column for each edge.
-    """
-    step, count = target - source, len(rate)
-    if np.abs(step).max(initial=0) > 1:
-        return None
-    cells = 3 * source + step + 1 + 3 * size * np.arange(count)[:, None]
-    rates = np.bincount(cells.ravel(), rate.ravel(), 3 * size * count).reshape(count, size, 3)
-    logs = np.zeros((count, size))
-    np.cumsum(np.log(rates[:, :-1, 2] / rates[:, 1:, 0]), axis=1, out=logs[:, 1:])
-    if not np.isfinite(logs[:, -1]).all():
-        return None
-    flows = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -600))[:, source] * gain
-    drift, scale = flows.sum(axis=1), np.abs(flows).sum(axis=1)
-    clear = (np.abs(drift) > 1e-7 * scale) & (scale > 1e-200 * np.abs(gain).max(initial=0))
-    return drift > 0 if clear.all() else None
-
-
-def rising(pattern: RepeatingBlocks, levels: Array) -> Array:
-    """Is the drift upward, at each of `levels`? Their chains are solved as one graph."""
-    backend, count = pattern.backend, len(levels)
-    nodes = expand(pattern.chain, same_mean(1)(pattern.chain, backend), backend)
-    size, source = nodes.inside, nodes.graph.source
-    target = np.where(nodes.graph.target >= size, source, nodes.graph.target)
-    factors = pattern.table(levels)[:, nodes.inherited(pattern.function)]
-    factors[:, nodes.inherited(pattern.chain.fires)] = backend.one
-    rate, offset = factors * nodes.graph.rate, size * np.arange(count)[:, None]
-    slope, means = nodes.inherited(pattern.slope), nodes.inherited(pattern.mean_jumps())
-    jump = np.maximum(np.minimum(means, 1e30), -levels[:, None]) + slope * levels[:, None]
-    if backend is FLOATS:
-        found = _rising_along_line(size, source, target, rate, rate * jump)
-        if found is not None:
-            return found
-    graph = Graph(size * count, (source + offset).ravel(), (target + offset).ravel(), rate.ravel())
-    own = Graph(size, source, target, rate[0]).closed_classes()
-    classes = np.where(own < 0, -1, own + (own.max() + 1) * np.arange(count)[:, None]).ravel()
-    share = class_vectors(graph, classes, slowest_nodes(graph, classes, backend), backend)[0]
-    drift = mean_flows(graph, classes, share, jump.ravel(), backend)
-    return np.asarray((drift.reshape(count, -1) > 0).any(axis=1))
+    scale = max(fall.scale for fall in falls)
+    return Term(sum(fall.coefficient for fall in falls if fall.scale == scale), scale)

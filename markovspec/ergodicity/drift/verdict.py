@@ -1,4 +1,9 @@
-"""The answer to the question whether a model with given values is stable."""
+"""The answer to the question whether a model with given parameter values is stable.
+
+Stable means positive recurrent: the process has a stationary distribution. A model that is not
+stable is transient, so that its queues grow for ever, or null recurrent, so that it keeps coming
+back but after an infinite mean time.
+"""
 
 from dataclasses import dataclass
 
@@ -8,9 +13,11 @@ class Verdict:
     stable: bool | None  # None: undecided
     reason: str
     proved: bool = False  # by exact arithmetic; otherwise it rests on rounded numbers
-    critical: bool = False  # the level rises and falls at the same rate, so it does return
+    critical: bool = False  # null recurrent: not stable, but the level does return
     stalls: bool = False  # a clock leaves no stationary distribution, whatever the drift
-    rates: tuple[float, float] | None = None  # up and down, if they have limits in one class
+    # The mean rates at which the level rises and falls, if they have finite limits at high levels
+    # and the phases have one closed class there.
+    rates: tuple[float, float] | None = None
 
     @property
     def word(self) -> str:
@@ -19,7 +26,9 @@ class Verdict:
     @property
     def label(self) -> str:
         """How far to trust it, as an addition to a sentence."""
-        return "" if self.stable is None else " (proved)" if self.proved else " (estimated)"
+        if self.stable is None:
+            return ""
+        return " (proved)" if self.proved else " (estimated)"
 
     def __str__(self) -> str:
         return f"{self.word}: {self.reason}{self.label}"

@@ -22,7 +22,7 @@ Constant = Any  # whatever a subclass of `Constants` computes with
 # Irrational numbers are rounded, and a difference of two that agree in nearly all of these bits is
 # zero. That is also how the model language defines the value of sqrt(2)**2 - 2.
 IRRATIONAL_BITS = 4096
-_ROUNDING_BITS = 256  # the last bits, which a long chain of operations may have spoilt
+_TRUSTED_SHARE = 0.875  # of the bits; a long chain of operations may have spoilt the others
 
 
 class Constants(ABC):
@@ -75,18 +75,19 @@ class Constants(ABC):
 
 
 class Numbers(Constants):
-    """Exact rationals (mpq), and irrational numbers (mpfr) of `IRRATIONAL_BITS` bits."""
+    """Exact rationals (mpq), and irrational numbers (mpfr) of `bits` bits."""
 
-    def __init__(self) -> None:
+    def __init__(self, bits: int = IRRATIONAL_BITS) -> None:
         super().__init__()
-        self._rounded = gmpy2.context(precision=IRRATIONAL_BITS)
+        self.bits = bits
+        self._rounded = gmpy2.context(precision=bits)
 
     def number(self, rational: mpq) -> Constant:
         return mpq(rational)
 
     def value(self, expr: Expr, state: Mapping[str, Any]) -> Constant:
         try:
-            with gmpy2.context(precision=IRRATIONAL_BITS):
+            with gmpy2.context(precision=self.bits):
                 number = evaluate(expr, state)
         except LimitError:
             raise Unknown(f'"{expr}" is too large to be represented') from None
@@ -112,7 +113,7 @@ class Numbers(Constants):
             return self.zero
         rounded_term = left if type(left) is mpfr else right
         cancelled_bits = gmpy2.get_exp(rounded_term) - gmpy2.get_exp(total)
-        return self.zero if cancelled_bits > IRRATIONAL_BITS - _ROUNDING_BITS else total
+        return self.zero if cancelled_bits > _TRUSTED_SHARE * self.bits else total
 
     def multiply(self, left: Constant, right: Constant) -> Constant:
         if type(left) is not mpfr and type(right) is not mpfr:

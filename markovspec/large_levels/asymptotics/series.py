@@ -153,6 +153,23 @@ class Series:
         errors = [term.over(least_divisor) for term in left_over.terms + left_over.errors]
         return self.ring.series(quotient, errors)
 
+    def increment(self) -> Series:
+        """f'(n), to which f(n + 1) - f(n) is asymptotic, for a bounded f.
+
+        Only the derivatives of powers of n are worked out. Those of other terms are remainders.
+        """
+        constants = self.ring.constants
+        level = Scale.iterated_log(constants, 0)
+        powers = [term for term in self.terms if term.scale.is_power]
+        others = [term for term in self.terms if not term.scale.is_power] + self.errors
+        return self.ring.series(
+            [
+                Term(term.coefficient, term.scale / level).scaled(term.scale.power)
+                for term in powers
+            ],
+            [Term(c, scale if scale.is_exponential else scale / level) for c, scale in others],
+        )
+
     def put_into(self, taylor: Sequence[Constant], next_bound: Constant) -> Series:
         """g(self) for a series that tends to 0, and a function g that is given near 0:
 

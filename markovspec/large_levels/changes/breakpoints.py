@@ -49,7 +49,6 @@ class Breakpoints:
         self.roots: list[Array] = []  # floors, for each row; NaN where it has none below FARTHEST
         self.period: int | None = 1
         self.unknown = ""
-        self.rational = True  # COMPAT: no longer used
         self._far_roots: set[int] = set()
         self._branches = BranchFinder(name, columns)
         self._visited: set[Expr] = set()
@@ -57,8 +56,6 @@ class Breakpoints:
     def add(self, *exprs: Expr) -> Breakpoints:
         for expr in exprs:
             self._visit(expr)
-            if self.name in expr.names and self._branches.of(expr) is None:
-                self.rational = False
         return self
 
     def breakpoints(self) -> Array:

@@ -22,8 +22,8 @@ from markovspec.compiler.reductions.reduction import formula
 from markovspec.compiler.states.index import unique_states
 from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, is_rational, tree
-from markovspec.language.expressions.far import Far, NotRational, Unsettled
 from markovspec.language.instance import bind
+from markovspec.large_levels.several_variables import LargeVariables, NotRational, Unsettled
 
 Cell = tuple[int, ...]
 MOST_CELLS = 20_000
@@ -82,7 +82,7 @@ class Cells:
 
     def _search(self) -> bool:
         """Fill `moves`; or find that some variable must be followed further, and return False."""
-        window, self._far = self.space.window, Far(self._lowest)
+        window, self._far = self.space.window, LargeVariables(self._lowest)
         assert window is not None
         self.flat = [self._lowest[name] for name in self.names]
         self.top = [self._lowest[name] + self._reach[name] for name in self.names]
@@ -105,6 +105,8 @@ class Cells:
                 seen |= new
         except Unsettled as change:
             self._lowest |= change.lowest
+            if max(change.lowest.values()) > MOST_CELLS + max(self.instance.low):
+                raise NotCovered("the rules still change very far from the origin") from None
             return False
         except NotRational as error:
             raise NotCovered(str(error)) from None
