@@ -11,8 +11,9 @@ import brute_clocks
 import markovspec as ms
 from conftest import clock, close, rule
 from markovspec.cli import main
-from markovspec.formulas.pgf.formulas import ByGeneratingFunctions
-from markovspec.symbolic.algebra.numeric import value_at
+from markovspec.formulas.common.evaluation import value_at
+from markovspec.formulas.common.method import Answer
+from markovspec.formulas.generating_functions.means import ByGeneratingFunctions
 from models import EITHER, PARAMETERS, QUEUE, RETRIAL, SERVER, named
 
 CASES = json.loads((Path(__file__).parents[1] / "data" / "formulas.json").read_text())
@@ -291,7 +292,7 @@ def test_a_referee_checks_a_formula():
 
 def test_a_formula_that_fails_its_check_is_not_shown(monkeypatch):
     found = ms.closed_form(named("mg1_retrial"), arbitrary=True)
-    monkeypatch.setattr(ByGeneratingFunctions, "mean", lambda *_: sympy.Symbol("theta"))
+    monkeypatch.setattr(ByGeneratingFunctions, "mean", lambda *_: Answer(sympy.Symbol("theta")))
     with pytest.raises(ms.AccuracyError, match="failed its check"):
         found.mean("n")
 

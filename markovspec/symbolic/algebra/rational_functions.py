@@ -1,90 +1,143 @@
-"""Rational functions with a bound on their size, and linear equations over them.
+"""Exact arithmetic with rational functions of a model's parameters, with a bound on their size.
 
-FLINT does the polynomial arithmetic. Whatever is not rational, such as exp(-g), is one more
-variable. Each operation is charged to a budget before it runs, so that no derivation hangs.
+A `Field` is the set of quotients p / q of polynomials with rational coefficients in some *atoms*.
+An atom is a symbol, or any other part of a formula that is not rational, such as exp(-g): that
+counts as one more independent variable. A `Ratio` is an element of a field. It is always in lowest
+terms, so the test for zero is exact, and Gaussian elimination does not swell more than it must.
+
+The library FLINT does the polynomial arithmetic. Formulas come in and go out as sympy expressions.
+Each operation is sized before it runs, and raises `LimitError` beyond `limits.symbolic_terms`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import flint
 import sympy
 
 from markovspec.solvers import exact_elimination
 from markovspec.solvers.exact_elimination import (
-    add_term as add_term,
-)  # COMPAT: -> exact_elimination
+    add_term as add_term,  # COMPAT: -> exact_elimination
+)
 from markovspec.support.limits import require
 
 from .budget import STEPS_PER_TERM, spend
 
-Equation = dict[Hashable, "Ratio"]  # unknown -> coefficient, None -> constant; the sum is zero
-MOST_DEGREE = 30  # beyond this, factoring can take any time
+Polynomial = Any  # flint.fmpq_mpoly; its len() is its number of terms
+# A linear equation: unknown -> coefficient, and None -> the constant. The sum is zero.
+Equation = dict[Hashable, "Ratio"]
+
+MOST_DEGREE_TO_FACTOR = 30  # beyond this, factoring can take any time
+MOST_TERMS_TO_SIGN = 200  # a longer sum is not evaluated just to choose its sign in print
+# The work of an operation is counted in products of two terms. FLINT has a fixed cost for each
+# call, and for long polynomials it does better than all pairs of terms.
+WORK_PER_OPERATION = 20
+MOST_WORK_PER_TERM = 40
+WORK_PER_ALLOWED_TERM = 4000  # a field may do this much for each of `limits.symbolic_terms`
+TERMS_PER_DEGREE = 5  # a high degree counts as this many terms: common divisors get slow
+EQUATIONS_PER_ALLOWED_STATE = 4  # the limit on a linear system, by `limits.symbolic_states`
+
+
+class Factorization(NamedTuple):
+    """A polynomial as a number times powers of polynomials."""
+
+    number: sympy.Rational
+    factors: list[tuple[Polynomial, int]]
+
+
+def factorization(polynomial: Polynomial) -> Factorization:
+    """The factors are irreducible; or, if the degree is high, only free of repeated factors."""
+    spend(len(polynomial))
+    if polynomial.total_degree() <= MOST_DEGREE_TO_FACTOR:
+        number, factors = polynomial.factor()
+    else:
+        number, factors = polynomial.factor_squarefree()
+    return Factorization(_to_sympy(number), [(factor, int(power)) for factor, power in factors])
+
+
+def _to_sympy(number: Any) -> sympy.Rational:
+    return sympy.Rational(int(number.p), int(number.q))
 
 
 def is_rational_node(expr: sympy.Expr) -> bool:
+    """Is the outermost operation a sum, a product or a whole power?"""
     return bool(expr.is_Add or expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer))
 
 
-class Field:
-    """The rational functions in all that `expressions` are made of.
+def _atoms_of(expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+    """The parts of which the expressions are rational functions, in a fixed order."""
+    atoms = set()
+    pending = [sympy.S(expr) for expr in expressions]
+    while pending:
+        expr = pending.pop()
+        if is_rational_node(expr):
+            pending += expr.args
+        elif not expr.is_Rational:
+            atoms.add(expr)
+    return sorted(atoms, key=sympy.default_sort_key)
 
-    In formulas, a difference is written so that it is positive at `point`.
+
+class Field:
+    """The rational functions in all the atoms of `expressions`. Call it to convert a formula.
+
+    `effort` scales the limits on size and work. `point` has typical values of the symbols: in
+    formulas that come out, a difference is written so that it is positive there.
     """
 
     def __init__(
-        self, expressions: Iterable[sympy.Expr], effort: float = 1.0, point: Any = None
+        self,
+        expressions: Iterable[sympy.Expr],
+        effort: float = 1.0,
+        point: Mapping[Any, Any] | None = None,
     ) -> None:
         self.point = point or {}
-        atoms, pending = set(), [sympy.S(expr) for expr in expressions]
-        while pending:
-            expr = pending.pop()
-            if is_rational_node(expr):
-                pending += expr.args
-            elif not expr.is_Rational:
-                atoms.add(expr)
-        self.atoms = sorted(atoms, key=sympy.default_sort_key) or [sympy.Dummy()]
-        self.context = flint.fmpq_mpoly_ctx.get(
-            tuple(f"x{i}" for i in range(len(self.atoms))), "lex"
-        )
-        self.unit = self.context.constant(1)
-        generators = zip(self.atoms, self.context.gens(), strict=True)
-        self._known = {atom: Ratio(self, generator, self.unit) for atom, generator in generators}
-        self.zero, self.one = self(0), self(1)
-        self._spent, self._effort = 0, effort
+        self.atoms = _atoms_of(expressions) or [sympy.Dummy()]  # FLINT needs one variable
+        names = tuple(f"x{i}" for i in range(len(self.atoms)))
+        self.context = flint.fmpq_mpoly_ctx.get(names, "lex")
+        self.unit: Polynomial = self.context.constant(1)
+        self._converted = {
+            atom: self.of_polynomial(variable)
+            for atom, variable in zip(self.atoms, self.context.gens(), strict=True)
+        }
+        self._effort = effort
+        self._work = 0
+        self.zero = self(0)
+        self.one = self(1)
 
-    def charge(self, *polynomials: Any) -> None:
+    def charge(self, *polynomials: Polynomial) -> None:
+        """Count an operation on these polynomials, and raise if it goes beyond the limits."""
         spend(1)
-        sizes = sorted(map(len, polynomials))
-        self._spent += 20 + sizes[-1] * min(sizes[-2], 40)
+        *_, second_longest, longest = sorted(map(len, polynomials))
+        self._work += WORK_PER_OPERATION + longest * min(second_longest, MOST_WORK_PER_TERM)
         degree = max(int(polynomial.total_degree()) for polynomial in polynomials)
-        require("symbolic_terms", 5 * degree / self._effort, "A formula of so high a degree")
-        require("symbolic_terms", max(sizes[-1], self._spent / 4000) / self._effort, "The formula")
+        terms = max(longest, self._work / WORK_PER_ALLOWED_TERM)
+        what = "A formula of so high a degree"
+        require("symbolic_terms", TERMS_PER_DEGREE * degree / self._effort, what)
+        require("symbolic_terms", terms / self._effort, "The formula")
 
     def __call__(self, expr: sympy.Expr) -> Ratio:
         if isinstance(expr, Ratio):
             return expr
         expr = sympy.S(expr)
-        if expr not in self._known:
-            self._known[expr] = self._convert(expr)
-        return self._known[expr]
+        if expr not in self._converted:
+            self._converted[expr] = self._convert(expr)
+        return self._converted[expr]
 
     def _convert(self, expr: sympy.Expr) -> Ratio:
+        """The element that equals a formula. An atom that the field lacks raises `KeyError`."""
         if expr.is_Rational:
-            return Ratio(
-                self, self.context.constant(flint.fmpq(int(expr.p), int(expr.q))), self.unit
-            )
-        if expr.is_Pow:
-            require("symbolic_terms", abs(int(expr.exp)), "A power")
-            factors = [self(expr.base) if expr.exp > 0 else 1 / self(expr.base)] * abs(
-                int(expr.exp)
-            )
-        elif expr.is_Add:
+            return self.of_polynomial(self.context.constant(flint.fmpq(int(expr.p), int(expr.q))))
+        if expr.is_Add:
             return sum(map(self, expr.args), self.zero)
-        elif expr.is_Mul:
+        if expr.is_Mul:
             factors = list(map(self, expr.args))
+        elif expr.is_Pow and expr.exp.is_Integer:
+            count = abs(int(expr.exp))
+            require("symbolic_terms", count, "A power")
+            base = self(expr.base)
+            factors = [base if expr.exp > 0 else 1 / base] * count
         else:
             raise KeyError(expr)
         product = self.one
@@ -92,42 +145,45 @@ class Field:
             product = product * factor
         return product
 
-    def expression(self, polynomial: Any) -> sympy.Expr:
-        spend(STEPS_PER_TERM * len(polynomial))
-        return sympy.Add(
-            *(
-                sympy.Mul(
-                    sympy.Rational(int(c.p), int(c.q)),
-                    *(a ** int(e) for a, e in zip(self.atoms, powers, strict=True) if e),
-                )
-                for powers, c in polynomial.terms()
-            )
-        )
+    def of_polynomial(self, polynomial: Polynomial) -> Ratio:
+        """A polynomial as an element of the field."""
+        return Ratio(self, polynomial, self.unit)
 
-    def factors(self, polynomial: Any) -> tuple[sympy.Rational, list[tuple[sympy.Expr, int]]]:
-        """A number, and the factors with their powers; irreducible, unless the degree is high."""
-        if polynomial.total_degree() <= MOST_DEGREE:
-            content, factors = polynomial.factor()
-        else:
-            content, factors = polynomial.factor_squarefree()
-        return sympy.Rational(int(content.p), int(content.q)), [
-            (self.expression(f), int(e)) for f, e in factors
-        ]
+    def expression(self, polynomial: Polynomial) -> sympy.Expr:
+        """A polynomial as a sympy expression, multiplied out."""
+        spend(STEPS_PER_TERM * len(polynomial))
+        terms = []
+        for exponents, coefficient in polynomial.terms():
+            pairs = zip(self.atoms, exponents, strict=True)
+            powers = (atom ** int(exponent) for atom, exponent in pairs if exponent)
+            terms.append(sympy.Mul(_to_sympy(coefficient), *powers))
+        return sympy.Add(*terms)
+
+    def factors(self, polynomial: Polynomial) -> Factorization:
+        """As `factorization`, with the factors as sympy expressions."""
+        number, factors = factorization(polynomial)
+        return Factorization(number, [(self.expression(f), power) for f, power in factors])
 
 
 class Ratio:
-    """A rational function in lowest terms."""
+    """The rational function top / bottom, of two polynomials without a common factor.
+
+    It mixes with integers and sympy expressions under + - * /, and is false just if it is zero.
+    """
 
     __slots__ = ("bottom", "field", "top")
 
-    def __init__(self, field: Field, top: Any, bottom: Any) -> None:
-        self.field, self.top, self.bottom = field, top, bottom
+    def __init__(self, field: Field, top: Polynomial, bottom: Polynomial) -> None:
+        self.field = field
+        self.top = top
+        self.bottom = bottom
 
     def __bool__(self) -> bool:
         return not self.top.is_zero()
 
     @property
     def size(self) -> int:
+        """The number of terms above and below the line."""
         return len(self.top) + len(self.bottom)
 
     def __neg__(self) -> Ratio:
@@ -138,25 +194,30 @@ class Ratio:
         if not self or not other:
             return self or other
         self.field.charge(self.top, self.bottom, other.top, other.bottom)
-        common = self.bottom.gcd(other.bottom)
-        ours, theirs = self.bottom / common, other.bottom / common
-        top = self.top * theirs + other.top * ours
-        shared = top.gcd(common)
-        return (
-            Ratio(self.field, top / shared, ours * (other.bottom / shared))
-            if not top.is_zero()
-            else self.field.zero
-        )
+        # Only a factor that the denominators share can cancel against the new numerator.
+        shared = self.bottom.gcd(other.bottom)
+        only_here = self.bottom / shared
+        only_there = other.bottom / shared
+        top = self.top * only_there + other.top * only_here
+        if top.is_zero():
+            return self.field.zero
+        cancelling = top.gcd(shared)
+        return Ratio(self.field, top / cancelling, only_here * (other.bottom / cancelling))
 
     def __mul__(self, other: Any) -> Ratio:
         other = self.field(other)
         if not self or not other:
             return self.field.zero
         self.field.charge(self.top, self.bottom, other.top, other.bottom)
-        a, b = self.top.gcd(other.bottom), other.top.gcd(self.bottom)
-        return Ratio(
-            self.field, (self.top / a) * (other.top / b), (self.bottom / b) * (other.bottom / a)
-        )
+        # Each numerator is cancelled against the other's denominator before they are multiplied.
+        first_divisor = self.top.gcd(other.bottom)
+        second_divisor = other.top.gcd(self.bottom)
+        top = (self.top / first_divisor) * (other.top / second_divisor)
+        bottom = (self.bottom / second_divisor) * (other.bottom / first_divisor)
+        return Ratio(self.field, top, bottom)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __sub__(self, other: Any) -> Ratio:
         return self + -self.field(other)
@@ -168,60 +229,67 @@ class Ratio:
         other = self.field(other)
         if not other:
             raise ZeroDivisionError
-        lead = other.top.leading_coefficient()
-        return self * Ratio(self.field, other.bottom / lead, other.top / lead)
+        leading = other.top.leading_coefficient()  # every denominator leads with 1
+        return self * Ratio(self.field, other.bottom / leading, other.top / leading)
 
     def __rtruediv__(self, other: Any) -> Ratio:
         return self.field(other) / self
 
-    __radd__, __rmul__ = __add__, __mul__
-
-    def _by_power(self, polynomial: Any, symbol: sympy.Expr) -> dict[int, Any]:
-        if symbol not in self.field.atoms:
-            return {0: polynomial}
-        place, groups = self.field.atoms.index(symbol), dict[int, dict[Any, Any]]()
-        for powers, coefficient in polynomial.terms():
-            rest = (*powers[:place], 0, *powers[place + 1 :])
-            groups.setdefault(int(powers[place]), {})[rest] = coefficient
-        return {power: self.field.context.from_dict(terms) for power, terms in groups.items()}
-
-    def coefficients(self, symbol: sympy.Expr) -> dict[int, Ratio]:
-        """The numerator by powers of `symbol`, each over the whole denominator."""
-        field, bottom = self.field, Ratio(self.field, self.bottom, self.field.unit)
+    def _by_power(self, polynomial: Polynomial, atom: sympy.Expr) -> dict[int, Ratio]:
+        """The coefficients of the powers of one atom in a polynomial."""
+        field = self.field
+        if atom not in field.atoms:
+            return {0: field.of_polynomial(polynomial)}
+        position = field.atoms.index(atom)
+        groups: dict[int, dict[Any, Any]] = {}
+        for exponents, coefficient in polynomial.terms():
+            others = (*exponents[:position], 0, *exponents[position + 1 :])
+            groups.setdefault(int(exponents[position]), {})[others] = coefficient
         return {
-            p: Ratio(field, part, field.unit) / bottom
-            for p, part in self._by_power(self.top, symbol).items()
+            power: field.of_polynomial(field.context.from_dict(terms))
+            for power, terms in groups.items()
         }
 
+    def coefficients(self, symbol: sympy.Expr) -> dict[int, Ratio]:
+        """The numerator by powers of `symbol`, each coefficient over the whole denominator."""
+        denominator = self.field.of_polynomial(self.bottom)
+        by_power = self._by_power(self.top, symbol)
+        return {power: part / denominator for power, part in by_power.items()}
+
     def order(self, symbol: sympy.Expr) -> float:
-        """The power of a large `symbol` that this is of the size of."""
-        if not self or symbol not in self.field.atoms:
-            return 0 if self else float("-inf")
-        place = self.field.atoms.index(symbol)
-        return int(self.top.degrees()[place]) - int(self.bottom.degrees()[place])
+        """The d for which this grows like symbol^d as the symbol grows; minus infinity for zero."""
+        if not self:
+            return float("-inf")
+        if symbol not in self.field.atoms:
+            return 0
+        position = self.field.atoms.index(symbol)
+        return int(self.top.degrees()[position]) - int(self.bottom.degrees()[position])
 
     def lead(self, symbol: sympy.Expr) -> Ratio:
-        """The coefficient of that power."""
+        """The coefficient of that power: the limit of this over symbol^order."""
         if not self:
             return self
-        top, bottom = (self._by_power(part, symbol) for part in (self.top, self.bottom))
-        unit = self.field.unit
-        return Ratio(self.field, top[max(top)], unit) / Ratio(self.field, bottom[max(bottom)], unit)
+        above = self._by_power(self.top, symbol)
+        below = self._by_power(self.bottom, symbol)
+        return above[max(above)] / below[max(below)]
 
     def derivative(self, symbol: sympy.Expr) -> Ratio:
-        if symbol not in self.field.atoms:
-            return self.field.zero
-        field, place = self.field, self.field.atoms.index(symbol)
-        top, bottom = (
-            Ratio(field, part.derivative(place), field.unit) for part in (self.top, self.bottom)
-        )
-        return (top - self * bottom) / Ratio(field, self.bottom, field.unit)
+        """The partial derivative in one atom."""
+        field = self.field
+        if symbol not in field.atoms:
+            return field.zero
+        position = field.atoms.index(symbol)
+        top_slope = field.of_polynomial(self.top.derivative(position))
+        bottom_slope = field.of_polynomial(self.bottom.derivative(position))
+        return (top_slope - self * bottom_slope) / field.of_polynomial(self.bottom)
 
     def divides_by(self, symbol: sympy.Expr) -> bool:
+        """Does the symbol stand in the denominator?"""
         return list(self._by_power(self.bottom, symbol)) != [0]
 
     def denominator(self) -> sympy.Expr:
-        return Ratio(self.field, self.bottom, self.field.unit).formula()
+        """The denominator as a sympy expression, factored."""
+        return self.field.of_polynomial(self.bottom).formula()
 
     def at(self, values: Mapping[sympy.Symbol, sympy.Expr]) -> Ratio:
         """With polynomials for some symbols. Other atoms that hold those are left as they are."""
@@ -229,47 +297,55 @@ class Ratio:
         if not self or not values:
             return self
         images = [field(values.get(atom, atom)).top for atom in field.atoms]
-        top, bottom = (
-            Ratio(field, part.compose(*images), field.unit) for part in (self.top, self.bottom)
-        )
-        return top / bottom
+        numerator = field.of_polynomial(self.top.compose(*images))
+        return numerator / field.of_polynomial(self.bottom.compose(*images))
 
     def put(self, symbol: sympy.Expr, value: Ratio) -> Ratio:
         """With a rational function in the place of one atom."""
-        field, parts = self.field, []
-        for polynomial in (self.top, self.bottom):
-            terms, total = self._by_power(polynomial, symbol), field.zero
-            for power in range(max(terms, default=0), -1, -1):
-                total = total * value + (
-                    Ratio(field, terms[power], field.unit) if power in terms else field.zero
-                )
-            parts.append(total)
-        return parts[0] / parts[1]
+
+        def by_horner(polynomial: Polynomial) -> Ratio:
+            coefficients = self._by_power(polynomial, symbol)
+            total = self.field.zero
+            for power in range(max(coefficients, default=0), -1, -1):
+                total = total * value + coefficients.get(power, self.field.zero)
+            return total
+
+        return by_horner(self.top) / by_horner(self.bottom)
 
     def polynomial_in(self, symbols: Iterable[sympy.Expr]) -> sympy.Expr:
-        """As a sum of the terms with each of `symbols`, and the rest."""
-        rest, parts = self, []
+        """A function that is linear in `symbols`, as a sum of one term for each and a constant."""
+        rest = self
+        terms = []
         for symbol in symbols:
-            parts.append((slope := rest.derivative(symbol)).formula() * symbol)
+            slope = rest.derivative(symbol)
+            terms.append(slope.formula() * symbol)
             rest = rest - slope * symbol
-        return sympy.Add(rest.formula(), *parts)
+        return sympy.Add(rest.formula(), *terms)
 
     def formula(self) -> sympy.Expr:
         """As a sympy expression, factored."""
-        (a, tops), (b, bottoms) = map(self.field.factors, (self.top, self.bottom))
-        number, factors = a / b, []
-        for factor, power in [*tops, *((f, -e) for f, e in bottoms)]:
+        above = self.field.factors(self.top)
+        below = self.field.factors(self.bottom)
+        number = above.number / below.number
+        powers = []
+        for factor, power in [*above.factors, *((f, -power) for f, power in below.factors)]:
             if _reads_better_negated(factor, self.field.point):
-                factor, number = -factor, number * (-1) ** abs(power)
-            factors.append(factor**power)
-        return number * sympy.Mul(*factors)
+                factor = -factor
+                number *= (-1) ** abs(power)
+            powers.append(factor**power)
+        return number * sympy.Mul(*powers)
 
 
 def _reads_better_negated(factor: sympy.Expr, point: Mapping[Any, Any]) -> bool:
+    """Is this a difference that is negative at the point; or, failing a value there, like x - 1?"""
     if not factor.is_Add or not any(term.could_extract_minus_sign() for term in factor.args):
         return False
-    value = factor.xreplace(point) if len(factor.args) <= 200 else factor
-    return bool(value < 0 if value.is_Rational and value else factor.as_coeff_Add()[0] < 0)
+    if len(factor.args) <= MOST_TERMS_TO_SIGN:
+        value = factor.xreplace(point)
+        if value.is_Rational and value:
+            return bool(value < 0)
+    constant_term, _ = factor.as_coeff_Add()
+    return bool(constant_term < 0)
 
 
 def solve_linear(
@@ -277,5 +353,5 @@ def solve_linear(
 ) -> dict[Hashable, Ratio] | None:
     """A solution in which every free unknown is absent, so zero; or None if there is none."""
     rows = list(equations)
-    require("symbolic_states", len(rows) / 4, "The system of equations")
+    require("symbolic_states", len(rows) / EQUATIONS_PER_ALLOWED_STATE, "The system of equations")
     return exact_elimination.solve_linear(rows, field.one, size=lambda ratio: ratio.size)

@@ -1,1 +1,0 @@
-"""Stationary measures as formulas in the parameters."""

@@ -1,0 +1,1 @@
+"""From the rules of a model to linear equations for its partial generating functions."""

@@ -1,0 +1,1 @@
+"""Solving the equations of the generating functions, and fixing their unknown constants."""

@@ -1,1 +1,0 @@
-"""Stationary distributions by generating functions and supplementary variables."""
