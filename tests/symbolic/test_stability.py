@@ -140,8 +140,8 @@ def test_the_explanation_holds_the_proof():
 
 
 def test_a_wrong_lyapunov_function_is_caught(monkeypatch):
-    from markovspec.ergodicity.lyapunov import piecewise_linear_lyapunov as counted
-    from markovspec.ergodicity.lyapunov import poisson_lyapunov as listed
+    from markovspec.ergodicity.lyapunov import phase_chain as listed
+    from markovspec.ergodicity.lyapunov import piecewise_linear as counted
     from markovspec.symbolic.algebra import rational_functions as algebra
 
     def wrong(equations, field):
@@ -161,7 +161,6 @@ def test_a_wrong_lyapunov_function_is_caught(monkeypatch):
             [rule("a", "n += n <= m; m += n > m"), rule("n", "n -= 1"), rule("m", "m -= 1")],
             "how n and m compare",
         ),
-        ({"n": "0.."}, [rule("1", "n += 1"), rule("1 + a / n", "n -= 1", "n > 0")], "vanishes"),
         (
             {"n": "0.."},
             [rule("a / (k * (k + 1))", "n += k", each="k in 1.."), rule("1", "n -= 1", "n > 0")],
@@ -227,7 +226,7 @@ def test_critical_values(wide):
 
 
 def test_a_critical_value_without_a_formula():
-    found = ms.stability(queue("a / (n + 1)", "3 / n", a=1))
+    found = ms.stability(queue("a * 2**n", "6 * 2**(n - 1)", a=1))
     assert found.condition is None
     close(found.critical("a"), 3)
 

@@ -21,8 +21,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from markovspec.language.declaration import Range, Rule
+from markovspec.core.model import CoreRule
 from markovspec.language.expressions import Expr, tree
+from markovspec.language.jumps import Range
 
 Value = TypeVar("Value")  # what an expression evaluates to
 Move = TypeVar("Move")  # what the caller wants to know of a move
@@ -33,7 +34,7 @@ class Member(Generic[Value]):
     """A rule in a state. `scope` has the variables, and the indices that have values so far."""
 
     number: int  # the rule's place in the list of rules
-    rule: Rule
+    rule: CoreRule
     scope: Mapping[str, Value]
 
     def at(self, index: str, value: Value) -> Member[Value]:
@@ -77,7 +78,7 @@ class MoveLister(ABC, Generic[Value, Move]):
         assigned = {name: self.evaluate(value, member.scope) for name, value in member.rule.do}
         return {**member.scope, **assigned}
 
-    def moves(self, rules: Iterable[Rule], state: Mapping[str, Value]) -> Iterator[Move]:
+    def moves(self, rules: Iterable[CoreRule], state: Mapping[str, Value]) -> Iterator[Move]:
         """All moves of these rules out of a state, rule by rule and in the order of the indices."""
         for number, rule in enumerate(rules):
             yield from self._moves_of(Member(number, rule, state), rule.each)

@@ -1,1 +1,4 @@
-"""The stability condition, its assumptions and its explanation."""
+"""`stability`: the condition for positive recurrence, its assumptions and its explanation.
+
+`derivation` chooses among the proofs in `ergodicity.lyapunov`, and `stability` is the public call.
+"""

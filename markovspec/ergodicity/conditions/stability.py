@@ -1,198 +1,323 @@
-"""`stability`: the condition for positive recurrence."""
+"""`stability`: the condition on a model's parameters under which its chain is positive recurrent.
+
+The condition is derived from the rules, by a Lyapunov function for Foster's criterion, with the
+parameters as symbols. This file has the public call and its result, which derives lazily, and the
+sentence with which an error about an unstable model quotes the condition.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
+import mpmath
 import sympy
 from gmpy2 import mpq
 
 from markovspec._pickling import Result, reproducible
 from markovspec.compiler.block_generator import BlockGenerator
-from markovspec.compiler.driver import compile_declared
+from markovspec.compiler.driver import compile_rules
+from markovspec.compiler.reductions.for_analyses.stand_in_laws import opened
+from markovspec.core.source import Source
 from markovspec.ergodicity.drift.ergodicity import check_ergodicity
+from markovspec.ergodicity.drift.verdict import Verdict
+from markovspec.ergodicity.lyapunov.inequalities import holds_at
 from markovspec.errors import AccuracyError, MarkovSpecError, ModelError, unknown
-from markovspec.language.declaration import Declaration, name_of, read_mapping
 from markovspec.language.expressions import Formula, Table, Values
-from markovspec.language.instance import with_values
-from markovspec.language.model import Model, declaration_of
+from markovspec.language.model import Model
+from markovspec.language.reading import name_of, read_mapping
 from markovspec.support.display import spell as spell_number
 from markovspec.support.precision import Precision
 from markovspec.symbolic.algebra.budget import exclusive
-from markovspec.symbolic.algebra.open_laws import opened
 from markovspec.symbolic.algebra.printing import Usual, latex, spell
 from markovspec.symbolic.algebra.setting import free_names, generic_setting, own_setting
 from markovspec.symbolic.algebra.sums import written_out
 
 from .assumptions import assumptions
-from .critical_value import boundary
-from .derivation import Derivation, derive
+from .critical_value import critical_value
+from .derivation import SIDE_EFFORT, derive
 from .explanation import explain, headline, with_named_parts
-from .inequalities import truth
+from .record import Derivation
+
+LONGEST_QUOTED_CONDITION = 400  # characters; a longer one would bury the message
 
 
 @reproducible
 def stability(
     model: Model, values: Values = None, *, arbitrary: bool | Iterable[str] = False
 ) -> Stability:
-    """The stability condition. Parameters stay symbols, except arrays and those in `values`.
+    """Derive the condition under which a model is stable (positive recurrent).
 
-    `arbitrary` is True to leave the laws of all clocks open, or lists rules. For a rule `serve`,
-    the mean is then the symbol `serve_1`, and the Laplace-Stieltjes transform the function
-    `serve_lst`.
+    Parameters
+    ----------
+    model : Model
+    values : mapping, optional
+        Numbers for some parameters. The others stay symbols, except arrays and those that are
+        defined by other parameters. Symbols stand for positive numbers, and those that count
+        states for whole ones. To switch a rule off, pass the 0.
+    arbitrary : bool or iterable of str, default False
+        True leaves the laws of all clocks open; or list the rules whose laws are. For a rule
+        `serve`, the mean is then the symbol `serve_1`, and the Laplace-Stieltjes transform the
+        function `serve_lst`.
+
+    Returns
+    -------
+    Stability
+        With the `condition`, the `assumptions` that it rests on, and `explain()` for its proof.
+
+    Raises
+    ------
+    ModelError
+        If the model is not valid near its defaults, or a name is unknown.
+
+    Examples
+    --------
+    >>> import markovspec as ms
+    >>> found = ms.stability(ms.example("mmc_retrial"))
+    >>> found.condition
+    lambda < c*mu
+    >>> found.holds({"lambda": 4, "c": 3, "mu": 1})
+    False
     """
-    return Stability(declaration_of(model), read_mapping(values, "values"), arbitrary)
+    return Stability(Source.of(model), read_mapping(values, "values"), arbitrary)
 
 
 class Stability(Result):
     """The condition for positive recurrence, what it rests on, and its proof."""
 
-    def __init__(self, declared: Declaration, values: dict[str, Any], arbitrary: object) -> None:
-        self._declared, self._values = declared, values
-        self._open = opened(declared, arbitrary, values)
-        self._setting = generic_setting(self._open, values)
+    def __init__(
+        self, source: Source, values: Mapping[str, Formula], arbitrary: bool | Iterable[str]
+    ) -> None:
+        self._source = source
+        self._values = dict(values)
+        self._with_open_laws = opened(source, arbitrary, values)
+        self._setting = generic_setting(self._with_open_laws, values)
 
     @functools.cached_property
-    def _found(self) -> Derivation:
+    def _derivation(self) -> Derivation:
         return derive(self._setting)
 
     @functools.cached_property
-    def _assumptions(self) -> list[Any]:
-        return assumptions(self._found)
+    def _assumptions(self) -> list[sympy.Basic]:
+        return assumptions(self._derivation)
 
     @functools.cached_property
-    def _aside(self) -> str:
+    def _on_the_defaults(self) -> str:
         """If the defaults break the assumptions, as h = 0 does: the condition that holds there."""
-        if self._found.facts is None or self.condition is None:
+        premises = self._derivation.premises
+        if premises is None or self.condition is None:
             return ""
         try:
-            space = compile_declared(self._open, self._values)
-            setting = own_setting(space, free_names(self._open, self._values))
-            point = {s: setting.number(s.name) for s in self._found.facts.setting.point}
-            if all(x > 0 for x in point.values()) and all(
-                truth(c, point) for c in self._assumptions if c.free_symbols <= point.keys()
+            space = compile_rules(self._with_open_laws, self._values)
+            setting = own_setting(space, free_names(self._with_open_laws, self._values))
+            symbols = premises.setting.free & space.instance.constants.keys()
+            point = {sympy.Symbol(name): setting.number(name) for name in symbols}
+            checked = (x for x in self._assumptions if x.free_symbols <= point.keys())
+            if all(value > 0 for value in point.values()) and all(
+                holds_at(x, point) for x in checked
             ):
                 return ""
-            there = derive(setting, effort=0.3)
+            special = derive(setting, SIDE_EFFORT)
         except MarkovSpecError:
             return ""
-        if there.condition == self.condition:
+        if special.condition == self.condition:
             return ""
-        given = ", ".join(map(spell, assumptions(there, recheck=False) or setting.equations()))
-        return f"The defaults are a special case ({given}). {headline(there)}"
+        given = ", ".join(map(spell, assumptions(special, recheck=False) or setting.equations()))
+        return f"The defaults are a special case ({given}). {headline(special)}"
 
     @property
-    def condition(self) -> sympy.Basic:
+    def condition(self) -> sympy.Basic | None:
         """A sympy inequality, several joined by `And` and `Or`, `true` or `false`; None if no
         condition that is both sufficient and necessary was found."""
-        return self._found.condition
+        return self._derivation.condition
 
     @property
-    def sufficient(self) -> sympy.Basic:
+    def sufficient(self) -> sympy.Basic | None:
         """A condition under which the model is stable, or None. It is `condition`, if there is
         one."""
-        return self._found.bounds[0] if self.condition is None else self.condition
+        return self._derivation.sufficient if self.condition is None else self.condition
 
     @property
-    def necessary(self) -> sympy.Basic:
+    def necessary(self) -> sympy.Basic | None:
         """A condition without which it is not, or None. It is `condition`, if there is one."""
-        return self._found.bounds[1] if self.condition is None else self.condition
+        return self._derivation.necessary if self.condition is None else self.condition
 
     @property
-    def assumptions(self) -> list[Any]:
+    def assumptions(self) -> list[sympy.Basic]:
         """What the condition rests on, beside positive symbols, as sympy conditions."""
         return list(self._assumptions)
 
     @property
     def reason(self) -> str:
         """Why `condition` is None; otherwise empty."""
-        return self._found.reason if self.condition is None else ""
+        return self._derivation.reason if self.condition is None else ""
 
     def explain(self) -> str:
-        """The argument: the drift, the criterion, the Lyapunov function and what is necessary."""
-        return explain(self._found, self._assumptions, self._aside)
+        """Give the argument for the condition.
+
+        Returns
+        -------
+        str
+            The drift, the criterion, the Lyapunov function with its drift in each phase, and what
+            is known about necessity and equality.
+        """
+        return explain(self._derivation, self._assumptions, self._on_the_defaults)
 
     def latex(self) -> str:
-        """The condition as LaTeX for math mode."""
+        """Write the condition as LaTeX.
+
+        Returns
+        -------
+        str
+            For math mode. A long part that is repeated gets a name, which is defined after it.
+        """
         words = {None: "undecided", sympy.true: "always stable", sympy.false: "never stable"}
         if self.condition in words:
             return rf"\text{{{words[self.condition]}}}"
-        usual, (condition, names) = Usual(self._open), with_named_parts(self._found, self.condition)
-        meanings = (f"{latex(name)} = {latex(part, usual)}" for name, part in names.items())
-        return r", \quad ".join([latex(condition, usual), *meanings])
+        notation = Usual(self._with_open_laws)
+        condition, meanings = with_named_parts(self._derivation, self.condition)
+        definitions = (f"{latex(name)} = {latex(x, notation)}" for name, x in meanings.items())
+        return r", \quad ".join([latex(condition, notation), *definitions])
 
     def holds(self, values: Values = None) -> bool:
-        """Is the model stable at these values, and at its defaults for the rest?
+        """Decide whether the model is stable at given values, with its laws as they are declared.
 
-        This is the very decision that `stationary` takes, with the laws as they are declared.
-        Where that is undecided, it raises.
+        This does not put the values into `condition`, so it also covers equality and values outside
+        the assumptions. It is the decision that `stationary` takes; where that is undecided, the
+        derivation is tried at these values.
+
+        Parameters
+        ----------
+        values : mapping, optional
+            Numbers for some parameters. The others have those given to `stability`, or their
+            defaults.
+
+        Returns
+        -------
+        bool
+
+        Raises
+        ------
+        AccuracyError
+            If stability is undecided at these values.
         """
-        verdict = check_ergodicity(self._at(values))
+        space = self._compiled(values)
+        verdict = check_ergodicity(space)
+        if verdict.stable is None:
+            verdict = _with_exact_derivation(verdict, space)
         if verdict.stable is None:
             raise AccuracyError(f"Stability is undecided: {verdict.reason}.")
         return verdict.stable
 
     def verdict(self, values: Values = None) -> str:
-        """The decision of `holds` in words, with its reason, and labelled as proved or
-        estimated."""
-        space = self._at(values)
+        """Give the decision of `holds` in words.
+
+        Parameters
+        ----------
+        values : mapping, optional
+            As for `holds`.
+
+        Returns
+        -------
+        str
+            "stable", "not stable" or "undecided", and the reason. A decision is labelled as proved
+            (in exact arithmetic) or as estimated (in rounded numbers).
+        """
+        space = self._compiled(values)
         verdict = check_ergodicity(space)
-        if verdict.stable is not None and not verdict.proved and not verdict.critical:
-            with contextlib.suppress(MarkovSpecError):
-                exact = derive(own_setting(space, frozenset()), effort=0.3)
-                verdict = replace(
-                    verdict, proved=exact.proof is not None and exact.condition is not None
-                )
+        if not verdict.proved and not verdict.critical:
+            verdict = _with_exact_derivation(verdict, space)
         return str(verdict)
 
-    def _at(self, values: Values) -> BlockGenerator:
-        return compile_declared(self._declared, self._values | read_mapping(values, "values"))
+    def _compiled(self, values: Values) -> BlockGenerator:
+        return compile_rules(self._source, self._values | read_mapping(values, "values"))
 
-    def critical(self, name: Formula, values: Values = None, *, digits: int | None = None) -> Any:
-        """The value of one parameter at the boundary; of several, the one nearest its own."""
-        precision, name = Precision(digits), name_of(name)
-        declared = with_values(self._declared, self._values | read_mapping(values, "values"))
-        if name not in declared.parameters:
-            raise ModelError(unknown("parameter", name, declared.parameters))
-        if isinstance(declared.parameters[name], Table):
-            raise ModelError(f'"{name}" is an array, and a critical value is one number.')
-        value = boundary(declared, name, precision.digits)
+    def critical(
+        self, name: Formula, values: Values = None, *, digits: int | None = None
+    ) -> float | mpmath.mpf:
+        """Find the value of one parameter at the boundary of stability.
+
+        Parameters
+        ----------
+        name : str or sympy.Symbol
+            The parameter. For a count, such as a number of servers, the result need not be whole.
+        values : mapping, optional
+            Numbers for the other parameters, as for `holds`.
+        digits : int, optional
+            The number of correct digits. Without a formula for the condition, at most 15.
+
+        Returns
+        -------
+        float, or mpmath.mpf with `digits`
+            Of several critical values, the one nearest to the parameter's present value.
+
+        Raises
+        ------
+        ModelError
+            If the parameter is unknown, is an array, or has no critical value.
+        AccuracyError
+            If stability is undecided near the boundary.
+        """
+        precision = Precision(digits)
+        parameter = name_of(name)
+        source = self._source.with_values(self._values | read_mapping(values, "values"))
+        if parameter not in source.parameters:
+            raise ModelError(unknown("parameter", parameter, source.parameters))
+        if isinstance(source.parameters[parameter], Table):
+            raise ModelError(f'"{parameter}" is an array, and a critical value is one number.')
+        value = critical_value(source, parameter, precision.digits)
         with precision.backend.context():
             return precision.export(precision.backend.number(mpq(value.p, value.q)))
 
     def __repr__(self) -> str:
-        given = f" Assumed: {', '.join(map(spell, self.assumptions))}." if self.assumptions else ""
-        return headline(self._found) + given + f"\n{self._aside}" * bool(self._aside)
+        text = headline(self._derivation)
+        if self._assumptions:
+            text += f" Assumed: {', '.join(map(spell, self._assumptions))}."
+        return f"{text}\n{self._on_the_defaults}" if self._on_the_defaults else text
 
     def _repr_latex_(self) -> str | None:
-        if self.condition is None or self._aside:
+        if self.condition is None or self._on_the_defaults:
             return None
-        given = r",\; ".join(map(latex, self.assumptions))
+        given = r",\; ".join(map(latex, self._assumptions))
         return rf"$\displaystyle {self.latex()}" + (rf"\qquad ({given})" if given else "") + "$"
+
+
+def _with_exact_derivation(verdict: Verdict, space: BlockGenerator) -> Verdict:
+    """The numeric verdict on a chain, replaced by a proved one if a Lyapunov function is found."""
+    with contextlib.suppress(MarkovSpecError):
+        exact = derive(own_setting(space, frozenset()), SIDE_EFFORT)
+        if exact.proof is not None and exact.condition is not None:
+            if verdict.stable is None:
+                return Verdict(bool(exact.condition), exact.reason, proved=True)
+            return replace(verdict, proved=True)
+    return verdict
 
 
 @exclusive()
 def quote(space: BlockGenerator) -> str:
-    """For the message about an unstable model: its condition, with the numbers that break it."""
+    """For the message about an unstable chain: its condition, with the numbers that break it.
+
+    Empty unless the condition is short and quickly derived.
+    """
     try:
-        setting = own_setting(space, free_names(space.instance.declared, None))
-        found = derive(setting, effort=0.3)
+        setting = own_setting(space, free_names(space.instance.user.source, None))
+        condition = derive(setting, SIDE_EFFORT).condition
     except MarkovSpecError:
         return ""
-    if found.condition is None or not found.condition.free_symbols:
+    if condition is None or not condition.free_symbols:
         return ""
-    if isinstance(found.condition, sympy.Or) and len(text := spell(found.condition)) < 400:
-        return f"\nIt needs {text}."
-    for part in sympy.And.make_args(found.condition):
-        if not truth(part, setting.point) and len(text := spell(part)) < 400:
-            symbols = sorted(part.free_symbols, key=str)
-            numbers = ", ".join(f"{s} = {_number(setting.point[s])}" for s in symbols)
-            left, right = (_number(written_out(side, setting.point)) for side in part.args)
-            return f"\nIt needs {text}, but with {numbers} that reads {left} {part.rel_op} {right}."
+    for part in sympy.And.make_args(condition):
+        text = spell(part)
+        if len(text) >= LONGEST_QUOTED_CONDITION or holds_at(part, setting.point):
+            continue
+        if not part.is_Relational:  # a union of regions
+            return f"\nIt needs {text}."
+        symbols = sorted(part.free_symbols, key=str)
+        numbers = ", ".join(f"{symbol} = {_number(setting.point[symbol])}" for symbol in symbols)
+        left, right = (_number(written_out(side, setting.point)) for side in part.args)
+        return f"\nIt needs {text}, but with {numbers} that reads {left} {part.rel_op} {right}."
     return ""
 
 

@@ -1,21 +1,36 @@
-"""The stationary weights of a birth-death chain with a symbolic range, and sums over them."""
+"""The stationary weights of a birth-death chain whose range ends at a symbol, and sums over them.
+
+The state x moves by single steps, up at the rate up(x) and down at the rate down(x). By detailed
+balance its stationary law is in proportion to the weights
+
+    w(x) = product over i <= x of up(i - 1) / down(i),    with w = 1 in the lowest state.
+
+The range is given as consecutive intervals, such as 0..c and c+1..K, in each of which the rates are
+one formula in x. The products are written with powers and factorials where the rates are linear, as
+in a**x / x! for Erlang's loss system. Sums over the states stay sympy `Sum`s.
+"""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
 
+from markovspec.symbolic.algebra import budget
 from markovspec.symbolic.algebra.printing import unused
 from markovspec.symbolic.algebra.sums import written_out
 
+LARGEST_FACTORIAL_SHOWN = 5  # 120 is easier to read than 5!, but 20! than its 19 digits
+CHECK_DIGITS = 30
+CHECK_TOLERANCE = 1e-25
+
 
 @dataclass(frozen=True)
-class Stretch:
-    """The states from `low` to `high`, with the rates of steps up and down as formulas."""
+class Interval:
+    """The states from `low` to `high`, with the rates of steps up and down as formulas in x."""
 
     low: sympy.Expr
     high: sympy.Expr
@@ -27,118 +42,151 @@ class Stretch:
         return bool(self.low == self.high)
 
 
-class _Run(NamedTuple):
+class _Segment(NamedTuple):
+    """A formula in x that holds from `low` to `high`."""
+
     low: sympy.Expr
     high: sympy.Expr
     formula: sympy.Expr
-    members: tuple[int, ...] = ()  # the stretches whose weights it gives
+    intervals: tuple[int, ...] = ()  # the numbers of those whose weights end in this segment
 
 
-def at(formula: sympy.Expr, x: sympy.Symbol, value: sympy.Expr) -> sympy.Expr:
-    """The formula at x = value, in which a factorial such as 20! is not multiplied out."""
-    kept = {
-        f: sympy.factorial(size, evaluate=False)
-        for f in formula.atoms(sympy.factorial)
-        if (size := f.args[0].xreplace({x: value})).is_Integer and size > 5
-    }
-    return formula.xreplace(kept | {x: value})
+def value_at(formula: sympy.Expr, x: sympy.Symbol, value: sympy.Expr) -> sympy.Expr:
+    """The formula at x = value, in which a large factorial is not multiplied out."""
+    replacements = {x: value}
+    for factorial in formula.atoms(sympy.factorial):
+        size = factorial.args[0].xreplace({x: value})
+        if size.is_Integer and size > LARGEST_FACTORIAL_SHOWN:
+            replacements[factorial] = sympy.factorial(size, evaluate=False)
+    return formula.xreplace(replacements)
 
 
 class BirthDeath:
-    """`weights` has a formula in `x` for each stretch. `point` gives the symbols typical values."""
+    """`weights` has a formula in `x` for each interval.
+
+    `point` gives the symbols typical values, which only guide the spelling and serve the check.
+    `is_whole` tells whether an expression is a whole number. No new index gets a name in `taken`.
+    """
 
     def __init__(
         self,
-        stretches: Sequence[Stretch],
+        intervals: Sequence[Interval],
         x: sympy.Symbol,
-        point: dict[Any, Any],
+        point: Mapping[sympy.Symbol, sympy.Expr],
         is_whole: Callable[[sympy.Expr], bool],
         taken: Collection[str],
     ) -> None:
-        self.stretches, self.x, self.point, self._is_whole = stretches, x, point, is_whole
-        self._k, self._i = (sympy.Symbol(unused(names, taken)) for names in ("k m", "i l"))
-        steps = []  # the ratio of each weight to the one before
-        for number, part in enumerate(stretches):
-            if number:
-                below = stretches[number - 1]
-                ratio = below.up.subs(x, below.high) / part.down.subs(x, part.low)
-                members = (0, 1) if number == 1 and below.is_point else (number,)
-                steps.append(_Run(part.low, part.low, sympy.factor(ratio), members))
-            if not part.is_point:
-                ratio = sympy.factor(part.up.subs(x, x - 1) / part.down)
-                steps.append(_Run(part.low + 1, part.high, ratio, (number,)))
-        self.weights, start = [sympy.S.One] * len(stretches), sympy.S.One
-        for run in self._merged(steps):
-            weight = start * (run.formula if run.low == run.high else self._product(run))
-            start = at(weight, x, run.high)
-            for number in run.members:
-                is_before = stretches[number].is_point and stretches[number].low == run.low - 1
-                self.weights[number] = sympy.S.One if is_before and run.low == run.high else weight
+        self.intervals = intervals
+        self.x = x
+        self.point = point
+        self._is_whole = is_whole
+        self._sum_index = sympy.Symbol(unused("k m", taken))
+        self._product_index = sympy.Symbol(unused("i l", taken))
+        self.weights = self._weights()
 
-    def _merged(self, runs: list[_Run]) -> list[_Run]:
+    def _ratios(self) -> list[_Segment]:
+        """w(x) / w(x - 1), for the first state of each interval and for its other states."""
+        x = self.x
+        ratios = []
+        for number, interval in enumerate(self.intervals):
+            if number:
+                below = self.intervals[number - 1]
+                ratio = below.up.subs(x, below.high) / interval.down.subs(x, interval.low)
+                # The lowest state alone has no ratio, but a later formula may give its weight too.
+                owners = (0, 1) if number == 1 and below.is_point else (number,)
+                ratios.append(_Segment(interval.low, interval.low, budget.factor(ratio), owners))
+            if not interval.is_point:
+                ratio = budget.factor(interval.up.subs(x, x - 1) / interval.down)
+                ratios.append(_Segment(interval.low + 1, interval.high, ratio, (number,)))
+        return ratios
+
+    def _weights(self) -> list[sympy.Expr]:
+        weights = [sympy.S.One] * len(self.intervals)
+        weight_below = sympy.S.One
+        for ratios in self._merged(self._ratios()):
+            is_single = ratios.low == ratios.high
+            weight = weight_below * (ratios.formula if is_single else self._product(ratios))
+            weight_below = value_at(weight, self.x, ratios.high)
+            for number in ratios.intervals:
+                interval = self.intervals[number]
+                is_lowest_state = interval.is_point and interval.low == ratios.low - 1
+                weights[number] = sympy.S.One if is_lowest_state and is_single else weight
+        return weights
+
+    def _merged(self, segments: list[_Segment]) -> list[_Segment]:
         """With neighbours joined where one formula holds for both."""
-        merged: list[_Run] = []
-        for run in runs:
-            while merged and merged[-1].high + 1 == run.low:
-                last = merged[-1]
-                one, other = (last, run) if last.low == last.high else (run, last)
-                gap = one.formula - other.formula
-                if (
-                    sympy.factor(gap.xreplace({self.x: one.low}) if one.low == one.high else gap)
-                    != 0
-                ):
+        merged: list[_Segment] = []
+        for segment in segments:
+            while merged and merged[-1].high + 1 == segment.low:
+                below = merged[-1]
+                # The formula of the other must also hold in the one that is tested.
+                tested, other = (below, segment) if below.low == below.high else (segment, below)
+                gap = tested.formula - other.formula
+                if tested.low == tested.high:
+                    gap = gap.xreplace({self.x: tested.low})
+                if budget.factor(gap) != 0:
                     break
-                run = _Run(last.low, run.high, other.formula, merged.pop().members + run.members)
-            merged.append(run)
+                merged.pop()
+                owners = below.intervals + segment.intervals
+                segment = _Segment(below.low, segment.high, other.formula, owners)
+            merged.append(segment)
         return merged
 
-    def _product(self, run: _Run) -> sympy.Expr:
-        """The product of the ratios up to x, in powers and factorials as far as it can be."""
-        x, low = self.x, run.low
-        constant, rest = run.formula.as_independent(x, as_Add=False)
-        total = others = sympy.S.One
-        for base, power in (factor.as_base_exp() for factor in sympy.Mul.make_args(rest)):
-            if base.xreplace({x: low}).xreplace(self.point).is_negative:
-                base, constant = -base, constant * (-1) ** power
-            shift, first = base.subs(x, 0), base.subs(x, low)
+    def _product(self, ratios: _Segment) -> sympy.Expr:
+        """The product of the ratios from the segment's first state up to x."""
+        x, low = self.x, ratios.low
+        constant, varying = ratios.formula.as_independent(x, as_Add=False)
+        factorials = sympy.S.One
+        others = sympy.S.One
+        for base, power in (factor.as_base_exp() for factor in sympy.Mul.make_args(varying)):
+            if base.xreplace({x: low}).xreplace(self.point).is_negative:  # x - c, for c - x
+                base = -base
+                constant *= (-1) ** power
+            shift = base.subs(x, 0)
+            first = base.subs(x, low)
             if base - shift == x and self._is_whole(shift):
-                total *= (sympy.factorial(base) / sympy.factorial(first - 1)) ** power
+                factorials *= (sympy.factorial(base) / sympy.factorial(first - 1)) ** power
             elif base - shift == -x and self._is_whole(shift):
-                total *= (sympy.factorial(first) / sympy.factorial(base - 1)) ** power
+                factorials *= (sympy.factorial(first) / sympy.factorial(base - 1)) ** power
             else:
                 others *= base**power
         if others != 1:
-            total *= sympy.Product(others.subs(x, self._i), (self._i, low, x))
-        return constant ** (x - low + 1) * total
+            i = self._product_index
+            factorials *= sympy.Product(others.subs(x, i), (i, low, x))
+        return constant ** (x - low + 1) * factorials
 
     def total(self, values: list[sympy.Expr]) -> sympy.Expr:
-        """The sum over all states of the weight times a value, which is given by stretch."""
-        x, k, terms = self.x, self._k, []
-        triples = zip(self.stretches, self.weights, values, strict=True)
-        for run in self._merged([_Run(s.low, s.high, weight * v) for s, weight, v in triples]):
-            constant, term = run.formula.as_independent(x, as_Add=False)
-            if run.low == run.high or not run.formula:
-                terms.append(at(run.formula, x, run.low))
-            elif not term.has(x):
-                terms.append(run.formula * (run.high - run.low + 1))
+        """The sum over all states of the weight times a value, which is given for each interval."""
+        x, k = self.x, self._sum_index
+        summands = [
+            _Segment(interval.low, interval.high, weight * value)
+            for interval, weight, value in zip(self.intervals, self.weights, values, strict=True)
+        ]
+        terms = []
+        for low, high, formula, _ in self._merged(summands):
+            constant, varying = formula.as_independent(x, as_Add=False)
+            if low == high or not formula:
+                terms.append(value_at(formula, x, low))
+            elif not varying.has(x):
+                terms.append(formula * (high - low + 1))
             else:
-                terms.append(constant * sympy.Sum(term.xreplace({x: k}), (k, run.low, run.high)))
+                terms.append(constant * sympy.Sum(varying.xreplace({x: k}), (k, low, high)))
         return sympy.Add(*terms)
 
     def is_balanced(self) -> bool:
-        """At the typical values, does the flow up equal the flow back, near each end of a
-        stretch?"""
-        flows = []
-        for part, weight in zip(self.stretches, self.weights, strict=True):
-            states = range(
-                int(part.low.xreplace(self.point)), int(part.high.xreplace(self.point)) + 1
-            )
-            for state in sorted({*states[:3], *states[-2:]}):
-                here = self.point | {self.x: sympy.Integer(state)}
-                flows.append(
-                    (state, *(written_out(weight * r, here) for r in (part.up, part.down)))
-                )
+        """A check of the weights: at the typical values, does detailed balance hold in the first
+        three and the last two states of each interval?"""
+        flows_up = {}
+        flows_down = {}
+        for interval, weight in zip(self.intervals, self.weights, strict=True):
+            low, high = (int(end.xreplace(self.point)) for end in (interval.low, interval.high))
+            states = range(low, high + 1)
+            for state in itertools.chain(states[:3], states[-2:]):
+                here = {**self.point, self.x: sympy.Integer(state)}
+                flows_up[state] = written_out(weight * interval.up, here)
+                flows_down[state] = written_out(weight * interval.down, here)
         return all(
-            above != state + 1 or abs((up / down - 1).evalf(30)) < 1e-25
-            for (state, up, _), (above, _, down) in itertools.pairwise(flows)
+            abs((flow / flows_down[state + 1] - 1).evalf(CHECK_DIGITS)) < CHECK_TOLERANCE
+            for state, flow in flows_up.items()
+            if state + 1 in flows_down
         )

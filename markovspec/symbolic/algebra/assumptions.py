@@ -83,6 +83,17 @@ class Assumptions:
             raise NeedsValues(gap)
         return self.sign(gap)
 
+    def is_positive(self, gap: sympy.Expr) -> bool:
+        """Is `gap` above 0, where 0 itself goes with the negative values? Derived, or assumed."""
+        derived = self.signs.sign(gap)
+        if derived is not None:
+            return derived > 0
+        value = self.value_at_point(gap)
+        if value == 0:
+            raise NeedsValues(gap)
+        self.assume(gap if value > 0 else -gap, weak=bool(value < 0))
+        return bool(value > 0)
+
     def value_at_point(self, gap: sympy.Expr) -> sympy.Expr:
         """A real number. Whoever draws a conclusion from it must record that with `assume`."""
         value = gap.xreplace(self.point)

@@ -119,19 +119,19 @@ def _rates(
         np.empty(len(firing.rate), dtype=object),
         rule.rate.names & firing.rows.columns.keys(),
     )
-    if level is not None and is_smooth(rule.rate, setting.declared.names[level[0]]):
-        named -= {setting.declared.names[level[0]]}
+    if level is not None and is_smooth(rule.rate, setting.model.names[level[0]]):
+        named -= {setting.model.names[level[0]]}
     for row, kind in enumerate(firing.kind.tolist()):
         state: dict[str, Any] = {
             name: int(column[row]) for name, column in firing.rows.columns.items()
         }
         key = rule.rate, kind, level, *(state[name] for name in sorted(named))
-        if kind == PLAIN and key in setting.formulas:
-            rates[row] = setting.formulas[key]
+        if kind == PLAIN and key in setting.memo:
+            rates[row] = setting.memo[key]
             continue
         translator, point = Translator(), dict(setting.point)
         if level is not None:
-            name, stand_in = setting.declared.names[level[0]], sympy.Dummy()
+            name, stand_in = setting.model.names[level[0]], sympy.Dummy()
             point[stand_in], state[name] = sympy.Integer(state[name]), stand_in
             translator = AtPoint(point)
         rate = (
@@ -140,7 +140,7 @@ def _rates(
             else _lump(setting, rule, state, point)
         )
         rates[row] = rate if level is None else rate.xreplace({stand_in: level[1]})
-        setting.formulas[key] = rates[row]
+        setting.memo[key] = rates[row]
     return rates
 
 
@@ -149,7 +149,7 @@ def _lump(
 ) -> sympy.Expr:
     """The sum of an unbounded family's rates, from the index in `state` on."""
     name = rule.each[-1].name if rule.each else ""
-    factor, mass, _ = mass_of(rule, frozenset(setting.declared.names))
+    factor, mass, _ = mass_of(rule, frozenset(setting.model.names))
     first, translator = state[name], AtPoint(point)
 
     def terms(low: int, high: int) -> sympy.Expr:
@@ -180,4 +180,4 @@ def _lump(
 
 
 def state_of(setting: Setting, row: Array) -> State:
-    return dict(zip(setting.declared.names, row.tolist(), strict=True))
+    return dict(zip(setting.model.names, row.tolist(), strict=True))
