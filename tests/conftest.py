@@ -16,6 +16,18 @@ EXPECTED = json.loads((Path(__file__).parent / "data" / "expected.json").read_te
 HARD_MODELS = Path(__file__).parents[1] / "benchmarks" / "models"
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--long",
+        type=int,
+        nargs="?",
+        const=1,
+        default=0,
+        metavar="SEEDS",
+        help="run the full product of tests/grid, with so many seeds",
+    )
+
+
 def load(name):
     return ms.load(HARD_MODELS / f"{name}.toml")
 

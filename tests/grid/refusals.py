@@ -1,0 +1,217 @@
+"""The refusals that the grid accepts, each with its reason."""
+
+import re
+from typing import NamedTuple
+
+import markovspec as ms
+
+
+class Refusal(NamedTuple):
+    checks: str  # names of checks or of public calls; "*" stands for all
+    models: str  # "a b+c": the models with the tag a, and those with both b and c
+    error: type
+    message: str  # a regular expression
+    reason: str
+    witness: str  # a cell that must end in this refusal
+
+    def covers(self, check_name, call, tags):
+        is_asked = not {"*", check_name, call}.isdisjoint(self.checks.split())
+        return is_asked and any(set(word.split("+")) <= tags for word in self.models.split())
+
+    def matches(self, error):
+        words = " ".join(str(error).split())
+        return isinstance(error, self.error) and bool(re.search(self.message, words))
+
+
+NEED_A_LONG_RUN = "stationary waiting_time sweep sensitivity optimize verified_means proved_means"
+
+REFUSALS = [
+    Refusal(
+        NEED_A_LONG_RUN,
+        "overload",
+        ms.UnstableError,
+        "not stable",
+        "An unstable model has no stationary law.",
+        "stationary:overload",
+    ),
+    Refusal(
+        "simulate",
+        "overload",
+        ms.AccuracyError,
+        "keeps growing",
+        "An unstable model has no stationary law.",
+        "simulated_means:overload",
+    ),
+    Refusal(
+        "*",
+        "two_general",
+        ms.ModelError,
+        'All but one of the clocks that run at once|"copies" needs a phase-type law',
+        "The ages of two general clocks make the state space continuous.",
+        "stationary:deterministic+general_arrivals",
+    ),
+    Refusal(
+        "generator export stationary_exact",
+        "general",
+        ms.ModelError,
+        "not supported for a .* clock",
+        "A model with a general clock is no Markov chain.",
+        "generator:gamma",
+    ),
+    Refusal(
+        "stationary_exact",
+        "infinite",
+        ms.ModelError,
+        "exact=True needs a finite model",
+        "A truncation is never exact.",
+        "stationary_exact:unbounded",
+    ),
+    Refusal(
+        "stationary_exact",
+        "irrational",
+        ms.ModelError,
+        "rational",
+        "Exact results are fractions.",
+        "stationary_exact:real_functions",
+    ),
+    Refusal(
+        "stationary_matrix_analytic",
+        "finite two_unbounded retrials abandonment growing_family power_of_level patience_clocks "
+        "real_functions whole_functions",
+        ms.ModelError,
+        '"matrix-analytic" does not fit',
+        "The method needs one unbounded variable whose high levels are all alike.",
+        "stationary_matrix_analytic:unbounded+retrials",
+    ),
+    Refusal(
+        "stationary_generalized_truncation",
+        "finite two_unbounded family general disasters patience_clocks whole_functions",
+        ms.ModelError,
+        '"generalized-truncation" does not fit',
+        "The method needs a QBD whose levels share one pattern.",
+        "stationary_generalized_truncation:unbounded+batches",
+    ),
+    Refusal(
+        "stationary_digits passage_digits maximum_from_a_start sweep_of_maxima verify",
+        "scipy_law",
+        ms.ModelError,
+        "a scipy law works in floats only",
+        "scipy gives its density in floats.",
+        "stationary_digits:scipy_law",
+    ),
+    Refusal(
+        "loads",
+        "scipy_law",
+        ms.ModelError,
+        "cannot be written to a model file",
+        "A file holds no Python objects.",
+        "model_file:scipy_law",
+    ),
+    Refusal(
+        "certify",
+        "general",
+        ms.AccuracyError,
+        "no proof: the clock of rule .* is not of phase type",
+        "The checker knows only Markov chains.",
+        "proved_means:deterministic",
+    ),
+    Refusal(
+        "certify",
+        "two_unbounded",
+        ms.AccuracyError,
+        "no proof: .*(infinitely many states|unbounded)",
+        "The checker's Lyapunov function is geometric in one variable.",
+        "proved_means:two_unbounded",
+    ),
+    Refusal(
+        "certify",
+        "infinite+patience_clocks",
+        ms.AccuracyError,
+        "no proof: more than one variable is unbounded",
+        "The numbers of clocks in each phase are unbounded variables.",
+        "proved_means:unbounded+patience_clocks",
+    ),
+    Refusal(
+        "certify",
+        "infinite+poisson_batches",
+        ms.AccuracyError,
+        "no proof: a batch is neither geometric",
+        "The checker sums only geometric series.",
+        "proved_means:unbounded+poisson_batches",
+    ),
+    Refusal(
+        "certify closed_form",
+        "infinite+growing_family",
+        ms.MarkovSpecError,
+        'the family of rule "thin" grows with',
+        "Both need a fixed set of jumps at high levels.",
+        "proved_means:unbounded+growing_family",
+    ),
+    Refusal(
+        "certify closed_form",
+        "infinite+real_functions",
+        ms.MarkovSpecError,
+        "not a rational function of the level|rates that vary with the level, other than",
+        "Both need rates that are rational in the level, or a power of it.",
+        "formulas:unbounded+real_functions",
+    ),
+    Refusal(
+        "closed_form",
+        "infinite+whole_functions",
+        ms.ModelError,
+        "its rules repeat only after several levels",
+        "No method takes rates with a period.",
+        "formulas:unbounded+whole_functions",
+    ),
+    Refusal(
+        "closed_form",
+        "two_unbounded infinite+patience_clocks",
+        ms.ModelError,
+        "more than one variable is unbounded",
+        "Generating functions of two variables lead to boundary value problems.",
+        "formulas:two_unbounded",
+    ),
+    Refusal(
+        "closed_form",
+        "scipy_law",
+        ms.ModelError,
+        "has no formula. Pass arbitrary=True",
+        "A scipy distribution is a black box.",
+        "formulas:scipy_law",
+    ),
+    Refusal(
+        "closed_form",
+        "general+named_values general+erlang_arrivals general+second_clock general+arrays "
+        "general+lower_end general+pause general+rare_flag finite+general+drains "
+        "finite+general+real_functions finite+general+whole_functions "
+        "finite+general_arrivals",
+        ms.ModelError,
+        "can go round in a circle while a clock runs",
+        "The transform of a law is taken only at a triangular matrix.",
+        "formulas:deterministic+named_values",
+    ),
+    Refusal(
+        "formulas_for_any_law",
+        "named_values erlang_arrivals second_clock arrays lower_end pause finite",
+        ms.ModelError,
+        "can go round in a circle while a clock runs",
+        "The transform of a law is taken only at a triangular matrix.",
+        "formulas_for_any_law:erlang+named_values",
+    ),
+    Refusal(
+        "stability",
+        "infinite+restart+real_functions",
+        ms.AccuracyError,
+        "undecided: rates that vary with the level run against a clock whose whole law matters",
+        "The mean length of a run has no formula then.",
+        "stability_for_any_law:unbounded+erlang+restart+real_functions",
+    ),
+    Refusal(
+        "formulas_for_any_law stability_for_any_law",
+        "copies patience_clocks",
+        ms.ModelError,
+        'with "copies" must be of phase type, so it cannot be left open',
+        "Copies of an arbitrary law are several general clocks at once.",
+        "formulas_for_any_law:copies+erlang",
+    ),
+]
