@@ -1,4 +1,17 @@
-"""`first_passage`: whether and when a set of states is reached."""
+"""`first_passage`: whether and when a set of states is reached.
+
+The target is made absorbing, and so are any taboo states. The probability of absorption in the
+target and all moments of the passage time T then come from one elimination, and the distribution of
+T from the transient solvers.
+
+An infinite model is solved on a *window* of states up to a truncation level, and a path that leaves
+it is lost. The loss bounds the error of a probability. For a moment it is weighted by the time that
+a lost path may still take, and two windows must agree. Some answers do not need a window at all:
+
+- A recurrent model that can reach the target, and has no way to fail, gets there for sure.
+- If an unstable model's target lies at low levels only, it is called *remote* here. The mean of T
+  is then infinite, and the loss never becomes small, since most lost paths do not come back.
+"""
 
 from __future__ import annotations
 
@@ -6,24 +19,22 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import gmpy2
 import numpy as np
 
 from markovspec._pickling import reproducible
-from markovspec.analyses.paths.model_paths import StoppedChain
-from markovspec.analyses.paths.paths import DONE
+from markovspec.analyses.paths.beyond_window import GENTLE, holds_from, loss_weight
+from markovspec.analyses.paths.paths import CUT_OFF, DONE, OUTSIDE
+from markovspec.analyses.paths.stopped_chain import StoppedChain
 from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.distribution import for_each, read_probability
 from markovspec.analyses.results.quantities import read_reward
-from markovspec.analyses.results.random_time import RandomTime
+from markovspec.analyses.results.random_time import RandomTime, Times
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.tail_error import SAFETY
 from markovspec.compiler.block_generator import BlockGenerator
-from markovspec.compiler.evaluation.arrays import spread
-from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, tree
 from markovspec.language.model import Model
@@ -34,6 +45,10 @@ from markovspec_backends import Number
 
 from .report import Report
 from .start import Start, compile_from
+
+Truncation = AbsorbingTruncation[StoppedChain]
+RAREST_IN_FLOATS = 1e-250  # a success that is rarer is conditioned on in wider numbers
+WIDER_DIGITS = 12  # of those: their exponents have no limit
 
 
 @reproducible
@@ -47,10 +62,45 @@ def first_passage(
     digits: int | None = None,
     tol: Real | None = None,
 ) -> FirstPassage:
-    """The time T until `to` first holds, from `start` or else from the model's own start.
+    """The time T until a condition first holds. The model need not be stable.
 
-    T is 0 if `to` holds at the start. It is infinite if `avoid` holds sooner, or `to` never does.
-    `start` is a state, a list of (probability, state), or a stationary result.
+    Parameters
+    ----------
+    model : Model
+    values : mapping, optional
+        Values of parameters, in place of their defaults.
+    to : str or sympy expression
+        The target, a condition on the state. T is 0 if it holds at the start.
+    start : mapping, list of (probability, state), or stationary result, optional
+        The state or the distribution at time 0; by default the model's own start.
+    avoid : str or sympy expression, optional
+        A taboo. T is infinite on the paths on which it holds sooner than `to`.
+    digits : int, optional
+        The number of correct digits. By default the work is in floats, with ten.
+    tol : float, optional
+        The relative error that is allowed.
+
+    Returns
+    -------
+    FirstPassage
+        With `probability`, `mean`, `moment`, `cdf`, `sf`, `quantile` and `accumulated`.
+
+    Raises
+    ------
+    ModelError
+        If a condition, the model or the start is faulty.
+    AccuracyError, LimitError
+        If the accuracy is out of reach.
+
+    Examples
+    --------
+    The busy period of an M/M/1 queue:
+
+    >>> import markovspec as ms
+    >>> queue = {"c": 1, "lambda": 1, "mu": 3}
+    >>> busy = ms.first_passage(ms.example("mmc"), queue, to="n == 0", start={"n": 1})
+    >>> round(busy.mean(), 9)  # 1 / (mu - lambda)
+    0.5
     """
     precision = Precision(digits, tol)
     generator = compile_from(model, values, start, precision)
@@ -60,32 +110,38 @@ def first_passage(
 
 
 class FirstPassage(RandomTime):
-    """With `conditional=True`, an answer is about the paths that do reach the target."""
+    """A passage time T. With `conditional=True`, an answer is about the paths that succeed."""
 
     def __init__(
         self, generator: BlockGenerator, precision: Precision, to: Expr, avoid: Expr
     ) -> None:
-        self._generator, self._precision, self._to, self._avoid = generator, precision, to, avoid
-        self._instance, self._label = generator.instance, f'the passage to "{to}"'
+        self._generator = generator
+        self._instance = generator.instance
+        self._precision = precision
+        self._to = to
+        self._avoid = avoid
+        self._label = f'the passage to "{to}"'
+        # Its clocks have only the right mean times, which is enough for probabilities and means.
         self._controller = self._truncation(true_law=False)
-        self._controller.current()
+        self._controller.current()  # a fault of the model shows at once
 
-    def _truncation(self, true_law: bool) -> AbsorbingTruncation[StoppedChain]:
-        controller = AbsorbingTruncation(
+    def _truncation(self, true_law: bool) -> Truncation:
+        truncation = AbsorbingTruncation(
             self._generator,
             self._precision,
-            lambda w: StoppedChain(w, self._to, self._avoid),
+            functools.partial(StoppedChain, to=self._to, avoid=self._avoid),
             true_law,
-            lambda _: True,
+            in_steps=lambda _: True,
         )
-        controller.cover(self._to, self._avoid)
-        return controller
+        truncation.cover(self._to, self._avoid)
+        return truncation
 
     @functools.cached_property
-    def _true_law(self) -> AbsorbingTruncation[StoppedChain]:
-        """Chains whose stages have the right times, and not only the right means."""
-        same = not self._instance.clocks and not self._instance.has_batches
-        return self._controller if same else self._truncation(true_law=True)
+    def _true_law(self) -> Truncation:
+        """Chains whose clocks have their whole laws, and whose batches come at once."""
+        if self._instance.clocks or self._instance.has_batches:
+            return self._truncation(true_law=True)
+        return self._controller
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
@@ -100,48 +156,72 @@ class FirstPassage(RandomTime):
         tail = self._generator.tail
         if tail is None or self._controller.ergodicity.stable is not False:
             return False
-        far = tail.states(range(64 * tail.reference, 64 * tail.reference + 12))
-        return not spread(self._to, columns_of(tail.instance, far), len(far)).any()
+        # The window reaches past the last break point of the target.
+        above = tail.states([self._controller.size // tail.period + 1])
+        return holds_from(Expr("not", self._to), self._instance, tail.position, above)
 
     def _answer(
-        self, found: StoppedChain, controller: AbsorbingTruncation[StoppedChain], order: int
+        self, chain: StoppedChain, truncation: Truncation, order: int, careful: bool = False
     ) -> Answer:
-        """The moment over the paths that reach the target; of order 0, their probability."""
-        done, _, outside, cut_off = found.ends
-        value, size = found.moment(order)
-        if (
-            found.escapes
-            and (order or self._is_remote)
-            and found.window.size < 1.25 * controller.turn
-        ):
-            return Answer(value, 1, size=1, reach=2 * controller.turn)
-        per_path = value / done if done else 1
-        # What an unstable chain loses to the outside does not shrink, so two tops must agree.
-        lost = outside * per_path * (not (found.escapes and self._is_remote))
-        if order and cut_off:  # a long jump leads to where the passage takes longest
-            if found.window.misses_states:
+        """The mean of T**order over the paths that succeed; of order 0, their probability.
+
+        If `careful`, it is not left to a comparison of two windows to show the error.
+        """
+        value, size = chain.moment(order)
+        is_remote = chain.escapes and self._is_remote
+        if chain.escapes and (order or is_remote) and not truncation.is_past_the_turn(chain.window):
+            return Answer(value, outside=1, size=1, reach=2 * truncation.turn)
+
+        per_path = value / chain.ends[DONE] if chain.ends[DONE] else 1
+        outside = 0 if is_remote else chain.ends[OUTSIDE] * per_path
+        if order and chain.ends[OUTSIDE] and (careful or not chain.beyond.continues_trend):
+            outside = self._moment_of_lost_paths(chain, order, per_path, is_remote)
+        cut_off = chain.ends[CUT_OFF]
+        if order and cut_off:  # a long jump may lead to where the passage takes longest
+            if chain.window.misses_states:
                 return Answer(value, cut_off=1, size=1)
-            cut_off = cut_off * SAFETY * (order + 1) * found.longest(order)
-        units = found.units * (1 + order) * (float(size / abs(value)) if value else 1)
-        return Answer(value, lost, cut_off, units, compare=found.escapes, power=order)
+            cut_off = cut_off * SAFETY * (order + 1) * chain.longest(order)
+        cancellation = float(size / abs(value)) if value else 1
+        return Answer(
+            value,
+            outside=outside,
+            cut_off=cut_off,
+            units=chain.units * (1 + order) * cancellation,
+            compare=chain.escapes,
+            power=order,
+        )
+
+    def _moment_of_lost_paths(
+        self, chain: StoppedChain, order: int, per_path: Number, is_remote: bool
+    ) -> Number:
+        """What the lost paths may add to a moment: that from the edge of the window, with the
+        delay that the rates beyond it can cause. `per_path` is the moment given success."""
+        lost = chain.ends[OUTSIDE]
+        remaining = per_path
+        if is_remote:  # only those count that come back
+            lost = lost * chain.chances[chain.at_edge].max(initial=0)
+        if not chain.occupation.is_iterated:  # or else the backward equations would be costly
+            remaining = max(remaining, chain.longest(order, among=chain.at_edge))
+        remaining = remaining * chain.beyond.delay(order)
+        steepness = order * chain.beyond.slowing
+        if steepness > GENTLE:
+            remaining = max(remaining, per_path * loss_weight(steepness, self._precision.tol))
+        return lost * remaining
 
     def _is_sure(self) -> bool:
-        found = self._controller.current()
-        if found.fails or not found.escapes:
-            return not found.fails
+        """Does the structure alone show that the target is reached with probability 1?"""
+        chain = self._controller.current()
+        if chain.fails or not chain.escapes:
+            return not chain.fails
         verdict = self._controller.ergodicity
-        return bool(verdict.stable or verdict.critical) and bool(found.used[found.window.done])
+        return bool(verdict.stable or verdict.critical) and bool(chain.used[DONE])
 
     @functools.cached_property
     def _probability(self) -> Number:
         if self._is_sure():
             return 1
-        return min(
-            self._controller.ask(
-                lambda found: self._answer(found, self._controller, 0), self._label
-            ),
-            1,
-        )
+        truncation = self._controller
+        return min(truncation.ask(lambda chain: self._answer(chain, truncation, 0), self._label), 1)
 
     @property
     def probability(self) -> Number:
@@ -151,57 +231,83 @@ class FirstPassage(RandomTime):
     @functools.cached_property
     def _wider(self) -> FirstPassage | None:
         """The passage in wider numbers, if success is too rare to condition on in floats."""
-        found = self._controller.current()
-        if (
-            self._precision.digits
-            or self._probability > 1e-250
-            or not found.used[found.window.done]
-        ):
+        if self._precision.digits or self._probability > RAREST_IN_FLOATS:
             return None
-        return self._finer(Precision(12))
+        can_succeed = self._controller.current().used[DONE]
+        return self._finer(Precision(WIDER_DIGITS)) if can_succeed else None
 
     def _given_success(self, value: Number, conditional: bool) -> Number:
-        if conditional:
-            never = f'"{self._to}" is never reached, so there is nothing to condition on'
-            self._precision.check_divisor(self._probability, never)
+        """A mean over the paths that succeed, divided by their probability if `conditional`."""
+        if not conditional:
+            return value
+        never = f'"{self._to}" is never reached, so there is nothing to condition on'
+        self._precision.check_divisor(self._probability, never)
         with self._precision.backend.context():
-            return value / self._probability if conditional else value
+            return value / self._probability
+
+    def _has_no_moments(self, conditional: bool) -> bool:
+        """Does the structure alone show that even the mean of T is infinite?"""
+        chain = self._controller.current()
+        is_remote = chain.escapes and self._is_remote
+        if chain.stalls or (is_remote and self._controller.ergodicity.critical):
+            return True
+        return not conditional and (chain.fails or is_remote)
 
     def moment(self, k: int, *, conditional: bool = False) -> Number:
-        """The mean of T**k. It is infinite unless the target is reached for sure."""
-        order, export = whole_number(k, "k"), self._precision.export
+        """The mean of T**k.
+
+        Parameters
+        ----------
+        k : int
+            The order, from 0 on.
+        conditional : bool
+            Keep to the paths that reach the target.
+
+        Returns
+        -------
+        float or mpmath.mpf
+            It is infinite if the target may be missed, unless `conditional` is set.
+        """
+        order = whole_number(k, "k")
         require("digits", order, "The order of the moment")
         if conditional and self._wider:
             return float(self._wider.moment(k, conditional=True))
         if order == 0:
-            return export(1)
-        sure, found = self._is_sure(), self._controller.current()
-        if found.stalls:
-            return export(math.inf)
-        remote = found.escapes and self._is_remote
-        if (not conditional and (found.fails or remote)) or (
-            remote and self._controller.ergodicity.critical
-        ):
-            return export(math.inf)
-        controller = (
-            self._controller
-            if not self._instance.clocks or (order == 1 and (sure or not conditional))
-            else self._true_law
+            return self._precision.export(1)
+        if self._has_no_moments(conditional):
+            return self._precision.export(math.inf)
+        # Given success, even the mean depends on how a clock's length and its outcome go together.
+        means_suffice = order == 1 and (not conditional or self._is_sure())
+        needs_laws = self._instance.clocks and not means_suffice
+        truncation = self._true_law if needs_laws else self._controller
+        value = truncation.ask(
+            lambda chain: self._answer(chain, truncation, order), f"a moment of {self._label}"
         )
-        value = controller.ask(
-            lambda found: self._answer(found, controller, order), f"a moment of {self._label}"
-        )
-        if not conditional and controller.current().fails:
-            return export(math.inf)
-        return export(self._given_success(value, conditional))
+        if not conditional and truncation.current().fails:  # which only a larger window has shown
+            return self._precision.export(math.inf)
+        return self._precision.export(self._given_success(value, conditional))
 
     def mean(self, *, conditional: bool = False) -> Number:
+        """The mean of T. It is infinite if the target may be missed, unless `conditional`."""
         return self.moment(1, conditional=conditional)
 
     def accumulated(self, expr: Formula, *, conditional: bool = False) -> Number:
-        """The mean of the integral of `expr` up to the passage. With "throughput(RULE)", the mean
-        number of firings of a rule, including one that ends the passage."""
-        quantity, controller = read_reward(self._instance, expr), self._true_law
+        """The mean of the integral of an expression, from 0 up to the passage.
+
+        Parameters
+        ----------
+        expr : str or sympy expression
+            An expression in the state, or a measure. With "throughput(RULE)", the firings of a rule
+            are counted, including one that ends the passage.
+        conditional : bool
+            Keep to the paths that reach the target.
+
+        Raises
+        ------
+        ModelError
+            If the mean of the passage time is infinite.
+        """
+        quantity = read_reward(self._instance, expr)
         if conditional and self._wider:
             return float(self._wider.accumulated(expr, conditional=True))
         if self.mean(conditional=conditional) == math.inf:
@@ -209,44 +315,65 @@ class FirstPassage(RandomTime):
                 f"{self._label} may take for ever, or has an infinite mean.\n"
                 "Pass conditional=True for the paths that get there, or widen the target."
             )
+        truncation = self._true_law
 
-        def question(found: StoppedChain) -> Answer:
-            rates, largest = found.rewards(quantity)
-            terms = found.successful(quantity, rates) if conditional else found.times() * rates
-            timing = self._answer(found, controller, 1)
-            lost = SAFETY * largest * timing.outside, largest * timing.cut_off
+        def question(chain: StoppedChain) -> Answer:
+            reward = chain.rewards(quantity)
+            if conditional:
+                terms = chain.successful(quantity, reward.inside)
+            else:
+                terms = chain.times() * reward.inside
+            size = np.abs(terms).sum()
+            # A lost path earns at most the largest reward, for the time that it still takes.
+            timing = self._answer(chain, truncation, 1, careful=reward.grows_beyond)
+            charge = SAFETY * reward.largest
+            if reward.steepness > GENTLE and timing.value:
+                mean_reward = size / timing.value
+                weight = loss_weight(reward.steepness, self._precision.tol)
+                charge = max(charge, mean_reward * weight)
             return Answer(
-                terms.sum(), *lost, timing.units, np.abs(terms).sum(), timing.compare, timing.reach
+                terms.sum(),
+                outside=charge * timing.outside,
+                cut_off=reward.largest * timing.cut_off,
+                units=timing.units,
+                size=size,
+                compare=timing.compare,
+                reach=timing.reach,
             )
 
-        controller.cover(quantity.expr)
-        return self._precision.export(
-            self._given_success(controller.ask(question, quantity.label), conditional)
-        )
+        total = truncation.ask(question, quantity.label)
+        return self._precision.export(self._given_success(total, conditional))
 
-    def cdf(self, t: Any, *, conditional: bool = False) -> Number:
-        """P(T <= t), for a time or a sequence of times."""
+    def cdf(self, t: Times, *, conditional: bool = False) -> Number:
+        """P(T <= t), for a time or a sequence of times; if `conditional`, given success."""
 
-        def one(time: Number) -> Number:
+        def at(time: Number) -> Number:
             if conditional and self._wider:
                 return float(self._wider.cdf(time, conditional=True))
             value = self._given_success(self._below(time), conditional)
             return self._precision.export(min(value, 1))
 
-        return for_each(one, t)
+        return for_each(at, t)
 
     def quantile(self, q: Number, *, conditional: bool = False) -> Number:
-        """The least t with P(T <= t) >= q."""
-        return for_each(
-            lambda one: self._precision.export(self._quantile(read_probability(one), conditional)),
-            q,
-        )
+        """The least t with P(T <= t) >= q, for a number or a sequence.
+
+        Raises
+        ------
+        ModelError
+            If q is not below the probability of success, or with `conditional` not below 1.
+        """
+
+        def at(level: Number) -> Number:
+            return self._precision.export(self._quantile(read_probability(level), conditional))
+
+        return for_each(at, q)
 
     def _quantile(self, q: Number, conditional: bool) -> Number:
         if conditional and self._wider:
-            return self._wider._quantile(q, True)
+            return self._wider._quantile(q, conditional)
         with self._precision.backend.context():
-            self._given_success(1, conditional)
+            self._given_success(1, conditional)  # raises if there is no success to condition on
             level = q * gmpy2.mpq(self._probability if conditional else 1)
             if self._below(0) >= level:
                 return 0
@@ -256,41 +383,34 @@ class FirstPassage(RandomTime):
                     f"with probability {spell(float(self._probability))}, and at no fixed time for "
                     "sure."
                 )
-            found = self._true_law.current()
-            guess = (
-                found.moment(1)[0] / found.ends[DONE]
-                if found.ends[DONE] and not found.escapes
-                else 1
-            )
+            chain = self._true_law.current()
+            has_mean = chain.ends[DONE] and not chain.escapes
+            guess = chain.moment(1).value / chain.ends[DONE] if has_mean else 1
         return self._time_of(level, guess)
 
     @property
     def report(self) -> Report:
         """What was done. Its error covers all answers given so far."""
-        residual = self._controller.ask(
-            lambda found: Answer(abs(found.ends.sum() - 1)), self._label
-        )
-        report = self._controller.report(
-            self._controller.current().window,
-            self._controller.current().occupation.method,
-            residual,
-        )
-        other = vars(self).get("_true_law", self._controller)
-        return replace(report, error=max(report.error, float(other.error)))
+        truncation = self._controller
+        residual = truncation.ask(lambda chain: Answer(abs(chain.ends.sum() - 1)), self._label)
+        chain = truncation.current()
+        report = truncation.report(chain.window, chain.occupation.method, residual)
+        with_laws = vars(self).get("_true_law", truncation)  # if it has been needed
+        return replace(report, error=max(report.error, float(with_laws.error)))
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
-        digits, sure = self._precision.digits, self._probability == 1
+        digits = self._precision.digits
         rows = [
             ("probability", spell(self.probability, digits)),
             ("mean time", spell(self.mean(), digits)),
         ]
-        if self._probability and not sure:
+        if 0 < self._probability < 1:
             rows.append(("mean time if reached", spell(self.mean(conditional=True), digits)))
         return (f"passage to {self._to}", ""), rows, self.report.summary()
 
 
 def stopped_chain(passage: FirstPassage) -> StoppedChain:
-    """The truncated chain behind the answers given so far."""
+    """The truncated chain behind the answers given so far, for `verify`."""
     return passage._controller.current()
 
 

@@ -1,36 +1,54 @@
-"""`transient`: measures at given times."""
+"""`transient`: the means, probabilities and accumulated rewards of a model at given times.
+
+The distribution p(t) = p(0) exp(Q t) is found on a *window* of states, up to a truncation level in
+each unbounded variable. A path that leaves the window is lost (the finite state projection of
+Munsky and Khammash). So a mean is
+
+    sum over the window of p(t, x) f(x),   with the error   P(lost by t) * (the largest |f|),
+
+where the largest value also counts what f and the rates do beyond the window. The window grows
+until that error is within the tolerance, for each question by itself. The model need not be stable.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 import numpy as np
-from gmpy2 import mpq
+from gmpy2 import mpfr, mpq
 
 from markovspec._pickling import Result, reproducible
+from markovspec.analyses.paths.beyond_window import GENTLE, loss_weight
 from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded
-from markovspec.analyses.paths.paths import DONE, FAILED, OUTSIDE, Paths
+from markovspec.analyses.paths.model_paths import Values as StateValues
+from markovspec.analyses.paths.paths import CUT_OFF, DONE, FAILED, OUTSIDE, Paths
 from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.distribution import Distribution
 from markovspec.analyses.results.quantities import Quantity, read_reward
+from markovspec.analyses.results.random_time import Times
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.tail_error import SAFETY
 from markovspec.compiler.block_generator import BlockGenerator
-from markovspec.compiler.evaluation.arrays import is_whole
 from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, is_array, items, tree
-from markovspec.language.model import Model, declaration_of
+from markovspec.language.expressions.arrays import is_whole
+from markovspec.language.model import Model
 from markovspec.solvers.transient.evolution import Snapshot, read_time
 from markovspec.support.display import Rows, Tabular, spell
-from markovspec.support.precision import Precision
+from markovspec.support.precision import SMALLEST_FLOAT, Precision
 from markovspec_backends import Array, Number, lazy_import
 
 from .report import Report
 from .start import Start, compile_from
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+VISIBLE = 10  # tolerances: a state with less probability is left out of a picture
 
 
 @reproducible
@@ -38,174 +56,270 @@ def transient(
     model: Model,
     values: Values = None,
     *,
-    times: Any,
+    times: Times,
     start: Start = None,
     digits: int | None = None,
     tol: Real | None = None,
 ) -> Transient:
-    """The model at each of `times`, from `start` or else from its own start.
+    """The model at given times. It need not be stable.
 
-    `start` is a state, a list of (probability, state), or a stationary result.
+    Parameters
+    ----------
+    model : Model
+    values : mapping, optional
+        Values of parameters, in place of their defaults.
+    times : number or sequence of numbers
+        In any order. In discrete time they count slots.
+    start : mapping, list of (probability, state), or stationary result, optional
+        The state or the distribution at time 0; by default the model's own start.
+    digits : int, optional
+        The number of correct digits. By default the work is in floats, with ten.
+    tol : float, optional
+        The relative error that is allowed.
+
+    Returns
+    -------
+    Transient
+        Its methods `mean`, `probability`, `accumulated` and `distribution` answer for all times.
+
+    Raises
+    ------
+    ModelError
+        If a time is negative, or the model or the start is faulty.
+    AccuracyError, LimitError
+        If the accuracy is out of reach, as it is for a model that explodes.
+
+    Examples
+    --------
+    >>> import markovspec as ms
+    >>> rules = {"come": {"rate": 3, "do": "n += 1"}, "go": {"rate": "n", "do": "n -= 1"}}
+    >>> course = ms.transient(ms.Model(variables={"n": "0.."}, rules=rules), times=[1, 50])
+    >>> course.mean("n").round(4).tolist()  # 3 (1 - exp(-t))
+    [1.8964, 3.0]
     """
-    slotted = declaration_of(model).slotted
-    moments = [read_time(time, slotted) for time in (items(times) if is_array(times) else [times])]
-    if not moments:
-        raise ModelError("times must hold at least one time.")
     precision = Precision(digits, tol)
-    return Transient(compile_from(model, values, start, precision), precision, moments)
+    generator = compile_from(model, values, start, precision)
+    given = items(times) if is_array(times) else [times]
+    exact_times = [read_time(time, generator.instance.time.is_discrete) for time in given]
+    if not exact_times:
+        raise ModelError("times must hold at least one time.")
+    return Transient(generator, precision, exact_times)
+
+
+class _Solved(NamedTuple):
+    """The window behind the last answer."""
+
+    paths: ModelPaths
+    probabilities: Array  # a row for each time, of its states and then its absorbing ones
 
 
 class Transient(Tabular, Result):
-    """Each answer is an array with one value for each of `times`."""
+    """A model at given times. Each answer is an array with one value for each of `times`."""
 
-    def __init__(self, generator: BlockGenerator, precision: Precision, times: list[Any]) -> None:
-        self._generator, self._instance, self._precision, self._times = (
-            generator,
-            generator.instance,
-            precision,
-            times,
-        )
+    _last: _Solved
+
+    def __init__(
+        self, generator: BlockGenerator, precision: Precision, times: list[Number]
+    ) -> None:
+        self._generator = generator
+        self._instance = generator.instance
+        self._precision = precision
+        self._times = times
         self._timeline = self._follow(ModelPaths)
-        self._mean(tree.ONE)
+        self._mean(tree.ONE)  # a fault of the model shows at once
 
-    def _follow(self, paths: Callable[[TruncatedChain], Paths]) -> Timeline:
-        timeline = Timeline(
-            AbsorbingTruncation(self._generator, self._precision, paths, true_law=True)
-        )
-        timeline.horizon = float(max(self._times))
-        return timeline
+    def _follow(self, paths_of: Callable[[TruncatedChain], Paths]) -> Timeline:
+        truncation = AbsorbingTruncation(self._generator, self._precision, paths_of, true_law=True)
+        return Timeline(truncation, horizon=float(max(self._times)))
 
     @property
     def times(self) -> Array:
+        """The times, in the order in which they were given."""
         return self._export(self._times)
 
-    def _export(self, values: Number) -> Array:
+    def _export(self, values: Sequence[Number] | Array) -> Array:
         return np.array([self._precision.export(value) for value in values])
 
+    def _loss_errors(
+        self, paths: ModelPaths, quantity: Quantity, values: StateValues, lost: Array, size: Array
+    ) -> tuple[Array, Array]:
+        """The errors at each time, from paths that left the window and from batches cut off.
+
+        `lost` has a row for each time, which ends with the probabilities of these two.
+        """
+        charge = SAFETY * values.largest
+        cut_off = lost[:, CUT_OFF] * charge
+        is_unbounded = quantity.rule is not None or (
+            not tree.is_condition(quantity.expr)
+            and any(self._instance.names[v] in quantity.expr.names for v in self._generator.open)
+        )
+        if is_unbounded and paths.beyond.rate_changes.favour_climbing:
+            # A lost path may run away. So it must be followed, unless floats cannot even see it.
+            charge = mpfr(charge or 1) / SMALLEST_FLOAT
+        if values.steepness > GENTLE:
+            weight = loss_weight(values.steepness, self._precision.tol)
+            charge = np.array([max(charge, weight * mpfr(each)) for each in size])
+        return lost[:, OUTSIDE] * charge, cut_off
+
     def _mean(self, expr: Expr, times: list[Number] | None = None) -> Array:
+        """The means in the working numbers, at these times or else at all."""
         quantity = Quantity(expr)
 
         def question(paths: ModelPaths, snapshots: list[Snapshot]) -> Answer:
-            vectors, units, bounds = zip(*snapshots, strict=True)
-            weights, errors = (paths.by_state(np.array(x)) for x in (vectors, bounds))
-            own, largest = paths.values(quantity, np.abs(weights[:, :DONE]).sum(axis=0))
-            outside, cut_off = SAFETY * largest * (weights + errors)[:, OUTSIDE:].T
-            size, other = (x[:, :DONE] @ np.abs(own) for x in (weights, errors))
-            self._last = paths, weights
-            return Answer(weights[:, :DONE] @ own, outside, cut_off, max(units), size, other=other)
+            probabilities = paths.by_state(np.array([at.vector for at in snapshots]))
+            errors = paths.by_state(np.array([at.errors for at in snapshots]))
+            self._last = _Solved(paths, probabilities)
+            inside = probabilities[:, :DONE]
+            values = paths.values(quantity, np.abs(inside).sum(axis=0))
+            size = inside @ np.abs(values.inside)
+            outside, cut_off = self._loss_errors(
+                paths, quantity, values, probabilities + errors, size
+            )
+            return Answer(
+                inside @ values.inside,
+                outside=outside,
+                cut_off=cut_off,
+                units=max(at.units for at in snapshots),
+                size=size,
+                other=errors[:, :DONE] @ np.abs(values.inside),
+            )
 
         return self._timeline.ask(times or self._times, question, quantity.label)
 
     def accumulated(self, expr: Formula) -> Array:
-        """The mean of the integral of `expr` up to each time. With "throughput(RULE)", the mean
-        number of firings of a rule."""
-        quantity, horizon = read_reward(self._instance, expr), max(self._times)
-        timeline = self._follow(
-            lambda window: Rewarded(window, quantity, horizon, self._precision.tol)
-        )
+        """The mean of the integral of an expression, from 0 up to each time.
+
+        Parameters
+        ----------
+        expr : str or sympy expression
+            An expression in the state, or a measure. In discrete time it is summed over the slots,
+            as each begins. With "throughput(RULE)", the firings of a rule are counted.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each time.
+        """
+        quantity = read_reward(self._instance, expr)
+        horizon = max(self._times)
+        tol = self._precision.tol
+        timeline = self._follow(lambda window: Rewarded(window, quantity, horizon, tol))
 
         def question(paths: Rewarded, snapshots: list[Snapshot]) -> Answer:
-            vectors, errors = (
-                np.array([x[DONE:] for x in part]).T
-                for part in list(zip(*snapshots, strict=True))[::2]
+            sinks = np.array([at.vector[DONE:] for at in snapshots])
+            errors = np.array([at.errors[DONE:] for at in snapshots])
+            gain = sinks[:, DONE] / paths.sink_unit
+            loss = sinks[:, FAILED] / paths.sink_unit
+            # A lost path may earn for all of the time, unless it is by a rule that never fires.
+            can_earn = paths.used[DONE] or paths.used[FAILED] or bool(quantity.expr.names)
+            durations = np.array([[at.time * int(can_earn)] for at in snapshots])
+            outside, cut_off = self._loss_errors(
+                paths, quantity, paths.reward, (sinks + errors) * durations, gain + loss
             )
-            gain, loss = vectors[:OUTSIDE] / paths.scale
-            lost = (
-                SAFETY
-                * paths.largest
-                * paths.backend.number(horizon)
-                * (vectors + errors)[OUTSIDE:]
-                * (paths.used[DONE] | paths.used[FAILED] | bool(quantity.expr.names))
-            )
-            other = errors[:OUTSIDE].sum(axis=0) / paths.scale
             return Answer(
                 gain - loss,
-                lost[0],
-                lost[1],
-                max(at.units for at in snapshots),
-                gain + loss,
-                other=other,
+                outside=outside,
+                cut_off=cut_off,
+                units=max(at.units for at in snapshots),
+                size=gain + loss,
+                other=(errors[:, DONE] + errors[:, FAILED]) / paths.sink_unit,
             )
 
-        found = timeline.ask(self._times, question, quantity.label)
-        own = self._timeline.controller
-        own.error = max(own.error, timeline.controller.error)
-        return self._export(found)
+        totals = timeline.ask(self._times, question, quantity.label)
+        reported = self._timeline.controller
+        reported.error = max(reported.error, timeline.controller.error)
+        return self._export(totals)
 
     @reproducible
     def distribution(self, expr: Formula) -> Distributions:
-        """The distribution of an integer expression at each time."""
-        read = self._instance.read(expr, "distribution")
+        """The distribution of an integer expression at each time.
+
+        Returns
+        -------
+        Distributions
+            A sequence, whose own methods such as `pmf` and `quantile` answer for all times.
+        """
+        bound = self._instance.read(expr, "distribution")
         return Distributions(
-            [_AtTime(self, read, f"{expr} at {spell(float(t))}", t) for t in self._times]
+            [_AtTime(self, bound, f"{expr} at {spell(float(time))}", time) for time in self._times]
         )
 
     def mean(self, expr: Formula) -> Array:
-        """The mean of an expression or a measure; of a condition, its probability."""
+        """The mean of an expression or a measure at each time; of a condition, its probability."""
         return self._export(self._mean(self._instance.read(expr, "mean")))
 
     def probability(self, condition: Formula) -> Array:
+        """The probability of a condition at each time. A tiny one keeps its digits."""
         expr = self._instance.read(condition, "probability", condition=True)
         return self._export(np.minimum(self._mean(expr), 1))
 
     @property
     def measures(self) -> dict[str, Array]:
-        return {k: self._export(self._mean(v)) for k, v in self._instance.measures().items()}
+        """The means of the model's measures at each time, by name."""
+        measures = self._instance.measures()
+        return {name: self._export(self._mean(expr)) for name, expr in measures.items()}
 
     @property
     def report(self) -> Report:
         """What was done. Its error covers all answers given so far."""
-        paths, weights = self._last
-        residual = self._precision.run(lambda: np.abs(weights.sum(axis=1) - 1).max())
-        controller = self._timeline.controller
-        assert isinstance(controller, AbsorbingTruncation)
-        return controller.report(paths.window, self._timeline.method, residual)
+        paths, probabilities = self._last
+        residual = self._precision.run(lambda: np.abs(probabilities.sum(axis=1) - 1).max())
+        truncation = self._timeline.controller
+        assert isinstance(truncation, AbsorbingTruncation)
+        return truncation.report(paths.window, self._timeline.method, residual)
 
-    def _shown(self) -> dict[str, Array]:
-        return self.measures or {name: self.mean(name) for name in self._instance.declared.shown}
+    def _curves(self) -> dict[str, Array]:
+        """The measures; or the means of the variables, if the model has none."""
+        return self.measures or {name: self.mean(name) for name in self._instance.user.variables}
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the measures against time, and return the matplotlib axes."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the measures against time, on `ax` or on new axes, and return the axes."""
         with lazy_import:
             from markovspec.support.drawing import draw_curves
 
-        return draw_curves(
-            {name: (self.times, curve) for name, curve in self._shown().items()}, "time", "", ax
-        )
+        curves = {name: (self.times, curve) for name, curve in self._curves().items()}
+        return draw_curves(curves, "time", "", ax)
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
-        found, digits = self._shown(), self._precision.digits
+        curves = self._curves()
         rows = [
-            [spell(float(time)), *(spell(value, digits) for value in row)]
-            for time, *row in zip(self._times, *found.values(), strict=True)
+            [spell(float(time)), *(spell(value, self._precision.digits) for value in values)]
+            for time, *values in zip(self._times, *curves.values(), strict=True)
         ]
-        return ["time", *found], rows, self.report.summary()
+        return ["time", *curves], rows, self.report.summary()
 
 
 class _AtTime(Distribution):
-    def __init__(self, owner: Transient, expr: Expr, label: str, time: Number) -> None:
-        self._owner, self._expr, self._label, self._time = owner, expr, label, time
-        self._precision = owner._precision
+    """The distribution of an integer expression at one time. Each probability is a mean."""
+
+    def __init__(self, course: Transient, expr: Expr, label: str, time: Number) -> None:
+        self._course = course
+        self._expr = expr
+        self._label = label
+        self._time = time
+        self._precision = course._precision
         if not is_whole(expr):
-            self._support()
+            self._support()  # raises if a value is not an integer
 
     def _mean(self, expr: Expr) -> Number:
-        return self._owner._mean(expr, [self._time])[0]
+        return self._course._mean(expr, [self._time])[0]
 
     def _mass(self, k: int, side: str) -> Number:
         return max(min(self._mean(Expr(side, self._expr, tree.num(k))), 1), 0)
 
     def _moments(self, central: bool) -> Number:
         mean = self._mean(self._expr)
+        if not central:
+            return mean
         deviation = tree.minus(self._expr, tree.num(mpq(mean)))
-        return self._mean(Expr("pow", deviation, tree.num(2))) if central else mean
+        return self._mean(Expr("pow", deviation, tree.num(2)))
 
     def _support(self) -> tuple[Array, Array]:
         self._mean(tree.ONE)
-        paths, (weights,) = self._owner._last
-        states = paths.window.chain.states[weights[:DONE] > 10 * self._precision.tol]
-        found = np.unique(whole_values(paths.instance, self._expr, states, "distribution"))
-        return found, np.array([self._mass(int(k), "eq") for k in found])
+        paths, (probabilities,) = self._course._last
+        states = paths.window.chain.states[probabilities[:DONE] > VISIBLE * self._precision.tol]
+        values = np.unique(whole_values(paths.instance, self._expr, states, "distribution"))
+        return values, np.array([self._mass(int(k), "eq") for k in values])
 
     def _quantile(self, q: Number) -> int:
         if q in (0, 1):
@@ -222,31 +336,43 @@ class Distributions(Sequence[Distribution], Result):
     def __len__(self) -> int:
         return len(self._members)
 
+    @overload
+    def __getitem__(self, place: int) -> Distribution: ...
+    @overload
+    def __getitem__(self, place: slice) -> Distributions: ...
     @reproducible
-    def __getitem__(self, place: Any) -> Any:
-        member = self._members[place]
-        return Distributions(member) if isinstance(place, slice) else member
+    def __getitem__(self, place: int | slice) -> Distribution | Distributions:
+        if isinstance(place, slice):
+            return Distributions(self._members[place])
+        return self._members[place]
 
     def __repr__(self) -> str:
         return "\n\n".join(map(repr, self))
 
     def pmf(self, k: Number) -> Array:
+        """P(X = k) at each time, for a number or a sequence."""
         return np.array([member.pmf(k) for member in self])
 
     def cdf(self, k: Number) -> Array:
+        """P(X <= k) at each time, for a number or a sequence."""
         return np.array([member.cdf(k) for member in self])
 
     def sf(self, k: Number) -> Array:
+        """P(X > k) at each time, for a number or a sequence."""
         return np.array([member.sf(k) for member in self])
 
     def quantile(self, q: Number) -> Array:
+        """The least k with P(X <= k) >= q at each time, for a q strictly between 0 and 1."""
         return np.array([member.quantile(q) for member in self])
 
     def mean(self) -> Array:
+        """The mean at each time."""
         return np.array([member.mean() for member in self])
 
     def variance(self) -> Array:
+        """The variance at each time."""
         return np.array([member.variance() for member in self])
 
     def std(self) -> Array:
+        """The standard deviation at each time."""
         return np.array([member.std() for member in self])

@@ -1,4 +1,15 @@
-"""Closed classes among the states near the path. One path alone can end in only one of them."""
+"""Looks for closed communicating classes among the states near a simulated path.
+
+One path ends in only one closed class. If the model has two, its time averages depend on chance,
+and a confidence interval from one path would mislead. So the states that the path has met, and some
+more, are split into strongly connected components. A component is closed if all moves out of its
+states are known, and none leaves it.
+
+An infinite class can never be seen whole. It is suspected where a variable keeps one value in many
+states, with no move that changes it.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -8,62 +19,91 @@ from markovspec.errors import ModelError
 
 from .chain import Chain, Node
 
-_EXTRA = 2000  # states off the path that are looked at
+# The search off the path stops at so many states, or exact operations: each about a second.
+_EXTRA_STATES = 2000
 _EXTRA_TERMS = 300_000
 _CONVINCING = 50  # states, none with a way out, that are taken for a closed class
 
 
-def closed_class(chain: Chain) -> list[Node] | None:
-    """A finite closed class that the start leads to, if one is found. Two are an error."""
-    nodes, seen, rows, columns = [chain.start], {chain.start: 0}, [], []
-    most, terms = len(chain.expanded) + _EXTRA, chain.meter.terms + _EXTRA_TERMS
-    open_rows = []  # states whose moves are not all known
-    for row, node in enumerate(nodes):
-        if node.number < 0 and len(chain.expanded) < most and chain.meter.terms < terms:
+class _Neighbourhood(NamedTuple):
+    """A part of the transition graph. Its nodes are known by their places in `nodes`."""
+
+    nodes: list[Node]
+    sources: np.ndarray
+    targets: np.ndarray
+    incomplete: list[int]  # the nodes whose moves are not all known
+
+
+def _neighbourhood(chain: Chain) -> _Neighbourhood:
+    """The nodes that the start leads to, by a breadth-first search of limited effort."""
+    most_states = len(chain.expanded) + _EXTRA_STATES
+    most_terms = chain.meter.terms + _EXTRA_TERMS
+    nodes = [chain.start]
+    places = {chain.start: 0}
+    sources = []
+    targets = []
+    incomplete = []
+    for place, node in enumerate(nodes):
+        if node.number < 0 and len(chain.expanded) < most_states and chain.meter.terms < most_terms:
             chain.expand(node)
-        targets = [None] if node.number < 0 else node.targets
-        for target in targets:
-            if not isinstance(target, Node):
-                open_rows.append(row)
+        if node.number < 0:
+            incomplete.append(place)
+            continue
+        for target in node.targets:
+            if not isinstance(target, Node):  # a member of a large family, drawn at random
+                incomplete.append(place)
                 continue
-            if target not in seen:
-                seen[target] = len(nodes)
+            if target not in places:
+                places[target] = len(nodes)
                 nodes.append(target)
-            rows.append(row)
-            columns.append(seen[target])
-    sources, ends = np.array(rows, dtype=np.int32), np.array(columns, dtype=np.int32)
-    graph = coo_array((np.ones(len(rows)), (sources, ends)), shape=(len(nodes), len(nodes)))
-    labels = connected_components(graph.tocsr(), connection="strong")[1]
-    leaky = {*labels[sources[labels[sources] != labels[ends]]], *labels[open_rows]}
-    closed = {label: node for label, node in zip(labels, nodes, strict=True) if label not in leaky}
+            sources.append(place)
+            targets.append(places[target])
+    return _Neighbourhood(
+        nodes, np.array(sources, dtype=np.int32), np.array(targets, dtype=np.int32), incomplete
+    )
+
+
+def closed_class(chain: Chain) -> list[Node] | None:
+    """A finite closed class that the start leads to, if one is found. Two are a `ModelError`.
+
+    In discrete time, only the nodes at the ends of slots are given.
+    """
+    nodes, sources, targets, incomplete = _neighbourhood(chain)
+    graph = coo_array((np.ones(len(sources)), (sources, targets)), shape=(len(nodes), len(nodes)))
+    component = connected_components(graph.tocsr(), connection="strong")[1]
+    leaves = component[sources] != component[targets]
+    not_closed = {*component[sources[leaves]], *component[incomplete]}
+    labelled = list(zip(component, nodes, strict=True))
+    closed = {label: node for label, node in labelled if label not in not_closed}  # a node of each
     if len(closed) > 1:
-        raise _two_classes(chain, "has", *list(closed.values())[:2])
+        first, second, *_ = closed.values()
+        raise _two_classes(chain, "has", first, second)
     if not closed:
         return None
-    return [
-        node for label, node in zip(labels, nodes, strict=True) if label in closed and not node.turn
-    ]
+    return [node for label, node in labelled if label in closed and node.turn == 0]
 
 
-def check_modes(chain: Chain, position: int, end: Node) -> None:
-    """Refuse if a variable, which stayed as in `end`, seems to stay at another value as well.
+def check_other_values(chain: Chain, variable: int, end: Node) -> None:
+    """Refuse if a variable, which stayed as it is in `end`, seems to stay at another value too.
 
-    This finds infinite classes, so it can only go by the states that `closed_class` looked at.
+    It goes by the states that `closed_class` has looked at.
     """
-    modes: dict[int, list[Node]] = {}
+    by_value: dict[int, list[Node]] = {}
     for node in chain.expanded:
-        modes.setdefault(node.state[position], []).append(node)
-    for value, nodes in modes.items():
-        if value != end.state[position] and len(nodes) >= _CONVINCING:
-            targets = [target for node in nodes for target in node.targets]
-            if all(t.state[position] == value for t in targets if isinstance(t, Node)):
-                raise _two_classes(chain, "seems to have", end, nodes[-1])
+        by_value.setdefault(node.state[variable], []).append(node)
+    for value, nodes in by_value.items():
+        if value == end.state[variable] or len(nodes) < _CONVINCING:
+            continue
+        targets = (target for node in nodes for target in node.targets if isinstance(target, Node))
+        if all(target.state[variable] == value for target in targets):
+            raise _two_classes(chain, "seems to have", end, nodes[-1])
 
 
-def _two_classes(chain: Chain, verb: str, *members: Node) -> ModelError:
-    first, second = (chain.instance.spell(node.state) for node in members)
+def _two_classes(chain: Chain, verb: str, first: Node, second: Node) -> ModelError:
+    spell = chain.instance.spell
     return ModelError(
-        f"the model {verb} two closed classes, one with {first} and one with {second}, so the "
-        "long run depends on chance.\nAdd a rule that joins them, or change the start. For the "
-        "chance of ending in each, use first_passage (the command passage)."
+        f"the model {verb} two closed classes, one with {spell(first.state)} and one with "
+        f"{spell(second.state)}, so the long run depends on chance.\nAdd a rule that joins them, "
+        "or change the start. For the chance of ending in each, use first_passage (the command "
+        "passage)."
     )

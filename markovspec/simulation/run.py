@@ -1,42 +1,53 @@
-"""`simulate`: run one long path, judge whether it settled, and report its averages."""
+"""`simulate`: long-run averages with confidence intervals, from one long random path.
 
-import math
+This file reads the options and holds the result. The path is a discrete-event simulation straight
+from the model's rules, and the intervals are by batch means. It shares no code with the compiler or
+the solvers, so it is an independent witness for them. It also takes any laws for any clocks.
+"""
+
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from markovspec.errors import AccuracyError, ModelError, describe
+from markovspec.errors import ModelError, describe
+from markovspec.language.declaration import declaration_of
 from markovspec.language.discipline import read_discipline, read_wait
 from markovspec.language.expressions import Expr, Formula, Values, tree
 from markovspec.language.instance import Instance, instantiate
-from markovspec.language.model import Model, declaration_of
+from markovspec.language.model import Model
 from markovspec.support.display import Rows, Tabular
 from markovspec.support.limits import require
 
-from .chain import Chain
-from .classes import check_modes, closed_class
-from .customers import Customers, Waits
-from .estimates import BATCHES, TOO_CORRELATED, Estimate, Maximum, Ratio, sample_ratio
-from .statistics import Batch, BusyPeriods, Readings
-from .walk import Walk
+from .customers import Waits
+from .estimates import Estimate, Maximum
+from .long_run import LongRun
 
-_WARM_UP = 40  # batches that are run first and thrown away: a fifth of the events
-_FEWEST_EVENTS = 10_000
-_CHUNK = 50_000  # events held in memory at a time
+WaitOptions = Mapping[str, Formula | Iterable[str] | Mapping[str, str] | None]
+_FEWEST_EVENTS = 10_000  # which gives each batch 50
 _EVENT_COST = 300  # in the float operations of limits.work
-_ENOUGH = 20  # batches in which a measure must vary; also paths that must be absorbed
 
 
 @dataclass(frozen=True, repr=False)
 class Simulation(Tabular):
-    """Long-run averages from a simulated path, each with a confidence interval."""
+    """Long-run averages from a simulated path, each with a confidence interval.
+
+    Attributes
+    ----------
+    measures : dict of Estimate
+        By name; of the variables, if the model has no measures.
+    maximum : Maximum or None
+        The maxima of busy periods, if `of` was given.
+    notes : tuple of str
+        Reasons for caution.
+    seed, events, confidence
+        As they were given.
+    wait : Waits or None
+        The waits of the customers, if `wait` was given.
+    """
 
     measures: dict[str, Estimate]
-    maximum: Maximum | None  # None unless `of` was given
-    notes: tuple[str, ...]  # reasons for caution
+    maximum: Maximum | None
+    notes: tuple[str, ...]
     seed: int
     events: int
     confidence: float
@@ -44,12 +55,16 @@ class Simulation(Tabular):
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
         rows: list[Sequence[str]] = [[name, *e.cells()] for name, e in self.measures.items()]
-        note = f"{100 * self.confidence:.10g}% intervals from {self.events:,} events"
-        lines = [f"{note}, seed {self.seed}."]
-        for sample in filter(None, (self.maximum, self.wait)):
-            _, more, periods = sample._table()
-            rows, lines = [*rows, *more], [f"{lines[0]} {periods}"]
-        return ("measure", "estimate", "low", "high"), rows, "\n".join([*lines, *self.notes])
+        summary = (
+            f"{100 * self.confidence:.10g}% intervals from {self.events:,} events, "
+            f"seed {self.seed}."
+        )
+        for sample in (self.maximum, self.wait):
+            if sample is not None:
+                _, sample_rows, sample_size = sample._table()
+                rows += sample_rows
+                summary += f" {sample_size}"
+        return ("measure", "estimate", "low", "high"), rows, "\n".join([summary, *self.notes])
 
 
 def simulate(
@@ -61,217 +76,83 @@ def simulate(
     confidence: float = 0.95,
     of: Formula | None = None,
     idle: Formula | None = None,
-    wait: object = None,
+    wait: Formula | WaitOptions | None = None,
 ) -> Simulation:
-    """Estimate the model's measures in the long run from one path of `events` jumps or slots.
+    """Estimate the model's measures in the long run, from one simulated path.
 
-    The first fifth of the path is a warm-up. With `of`, `.maximum` describes the largest value of
-    that expression in a busy period: from leaving the start state, or the states where `idle`
-    holds, until the first return. With `wait`, which holds the keywords of `waiting_time` or just
-    its `of`, `.wait` describes the waits of real customers. The same seed gives the same result.
+    A measure that varied too rarely gets an interval that says nothing, and a note. No run can
+    account for states that it never came near.
 
-    Raises `AccuracyError` if the path does not settle, because the model is unstable or the run
-    too short. A measure that varied too rarely gets an interval that says nothing, and a note.
-    No run can account for states that it never came near.
+    Parameters
+    ----------
+    model : Model
+    values : mapping, optional
+        Values of parameters, in place of their defaults.
+    seed : int
+        The same seed gives the same result.
+    events : int
+        The number of jumps, or of slots, from 10,000 on. The first fifth is a warm-up.
+    confidence : float
+        The level of the intervals.
+    of : str or sympy expression, optional
+        With this, `.maximum` describes its largest value in a busy period.
+    idle : str or sympy expression, optional
+        The condition that ends a busy period; by default the return to the start state.
+    wait : mapping or str, optional
+        The keywords of `waiting_time`, or just its `of`. With this, `.wait` describes the waits of
+        individual customers. If a rule has a clock for each of them, each keeps its own.
+
+    Returns
+    -------
+    Simulation
+
+    Raises
+    ------
+    AccuracyError
+        If the path does not settle, because the model is unstable or the run too short.
+    ModelError
+        If a rule is faulty in a state that the path meets, or the model has two closed classes.
+
+    Examples
+    --------
+    >>> import markovspec as ms
+    >>> rules = {"come": {"rate": 3, "do": "n += 1"}, "go": {"rate": "n", "do": "n -= 1"}}
+    >>> model = ms.Model(variables={"n": "0.."}, rules=rules)
+    >>> 3 in ms.simulate(model, events=20_000, confidence=0.999).measures["n"]
+    True
     """
-    seed, events = _count("seed", seed, 0), _count("events", events, _FEWEST_EVENTS)
+    seed = _whole_number("seed", seed, 0)
+    events = _whole_number("events", events, _FEWEST_EVENTS)
     if not isinstance(confidence, numbers.Real) or not 0 < float(confidence) < 1:
         raise ModelError(f"confidence must be between 0 and 1, but is {describe(confidence)}.")
     if of is None and idle is not None:
         raise ModelError('"idle" goes with "of".\nSay whose maximum is wanted, as in of="n".')
     require("work", events * _EVENT_COST, "A run with so many events")
-    run = _Run(instantiate(declaration_of(model), values), seed, float(confidence), of, idle)
-    if wait is not None:
-        run.customers = Customers(run.chain, read_discipline(run.instance, **read_wait(wait)))
-        run.walk.observe = run.customers.observe
+    instance = instantiate(declaration_of(model), values)
+    discipline = None if wait is None else read_discipline(instance, **read_wait(wait))
+    run = LongRun(instance, seed, float(confidence), discipline)
+    if of is not None:
+        run.watch_maxima(instance.read(of, "of"), _idle_condition(instance, idle))
     run.advance(events)
-    measures = run.absorbed() if run.absorptions else run.averages()
-    maximum, waits = run.maximum(), run.customers and run.customers.waits(float(confidence))
+    measures = run.measures()
+    maximum = run.maximum()
+    waits = run.waits()
     return Simulation(measures, maximum, tuple(run.notes), seed, events, float(confidence), waits)
 
 
-def _count(name: str, value: Any, least: int) -> int:
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or int(value) < least:
-        raise ModelError(f"{name} must be an integer from {least} on, not {describe(value)}.")
-    return int(value)
+def _whole_number(name: str, value: object, least: int) -> int:
+    """An option as an integer. A float such as 1e6 will do."""
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if is_integer or (isinstance(value, float) and value.is_integer()):
+        whole = int(value)  # type: ignore[call-overload]
+        if whole >= least:
+            return whole
+    raise ModelError(f"{name} must be an integer from {least} on, not {describe(value)}.")
 
 
-class _Run:
-    def __init__(
-        self, instance: Instance, seed: int, confidence: float, of: Any, idle: Any
-    ) -> None:
-        self.instance, self.confidence = instance, confidence
-        self.chain = Chain(instance, seed)
-        self.walk = Walk(self.chain, seed)
-        self.measures = instance.measures() or {name: tree.name(name) for name in instance.names}
-        # The variables are watched too: a measure can look steady while a queue grows.
-        watched = {f'variable "{name}"': tree.name(name) for name in instance.names}
-        watched |= {f'measure "{name}"': expr for name, expr in self.measures.items()}
-        self.readings = Readings(self.chain, watched)
-        self.busy = None
-        if of is not None:
-            self.busy = BusyPeriods(self.chain, instance.read(of, "of"), self._idle(idle))
-        self.customers: Customers | None = None
-        self.batches: list[Batch] = []
-        self.notes: list[str] = []
-        self.events = self.absorptions = self.last_absorption = 0
-        self.sink = self.chain.start  # the absorbing state, once there are absorptions
-        self.visited: set[int] = set()  # after the warm-up
-
-    def _idle(self, idle: Any) -> Expr:
-        instance = self.instance
-        if idle is not None:
-            return instance.read(idle, "idle", condition=True)
-        pairs = zip(instance.names, instance.start, strict=True)
-        return tree.join("and", [Expr("eq", tree.name(name), tree.num(k)) for name, k in pairs])
-
-    def advance(self, events: int) -> None:
-        chain, count = self.chain, _WARM_UP + BATCHES
-        for number in range(count):
-            batch, end = Batch(len(self.readings.labels)), events * (number + 1) // count
-            if self.customers:
-                self.customers.is_open = number >= _WARM_UP
-            while self.events < end:
-                path, stays = self.walk.advance(min(end - self.events, _CHUNK))
-                for position in np.flatnonzero(np.isinf(stays)).tolist():
-                    if not chain.expanded[path[position]].clocks:
-                        self.absorptions += 1
-                        self.last_absorption = self.events + position
-                        self.sink = chain.expanded[path[position]]
-                self.events += len(path)
-                if number >= _WARM_UP:
-                    self.visited.update(np.unique(path).tolist())
-                    if not self.absorptions:
-                        batch.add(self.readings, path, stays)
-                if self.busy:
-                    self.busy.add(path, keep=number >= _WARM_UP)
-            if number >= _WARM_UP:
-                self.batches.append(batch)
-            if number == _WARM_UP + 15:
-                self._stop_runaway()
-
-    def _stop_runaway(self) -> None:
-        """Spare the rest of the run if each batch so far lies above the one before."""
-        for column in self.instance.unbounded:
-            least = np.array([batch.least[column] for batch in self.batches])
-            if np.isfinite(least).all() and (np.diff(least) > 0).all():
-                raise self._unsettled(self.readings.labels[column], growing=True)
-
-    def _unsettled(self, label: str, *, growing: bool) -> AccuracyError:
-        problem = (
-            "it keeps growing, so the model is unstable or the run is far too short."
-            if growing
-            else "it changes so slowly that the run has too few independent batches. The run "
-            "is too short, or the model is not stable."
-        )
-        return AccuracyError(
-            f"{self.instance.declared.place(label)}: {problem}\n"
-            "Check the model's stability condition, and if it holds ask for more events."
-        )
-
-    def absorbed(self) -> dict[str, Estimate]:
-        """The measures in the absorbing state, if every path ends there."""
-        closed_class(self.chain)
-        state = self.instance.spell(self.sink.state)
-        if self.absorptions < _ENOUGH or self.last_absorption < 0.7 * self.events:
-            raise AccuracyError(
-                f"{self.absorptions} path(s) ended in the absorbing state {state}, and the next "
-                "did not, so it is not clear that all do.\nAsk for more events."
-            )
-        self.notes.append(f"All {self.absorptions:,} finished paths were absorbed in {state}.")
-        row = self.readings.checked(np.array([self.sink.number]))[0].tolist()
-        values = row[len(self.instance.names) :]
-        return {name: Estimate(x, x, x) for name, x in zip(self.measures, values, strict=True)}
-
-    def averages(self) -> dict[str, Estimate]:
-        labels, first = self.readings.labels, len(self.instance.names)
-        times = np.array([batch.time for batch in self.batches])
-        if not times[-BATCHES // 4 :].any():
-            raise ModelError(
-                f"time stands still at {self.instance.spell(self.walk.node.state)}: clocks of "
-                "length zero fire without end.\nGive one of them a positive time."
-            )
-        totals = np.array([batch.totals for batch in self.batches])
-        ratios = [Ratio(column, times) for column in totals.T]
-        varied = np.sum([batch.least < batch.most for batch in self.batches], axis=0)
-        constant = self._constant(varied)
-        for column, ratio in enumerate(ratios):
-            if ratio.correlation > TOO_CORRELATED and (column < first or varied[column] >= _ENOUGH):
-                raise self._unsettled(labels[column], growing=ratio.trend > 0.9)
-        self._check_clocks()
-        for column in range(first):
-            if varied[column] < _ENOUGH and not constant[column]:
-                check_modes(self.chain, column, self.walk.node)
-                self.notes.append(
-                    f"The {labels[column]} changed rarely or never. If it can stay long at "
-                    "another value, all the intervals may be wrong."
-                )
-        usual = self.readings.along(np.array([min(self.visited)]))[0].tolist()
-        result = {}
-        for column, (name, expr) in enumerate(self.measures.items(), first):
-            if constant[column]:
-                result[name] = Estimate(usual[column], usual[column], usual[column])
-            else:
-                result[name] = self._estimate(name, expr, ratios[column], varied[column] < _ENOUGH)
-        return result
-
-    def _estimate(self, name: str, expr: Expr, ratio: Ratio, rare: bool) -> Estimate:
-        estimate = ratio.estimate(self.confidence)
-        if rare or ratio.lopsided:
-            reason = "varied too rarely" if rare else "was ruled by one excursion"
-            self.notes.append(f'The measure "{name}" {reason}, so it has no interval.')
-            estimate = Estimate(ratio.value, -math.inf, math.inf)
-        if tree.is_condition(expr):
-            return Estimate(min(ratio.value, 1.0), max(estimate.low, 0.0), min(estimate.high, 1.0))
-        return estimate
-
-    def _constant(self, varied: np.ndarray) -> np.ndarray:
-        """Which readings are known to have one value in the long run."""
-        chain, instance = self.chain, self.instance
-        assigned = {variable for rule in instance.rules for variable, _ in rule.do}
-        fixed = [name not in assigned for name in instance.names]
-        fixed += [assigned.isdisjoint(expr.names) for expr in self.measures.values()]
-        if chain.start.number in self.visited and varied.all():
-            return np.array(fixed)
-        members = closed_class(chain)
-        if members is None:
-            return np.array(fixed)
-        inside = np.array([node.number for node in members])
-        if not self.visited.issubset(inside.tolist()):
-            raise AccuracyError(
-                f"the model never leaves the class of state {instance.spell(members[0].state)} "
-                "once it is there, but the run spent its time elsewhere.\n"
-                "Start the model in that class, or ask for more events."
-            )
-        values = self.readings.along(inside)
-        return np.asarray((values == values[0]).all(axis=0))
-
-    def _check_clocks(self) -> None:
-        running = {rule for number in self.visited for rule in self.chain.expanded[number].clocks}
-        for clock in self.instance.clocks:
-            if clock.rule in running and not clock.law.names and not clock.law.has_moment(2):
-                self.notes.append(
-                    f'The time of rule "{clock.name}" has no finite variance. The intervals may '
-                    "be too narrow, and a mean may be infinite."
-                )
-
-    def maximum(self) -> Maximum | None:
-        if self.busy is None:
-            return None
-        if self.absorptions:
-            raise ModelError(
-                f"the state {self.instance.spell(self.sink.state)} is absorbing, so busy periods "
-                "do not recur.\nAdd a rule that leads from it back to the start."
-            )
-        maxima = self.busy.maxima()
-        if len(maxima) < BATCHES or self.busy.unfinished > self.events / 10:
-            raise AccuracyError(
-                f"only {len(maxima)} busy periods ended after the warm-up, and the path was not "
-                f'idle in its last {self.busy.unfinished:,} events.\nCheck "idle", or ask for more '
-                f"events: at least {BATCHES} periods are needed."
-            )
-        ratio = sample_ratio(maxima)
-        if ratio.correlation > TOO_CORRELATED:
-            raise self._unsettled("of", growing=ratio.trend > 0.9)
-        return Maximum(maxima, self.confidence)
+def _idle_condition(instance: Instance, idle: Formula | None) -> Expr:
+    """The user's condition, or else that of being in the start state."""
+    if idle is not None:
+        return instance.read(idle, "idle", condition=True)
+    start = zip(instance.names, instance.start, strict=True)
+    return tree.join("and", [Expr("eq", tree.name(name), tree.num(k)) for name, k in start])

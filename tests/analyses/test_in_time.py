@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import matplotlib.pyplot
 import mpmath
 import numpy as np
 import pytest
@@ -176,3 +177,30 @@ def test_a_stationary_start_keeps_the_ages_of_clocks(law):
         ms.transient(model, times=1, start=long_run.before("serve"))
     with pytest.raises(ms.ModelError, match="same variables"):
         ms.transient(UNIT, times=1, start=long_run)
+
+
+@pytest.mark.parametrize("top", ["3", ""], ids=["finite", "infinite"])
+def test_every_result_in_slots_can_be_shown(top):
+    rules = {
+        "serve": {"when": "n > 0", "probability": 0.5, "do": "n -= 1"},
+        "come": {"when": f"n < {top}" if top else "n >= 0", "probability": 0.25, "do": "n += 1"},
+    }
+    model = ms.Model({}, {"n": f"0..{top}"}, rules=rules, time="discrete")
+    course = ms.transient(model, times=[1, 3])
+    wait = ms.waiting_time(model, of="n", order="lifo", count="serve")
+    expected = [
+        (course, "0.25"),
+        (course.distribution("n")[0], "0.25"),
+        (ms.first_passage(model, to="n == 1"), "4"),
+        (ms.max_level(model), "max n"),
+        (wait, "mean count"),
+        (wait.count, "count"),
+    ]
+    for result, text in expected:
+        assert text in str(result) and text in result._repr_html_()
+        if hasattr(type(result), "report"):
+            assert result.report.error < 1e-10
+        if hasattr(result, "plot"):
+            axes = result.plot()
+            assert axes.has_data()
+            matplotlib.pyplot.close(axes.figure)

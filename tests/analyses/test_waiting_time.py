@@ -347,3 +347,16 @@ def test_a_fixed_service_with_an_atom_in_the_time_spent():
     close(stay.cdf(1), 0.5)
     close(stay.cdf(1.7), 0.5 * math.exp(0.35))
     close(stay.quantile(0.3), 1)
+
+
+def test_the_wait_of_those_who_come_in_one_state():
+    """They find two customers there, so they stay for three services."""
+    rules = {
+        "arrive": rule("0.3", "n += 1"),
+        "extra": rule("0.2", "n += 1", "n == 2"),
+        "serve": rule("1", "n -= 1", "n > 0"),
+    }
+    model = ms.Model({}, {"n": "0.."}, rules=rules)
+    wait = ms.waiting_time(model, of="n", order="fifo", arrivals=["extra"])
+    close(wait.mean(), 3)
+    close(wait.sf(1), 2.5 / math.e)

@@ -301,4 +301,4 @@ def test_it_shares_no_code_with_the_solvers():
     code = "import sys, markovspec.simulation; print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     used = {name.split(".")[1] for name in run.stdout.split() if name.startswith("markovspec.")}
-    assert used == {"_display", "_limits", "errors", "gallery", "language", "simulation"}
+    assert used == {"errors", "gallery", "language", "simulation", "support"}

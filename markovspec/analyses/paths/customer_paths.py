@@ -1,84 +1,117 @@
-"""The paths of a typical waiting customer, in the long run of a truncated model."""
+"""The wait of a typical customer in a truncated model, as the lifetime of an absorbing chain.
+
+The model is cut at given truncation levels, where jumps beyond are held back. Its stationary
+distribution gives the flow of arriving customers into each state of a tagged customer's chain.
+Scaled to a total of 1, that flow is the chain's initial distribution: the state just after the
+arrival of a typical customer. Those who do not wait start in the absorbing state `DONE`.
+
+`Paths` supplies the moments of the time to absorption. This file adds the split by the rule that
+ends the wait, the mean number waiting for a check of Little's law, and the distribution of the
+number of *picks*: the times that a counted rule, such as a retrial, falls on this customer.
+"""
 
 from __future__ import annotations
 
 import copy
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
-from markovspec.compiler.clocks.expansion import TICK, expand
+from markovspec.compiler.clocks.expansion import TICK, StageExpandedChain, expand
 from markovspec.compiler.clocks.stages import choose_stages
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.levels.initial import long_run
-from markovspec.compiler.reductions.tagged_customer import TaggedCustomer, numbers_waiting
 from markovspec.compiler.states.chain import Chain
+from markovspec.compiler.waiting.own_clocks import ClockOwner, TaggedModel
+from markovspec.compiler.waiting.tagged_customer import TaggedCustomer
+from markovspec.compiler.waiting.transitions import numbers_waiting
 from markovspec.errors import ModelError
 from markovspec.language.discipline import Discipline
 from markovspec.solvers.levels.finite_qbd import Occupation
 from markovspec_backends import Array, Backend, Number
 
-from .paths import CUT_OFF, DONE, FAILED, Paths
+from .beyond_window import GENTLE, BeyondWindow, loss_weight
+from .paths import (
+    BASE_ROUNDING,
+    CUT_OFF,
+    DONE,
+    FAILED,
+    ROUNDING_PER_STEP,
+    SINKS,
+    Coordinates,
+    Paths,
+)
+
+
+@dataclass(frozen=True)
+class WaitingPlace:
+    """A model, and who waits in it."""
+
+    generator: BlockGenerator
+    discipline: Discipline
+    # If the customers own clocks that age, the model of `generator` has a tagged customer already.
+    tagged: TaggedModel | None = None
+
+    def customer(self, nodes: StageExpandedChain, backend: Backend) -> TaggedCustomer | ClockOwner:
+        """The chain of one customer, within a truncated chain of the model."""
+        if self.tagged is not None:
+            return ClockOwner(nodes, self.discipline, self.tagged, backend)
+        return TaggedCustomer(nodes, self.discipline, self.generator.open, backend)
+
+
+class Picks(NamedTuple):
+    """For some k, the probabilities of ending in `DONE` after just k picks, and after more."""
+
+    exactly: Number
+    more: Number
 
 
 class CustomerPaths(Paths):
-    """`chain` ends at `tops`, and spends the share `at_top` of its time there. A wait that the rule
-    `ending` ends is `DONE`, and any other has `FAILED`; by default all are done."""
+    """The customer's chain, for the `chain` of the model that is truncated at the levels `tops`.
 
-    extends = False
+    A wait that the rule `ending` ends is `DONE`, and any other has `FAILED`. By default all are
+    done. `at_top` is the stationary probability of the highest level.
+    """
+
+    extends = False  # a higher truncation level changes the initial distribution
     ending: str | None = None
 
     def __init__(
         self,
-        generator: BlockGenerator,
-        discipline: Discipline,
+        place: WaitingPlace,
         chain: Chain,
         tops: Tops,
         cut: TruncationSettings,
         backend: Backend,
         ticks: Number = 0,
     ) -> None:
-        self._given, self.instance, self.cut, self.backend = (
-            (generator, discipline, chain, tops),
-            chain.instance,
-            cut,
-            backend,
-        )
-        self.nodes = nodes = expand(
-            chain, choose_stages([chain], cut, backend, true_law=True, ticks=ticks), backend
-        )
-        self.weights, counts = (
-            long_run(generator, nodes, backend),
-            numbers_waiting(nodes.chain, discipline)[nodes.state],
-        )
-        recurrent = counts[self.weights != 0]
-        if recurrent.min() == recurrent.max():
-            raise ModelError(
-                f'of: "{discipline.of}" never rises in the long run, so nobody begins to wait.'
-            )
-        self.always_waiting = int(recurrent.min())
-        self.customer = customer = TaggedCustomer(nodes, discipline, generator.open, backend)
-        self.graph, self.ticks = customer.graph, customer.rule == TICK
-        self.timed, self.later = (
-            np.append(nodes.timed[customer.node], [False] * 4),
-            np.append(customer.later, customer.size + np.arange(4)),
-        )
-        named = discipline.arrivals and np.concatenate(
-            [self.instance.rules_named(x) for x in discipline.arrivals]
-        )
-        self.start, self._served = customer.joining(self.weights, named)  # type: ignore[arg-type]
-        self.rate = self.start.sum() + self._served.sum()
-        if not self.rate:
-            raise ModelError("arrivals: these rules never fire in the long run.")
-        self.start[DONE] = self._served.sum()
-        self.start = self.start / self.rate
-        high = np.any(chain.states[nodes.state][:, list(tops)] >= list(tops.values()), axis=1)
-        self.at_top = self.weights[high & nodes.timed].sum()
-        self.size = max((top - self.instance.low[place] for place, top in tops.items()), default=0)
-        self.units = 64 + 4 * float(np.ptp(chain.states, axis=0).sum() + nodes.stage.max())
+        self.place = place
+        self.chain = chain
+        self.tops = tops
+        self.instance = chain.instance
+        self.cut = cut
+        self.backend = backend
+        stages = choose_stages([chain], cut, backend, true_law=True, ticks=ticks)
+        self.nodes = nodes = expand(chain, stages, backend)
+        self.weights = long_run(place.generator, nodes, backend)
+        self.always_waiting = self._fewest_waiting()
+
+        self.customer = customer = place.customer(nodes, backend)
+        self.graph = customer.graph
+        self.ticks = customer.rule == TICK
+        self.timed = np.append(nodes.timed[customer.node], [False] * SINKS)
+        self.later = np.append(customer.later, customer.size + np.arange(SINKS))
+        self._set_start()
+
+        is_at_top = np.any(chain.states[nodes.state][:, list(tops)] >= list(tops.values()), axis=1)
+        self.at_top = self.weights[is_at_top & nodes.timed].sum()
+        self.size = max((top - self.instance.low[v] for v, top in tops.items()), default=0)
+        steps = float(np.ptp(chain.states, axis=0).sum() + nodes.stage.max())
+        self.units = BASE_ROUNDING + ROUNDING_PER_STEP * steps
         self.extent = Extent(
             tops,
             len(chain.states),
@@ -89,81 +122,119 @@ class CustomerPaths(Paths):
             leaving=tuple(tops),
         )
 
-    def coordinates(self) -> tuple[Array, Array]:
-        customer, (generator, _, chain, _) = self.customer, self._given
-        points, levels = (
-            self.nodes.points()[customer.node],
-            generator.levels(chain)[self.nodes.state[customer.node]],
-        )
+    def _fewest_waiting(self) -> int:
+        """The least number waiting in the long run. It is an error if the number never changes."""
+        discipline = self.place.discipline
+        counts = numbers_waiting(self.chain, discipline)[self.nodes.state][self.weights != 0]
+        if counts.min() == counts.max():
+            raise ModelError(
+                f'of: "{discipline.of}" never rises in the long run, so nobody begins to wait.'
+            )
+        return int(counts.min())
+
+    def _set_start(self) -> None:
+        """Set `rate`, at which customers come, and `start`."""
+        arrivals = self.place.discipline.arrivals
+        rules = None
+        if arrivals is not None:
+            rules = [number for name in arrivals for number in self.instance.rules_named(name)]
+        flow, self._without_wait = self.customer.joining(self.weights, rules)
+        flow[DONE] = self._without_wait.sum()
+        self.rate = flow.sum()
+        if not self.rate:
+            raise ModelError("arrivals: these rules never fire in the long run.")
+        self.start = flow / self.rate
+
+    def coordinates(self) -> Coordinates:
+        """The level is the customer's position if there is one, and otherwise the model's."""
+        customer = self.customer
+        points = self.nodes.points()[customer.node]
         if customer.has_positions:
-            points = np.column_stack([customer.position, points])
             levels = customer.position
-        return np.append(levels, [0] * 4), np.vstack([points, points[[0] * 4]])
+            points = np.column_stack([levels, points])
+        else:
+            levels = self.place.generator.levels(self.chain)[self.nodes.state[customer.node]]
+        return Coordinates(np.append(levels, [0] * SINKS), np.vstack([points, points[[0] * SINKS]]))
 
     def with_ticks(self, rate: Number) -> Paths:
-        return CustomerPaths(*self._given, self.cut, self.backend, rate).ended_by(self.ending)
+        paths = CustomerPaths(self.place, self.chain, self.tops, self.cut, self.backend, rate)
+        return paths.ended_by(self.ending)
 
     def ended_by(self, rule: str | None) -> CustomerPaths:
-        """A customer who does not wait is ended by the rule that brings them."""
+        """The chain in which only the waits that `rule` ends are `DONE`.
+
+        The wait of a customer who does not wait is ended by the rule that brings them.
+        """
         if rule is None:
             return self
-        own, graph, numbers = copy.copy(self), self.graph, self.instance.rules_named(rule)
-        for name in (
-            "used",
-            "occupation",
-            "ends",
-            "chances",
-            "_times",
-            "_between_picks",
-            "_rounds",
-        ):
-            vars(own).pop(name, None)
-        others = (graph.target == graph.size + DONE) & ~np.isin(self.customer.rule, numbers)
-        own.ending, own.graph, own.start = (
-            rule,
-            replace(graph, target=graph.target + others),
-            self.start.copy(),
-        )
-        own.start[DONE] = self._served[numbers].sum() / self.rate
-        own.start[FAILED] = np.delete(self._served, numbers).sum() / self.rate
-        return own
+        numbers = self.instance.rules_named(rule)
+        split = copy.copy(self)
+        for name in vars(self):  # what was worked out holds for the old sinks only
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                delattr(split, name)
+        graph = self.graph
+        by_others = (graph.target == graph.size + DONE) & ~np.isin(self.customer.rule, numbers)
+        split.ending = rule
+        split.graph = replace(graph, target=np.where(by_others, graph.size + FAILED, graph.target))
+        split.start = self.start.copy()
+        split.start[DONE] = self._without_wait[numbers].sum() / self.rate
+        split.start[FAILED] = np.delete(self._without_wait, numbers).sum() / self.rate
+        return split
+
+    def hidden_share(self, order: int, tol: Number) -> Number:
+        """What the states beyond the truncation may add to a mean of W**order, relatively, if the
+        model slows down there. It is 0 where a comparison of two truncations shows the error."""
+        beyond = self._beyond
+        factor = beyond.delay(order) if beyond.rate_changes.favour_climbing else 0
+        steepness = order * beyond.slowing
+        if steepness > GENTLE:
+            factor = max(factor, loss_weight(steepness, tol))
+        return factor and factor * self.at_top
+
+    @functools.cached_property
+    def _beyond(self) -> BeyondWindow:
+        return BeyondWindow(self.place.generator, self.tops, self.backend)
 
     def mean_waiting(self) -> Number:
-        """By Little's law: the rate of all who join, times their mean wait."""
-        if self._given[1].arrivals is None:
+        """The mean number waiting by Little's law: the rate of all who join, times their wait."""
+        if self.place.discipline.arrivals is None:
             return self.times()[self.timed & self.used].sum() * self.rate
-        everyone = copy.copy(self)
-        everyone.start = self.customer.joining(self.weights, None)[0]
-        if ((everyone.start != 0) & ~self.used).any():
-            vars(everyone).pop("used"), vars(everyone).pop("occupation", None)
-        else:
-            vars(everyone)["occupation"] = self.occupation
-        return everyone.occupation.times(everyone.start)[self.timed].sum()
+        everyone = self.customer.joining(self.weights, None).by_state
+        if self.used[everyone != 0].all():
+            occupation = self.occupation
+        else:  # the others begin in states that the chosen customers never see
+            occupation = self.eliminate(self.graph, self.reached_from(everyone))
+        return occupation.times(everyone)[self.timed].sum()
 
     def picked(self, times: Array) -> Array:
-        """The flow through the edges that pick the customer, by their targets."""
+        """The flow through the edges that pick the customer, by their targets, if these `times`
+        are spent in the nodes."""
         edges = self.graph.only(self.customer.picked)
         return self.backend.sum_by(edges.target, times[edges.source] * edges.rate, edges.size)
 
     @functools.cached_property
-    def _between_picks(self) -> Occupation:
-        graph = self.graph
-        return self.eliminate(
-            replace(
-                graph, target=np.where(self.customer.picked, graph.size + CUT_OFF, graph.target)
-            )
-        )
+    def _until_a_pick(self) -> Occupation:
+        """The factorization of the chain that stops at the next pick."""
+        target = np.where(self.customer.picked, self.graph.size + CUT_OFF, self.graph.target)
+        return self.eliminate(replace(self.graph, target=target), self.used)
 
     @functools.cached_property
-    def _rounds(self) -> tuple[list[tuple[Number, Number]], list[Array]]:
-        return [], [self.start]
+    def _pick_counts(self) -> _PickCounts:
+        return _PickCounts([], self.start)
 
-    def picks(self, most: int) -> list[tuple[Number, Number]]:
-        """For 0 picks and on: the probabilities of being done after just so many, and after
-        more."""
-        found, flow = self._rounds
-        while len(found) <= most and (not found or found[-1][1]):
-            times = self._between_picks.times(flow[0])
-            flow[0] = self.picked(times)
-            found.append((times[DONE], flow[0] @ self.chances))
-        return found[: most + 1]
+    def picks(self, most: int) -> list[Picks]:
+        """The distribution of the number of picks, from 0 to `most` or to its last value."""
+        counts = self._pick_counts
+        while len(counts.known) <= most and (not counts.known or counts.known[-1].more):
+            times = self._until_a_pick.times(counts.after_last_pick)
+            counts.after_last_pick = self.picked(times)
+            counts.known.append(Picks(times[DONE], counts.after_last_pick @ self.chances))
+        return counts.known[: most + 1]
+
+
+@dataclass
+class _PickCounts:
+    """How far the distribution of the number of picks has been worked out."""
+
+    known: list[Picks]
+    after_last_pick: Array  # the defective distribution of the node after one more pick than those

@@ -1,79 +1,122 @@
-"""A truncated chain whose paths end in four sinks, and the moments of the time until they do.
+"""An absorbing Markov chain that stands for a truncated model, and the moments of its lifetime.
 
-The mean times x_0 in the nodes solve -x_0 Q = (the start), and x_k solves -x_k Q = k x_(k-1) S. The
-flow from x_k into a sink is the mean of T^k over the paths that end there. One elimination serves
-them all. By levels it is the C_n recursions (4.6) and (4.7) of Artalejo, Rajagopalan and Sivasamy.
+Its transient states are called *nodes*: a state of the model, with the stage (phase) of each
+running clock. Four absorbing states, the *sinks*, come last in every vector:
 
-Where a clock's stage counts events, S leads on to the next stage, since the moments of T are the
-factorial moments of a count of rare, independent events. Elsewhere S is the identity.
+    DONE      the path has reached its target
+    FAILED    it can no longer get there
+    OUTSIDE   it has left the truncated state space, so its fate is unknown
+    CUT_OFF   it has taken a batch that was too long to be written out
+
+With Q the generator among the nodes, the mean times x_0 spent in them solve -x_0 Q = (the initial
+distribution), and x_k solves -x_k Q = k x_(k-1) S. The flow from x_k into a sink is the mean of T^k
+over the paths that end there, where T is the time to absorption. One elimination serves them all.
+By levels it is the C_n recursion of Artalejo, Rajagopalan and Sivasamy.
+
+For phase-type clocks S is the identity. For another law a clock's stage counts the events since it
+started, and S leads on to the next stage: the moments of T are the factorial moments of the number
+of rare, independent events during T.
 """
 
 from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.extent import Extent
-from markovspec.language.instance import Instance
+from markovspec.compiler.levels.truncated_chain import SINKS
+from markovspec.core.model import CoreInstance
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.gth.dense import finite
 from markovspec.solvers.levels.finite_qbd import Occupation
 from markovspec_backends import Array, Backend, Number
 
-DONE, FAILED, OUTSIDE, CUT_OFF = range(-4, 0)  # the places of the sinks in a vector
+DONE, FAILED, OUTSIDE, CUT_OFF = range(-SINKS, 0)  # so `vector[:DONE]` is the part for the nodes
+# The relative rounding error of a solve, in units of the working precision: a base, and a part
+# for each step along the longest line of states.
+BASE_ROUNDING = 64
+ROUNDING_PER_STEP = 4
+
+
+class Sum(NamedTuple):
+    """A value, and the sum of the absolute values of its terms, which its rounding error is
+    relative to."""
+
+    value: Number
+    size: Number
+
+    @classmethod
+    def of_positive(cls, value: Number) -> Sum:
+        """A sum in which nothing cancels."""
+        return cls(value, value)
+
+
+class Coordinates(NamedTuple):
+    """Where the nodes and sinks lie, from which the solvers choose an order of elimination."""
+
+    levels: Array
+    points: Array  # a row for each
 
 
 class Paths(ABC):
-    """Arrays by node include the sinks."""
+    """The chain, with results that are worked out on demand. Arrays by node include the sinks."""
 
-    instance: Instance
-    backend: Backend
-    cut: TruncationSettings
-    extent: Extent
+    instance: CoreInstance  # the model
+    backend: Backend  # the kind of numbers
+    cut: TruncationSettings  # how far batches and stages are written out
+    extent: Extent  # what was truncated
     size: int  # the largest number of values of a truncated variable
-    units: float  # of rounding in one solve
-    graph: Graph
-    ticks: Array  # a mask of the edges
-    start: Array
-    timed: Array
+    units: float  # the rounding error of one solve
+    graph: Graph  # the transition rates
+    ticks: Array  # a mask of the edges that are ticks, as in `with_ticks`
+    start: Array  # the initial distribution
+    timed: Array  # a mask of the nodes in which time passes
     later: Array  # the node that S leads to
-    extends = True  # does a higher truncation only add nodes, with the same start?
+    extends = True  # does a higher truncation level only add nodes, with the same start?
 
     @abstractmethod
-    def coordinates(self) -> tuple[Array, Array]:
-        """The level of each node, and a row of coordinates for each."""
+    def coordinates(self) -> Coordinates: ...
 
     @abstractmethod
     def with_ticks(self, rate: Number) -> Paths:
-        """The same paths, with clocks that count ticks of this rate."""
+        """The same chain, with clocks that also count the ticks of a Poisson process of this rate.
+        That is how general clocks are followed in time (Erlangization)."""
+
+    @property
+    def sink_unit(self) -> Number:
+        """The mass in `DONE` or `FAILED` that stands for 1. It may differ between truncations."""
+        return self.backend.one
+
+    def reached_from(self, start: Array) -> Array:
+        """A mask of the nodes and sinks that this initial distribution leads to."""
+        graph = self.graph
+        advancing = np.flatnonzero(self.later != np.arange(len(self.later)))
+        if len(advancing):
+            graph = graph.plus(advancing, self.later[advancing], self.backend.ones(len(advancing)))
+        return graph.reached(np.flatnonzero(start))
 
     @functools.cached_property
     def used(self) -> Array:
-        """A mask of the nodes that can be reached."""
-        moved = np.flatnonzero(self.later != np.arange(len(self.later)))
-        graph = (
-            self.graph.plus(moved, self.later[moved], self.backend.ones(len(moved)))
-            if len(moved)
-            else self.graph
-        )
-        return graph.reached(np.flatnonzero(self.start))
+        """A mask of the nodes and sinks that can be reached."""
+        return self.reached_from(self.start)
 
-    def eliminate(self, graph: Graph) -> Occupation:
-        """For a graph on the same nodes."""
-        graph, (levels, points) = graph.only(self.used[graph.source]), self.coordinates()
-        moving = np.flatnonzero(np.bincount(graph.source, minlength=graph.size))
-        return Occupation(graph, moving, levels, self.backend, points)
+    def eliminate(self, graph: Graph, reached: Array) -> Occupation:
+        """The factorization for a graph on the same nodes, within the mask `reached`."""
+        graph = graph.only(reached[graph.source])
+        levels, points = self.coordinates()
+        transient = np.flatnonzero(np.bincount(graph.source, minlength=graph.size))
+        return Occupation(graph, transient, levels, self.backend, points)
 
     @functools.cached_property
     def occupation(self) -> Occupation:
-        return self.eliminate(self.graph)
+        return self.eliminate(self.graph, self.used)
 
     @functools.cached_property
     def ends(self) -> Array:
-        """The probabilities of the four sinks."""
+        """The probabilities of ending in each of the four sinks."""
         return self.occupation.absorbed(self.start)[DONE:]
 
     @functools.cached_property
@@ -88,29 +131,29 @@ class Paths(ABC):
         return [self.occupation.times(self.start)]
 
     def times(self, order: int = 0) -> Array:
-        """x_k, with the flows into the sinks."""
-        while len(found := self._times) <= order:
-            flow = len(found) * found[-1] * (self.timed & self.used)
-            found.append(self.occupation.times(self.backend.sum_by(self.later, flow, len(flow))))
-        return found[order]
+        """x_order, with the flows into the sinks."""
+        known = self._times
+        while len(known) <= order:
+            flow = len(known) * known[-1] * (self.timed & self.used)
+            known.append(self.occupation.times(self.backend.sum_by(self.later, flow, len(flow))))
+        return known[order]
 
-    def moment(self, order: int) -> tuple[Number, Number]:
-        """The mean of T**order over the paths that end in `DONE`; and the sum of the sizes of its
-        terms. A sum of N unit exponentials has the moments N (N + 1) ... (N + k - 1), from which
-        those of a number of slots follow."""
-        if order < 2 or not self.instance.declared.slotted:
-            return (self.times(order)[DONE] if order else self.ends[DONE],) * 2
-        stirling = [1]
-        for _ in range(order):
-            pairs = enumerate(zip([*stirling, 0], [0, *stirling], strict=True))
-            stirling = [lower - k * same for k, (same, lower) in pairs]
-        terms = [count * self.times(k)[DONE] for k, count in enumerate(stirling)]
-        return sum(terms), sum(map(abs, terms))
+    def moment(self, order: int) -> Sum:
+        """The mean of T**order over the paths that end in `DONE`.
 
-    def longest(self, order: int) -> Number:
-        """The largest such moment from any node, given that the path ends in `DONE`."""
-        chance = moment = self.chances
-        for k in range(1, order + 1):
-            reward = k * moment[self.later] * (self.timed & self.used)
-            moment = finite(self.occupation.factors.gains(reward), self.backend)
-        return (moment[chance > 1e-200] / chance[chance > 1e-200]).max()
+        In discrete time each slot is an exponential time of mean 1 here. A sum of N of those has
+        the moments N (N + 1) ... (N + k - 1), and Stirling numbers turn these into the powers of N.
+        """
+        if order < 2 or not self.instance.time.is_discrete:
+            return Sum.of_positive(self.times(order)[DONE] if order else self.ends[DONE])
+        terms = [number * self.times(k)[DONE] for k, number in enumerate(_signed_stirling(order))]
+        return Sum(sum(terms), sum(map(abs, terms)))
+
+
+def _signed_stirling(order: int) -> list[int]:
+    """The coefficients of N**order in the rising factorials of N, from degree 0 on."""
+    numbers = [1]
+    for _ in range(order):
+        pairs = zip([*numbers, 0], [0, *numbers], strict=True)
+        numbers = [lower - degree * same for degree, (same, lower) in enumerate(pairs)]
+    return numbers

@@ -1,4 +1,17 @@
-"""Answers about a chain at given times, with both the truncation and the time steps controlled."""
+"""Answers about a model at given times, with the truncation and the time steps both controlled.
+
+A *question* turns the distribution of a truncated chain at some times into a value with its errors.
+A `Controller` raises the truncation level until these are small enough. The distributions come in
+one of two ways.
+
+If all clocks are of phase type, the model is a Markov chain, and its `Course` is solved directly.
+
+Otherwise the time t is replaced by the k-th *tick* of an independent Poisson process of rate s,
+with k = s t (Erlangization; Asmussen, Avram and Usabel). Up to a tick the model can be solved as an
+absorbing chain, whatever the laws of its clocks. The error is a power series in 1 / s, so the
+values at rising rates are extrapolated to s = infinity. If fixed or uniform times lie on a common
+grid, each step of the grid has a whole number of ticks, which keeps their jumps and kinks exact.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +20,8 @@ import itertools
 import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from gmpy2 import mpq
@@ -25,166 +38,236 @@ from markovspec.support.limits import limits
 from markovspec_backends import Array, Number
 
 from .course import Course
-from .paths import DONE, Paths
+from .paths import BASE_ROUNDING, DONE, Paths
 
-Question = Callable[[Any, list[Snapshot]], Answer]  # of paths, at each of the times
-FEWEST_TICKS = 8  # up to a time
+# From a kind of `Paths` and its distribution at each time, to an answer with an entry for each.
+Question = Callable[[Any, list[Snapshot]], Answer]
+FEWEST_TICKS = 8  # up to the time that is asked about
 SETTING_UP = 150  # ticks that take as long as building and eliminating their chain
-PATIENCE = 1 / 20  # of limits.work, for the ticks at one rate
+PATIENCE = 1 / 20  # the share of limits.work that the ticks at one rate may take
+DEGREE_PER_BIT = 0.27  # of the polynomial between ticks: about one degree for each digit
+SAMPLE_SIZE = 400  # enough for the quartiles of a law, which are needed only roughly
+RESOLUTION = 4  # the variance of the ticks must be this much below that of a nearly fixed time
 
 
 class _Ticking:
-    """Paths at the ticks of one rate."""
+    """A truncated chain at the ticks of one rate."""
 
     def __init__(self, paths: Paths, rate: Number) -> None:
-        self.paths = own = paths.with_ticks(rate)
-        self.used = used = own.used | (np.arange(own.graph.size) >= own.graph.size + DONE)
-        ticks, (levels, points) = own.ticks[used[own.graph.source]], own.coordinates()
-        by_node = own.timed[used], own.start[used], rate, levels[used], points[used]
-        self.chain = Erlangized(own.graph.among(used), ticks, *by_node, own.backend)
+        self.paths = paths = paths.with_ticks(rate)
+        self.used = used = paths.used.copy()
+        used[DONE:] = True
+        levels, points = paths.coordinates()
+        self.chain = Erlangized(
+            paths.graph.among(used),
+            paths.ticks[used[paths.graph.source]],
+            paths.timed[used],
+            paths.start[used],
+            rate,
+            levels[used],
+            points[used],
+            paths.backend,
+        )
 
-    def ask(self, question: Question, vector: Array) -> Answer:
-        full, zeros = (self.paths.backend.zeros(len(self.used)) for _ in range(2))
-        full[self.used] = vector
-        return question(self.paths, [Snapshot(full, 64, zeros)])
+    def ask(self, question: Question, time: Number, distribution: Array) -> Answer:
+        """The answer for a distribution of `chain`, which stands for that at `time`."""
+        backend = self.paths.backend
+        vector = backend.zeros(len(self.used))
+        vector[self.used] = distribution
+        no_errors = backend.zeros(len(self.used))
+        return question(
+            self.paths, [Snapshot(backend.number(time), vector, BASE_ROUNDING, no_errors)]
+        )
+
+
+@dataclass
+class _Work:
+    """What has been worked out for one truncated chain."""
+
+    course: Course | None = None
+    by_rate: dict[Number, _Ticking] = field(default_factory=dict)
+
+
+class _Limit(NamedTuple):
+    value: Number
+    near_from: Number  # the least rate from which the values at the ticks are of its size
 
 
 class Timeline:
-    """`controller` solves for `Paths`."""
+    """Puts questions about given times to a `controller` that solves for `Paths`.
 
-    def __init__(self, controller: Controller[Any]) -> None:
-        self.controller, self.precision = controller, controller.precision
-        self.instance, self.horizon = controller.generator.instance, 0.0
+    `horizon` is the last time that will be asked about, if that is known.
+    """
+
+    def __init__(self, controller: Controller[Any], horizon: float = 0.0) -> None:
+        self.controller = controller
+        self.precision = controller.precision
+        self.instance = controller.generator.instance
+        self.horizon = horizon
         self._latest: Course | None = None
-        self._known: weakref.WeakKeyDictionary[Paths, dict[Any, Any]] = weakref.WeakKeyDictionary()
+        self._work: weakref.WeakKeyDictionary[Paths, _Work] = weakref.WeakKeyDictionary()
         self._has_ticked = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_known": None}
+        return vars(self) | {"_work": None}  # weak references cannot be pickled
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _known=weakref.WeakKeyDictionary())
+        vars(self).update(state, _work=weakref.WeakKeyDictionary())
 
     @property
     def method(self) -> str:
+        """The name of the method that was used last."""
         if self._has_ticked or self._latest is None:
             return "Erlangization with extrapolation"
         return self._latest.evolution.method
 
     def course(self, paths: Paths) -> Course:
-        if None not in (known := self._known.setdefault(paths, {})):
-            known[None] = Course(paths, self._latest)
-        self._latest = known[None]
-        known[None].evolution.horizon = self.horizon
-        return known[None]
+        """The distribution over time of a chain whose clocks are of phase type."""
+        work = self._work.setdefault(paths, _Work())
+        if work.course is None:
+            work.course = Course(paths, self._latest)
+            work.course.evolution.horizon = self.horizon
+        self._latest = work.course
+        return work.course
 
     def _ticking(self, paths: Paths, rate: Number) -> _Ticking:
-        if rate not in (known := self._known.setdefault(paths, {})):
-            known[rate], self._has_ticked = _Ticking(paths, rate), True
-        return known[rate]
+        by_rate = self._work.setdefault(paths, _Work()).by_rate
+        if rate not in by_rate:
+            by_rate[rate] = _Ticking(paths, rate)
+            self._has_ticked = True
+        return by_rate[rate]
 
     def ask(self, times: Sequence[Number], question: Question, label: str) -> Array:
-        """The question's value, which is an array with an entry for each time."""
+        """The question's value, with an entry for each time. `label` names it in messages."""
         if is_markovian(self.instance):
-            return self._exactly(times, question, label)
-        found = {
-            time: self._by_ticks(mpq(time), question, label)
-            if time
-            else self._exactly([time], question, label)[0]
-            for time in sorted(times, reverse=True)
-        }
-        return np.array([found[time] for time in times], dtype=self.precision.backend.dtype)
+            return self._directly(times, question, label)
+        values = {}
+        for time in sorted(times, reverse=True):  # the last time needs the highest truncation
+            if time:
+                values[time] = self._by_ticks(mpq(time), question, label)
+            else:
+                values[time] = self._directly([time], question, label)[0]
+        return np.array([values[time] for time in times], dtype=self.precision.backend.dtype)
 
-    def _exactly(self, times: Sequence[Number], question: Question, label: str) -> Array:
-        def checked(paths: Paths) -> Answer:
+    def _directly(self, times: Sequence[Number], question: Question, label: str) -> Array:
+        def on_truncated_chain(paths: Paths) -> Answer:
             course = self.course(paths)
 
-            def once() -> Answer:
-                found = {time: course.at(time) for time in sorted(times)}
-                return replace(question(paths, [found[time] for time in times]), reach=course.reach)
+            def attempt() -> Answer:
+                snapshots = {time: course.at(time) for time in sorted(times)}
+                answer = question(paths, [snapshots[time] for time in times])
+                return replace(answer, reach=course.reach)
 
-            return course.accurately(once, self.precision)
+            return course.accurately(attempt, self.precision)
 
-        return self.controller.ask(checked, label)
+        return self.controller.ask(on_truncated_chain, label)
 
     def _rates(self, time: Number) -> Iterator[Number]:
-        """Rising rates of ticks. Wide numbers can afford the rounding of a denser sequence."""
-        step, dense = common_step(self.instance), not self.precision.backend.bounded_range
-        for power in itertools.count(math.floor(math.log2(FEWEST_TICKS * (step or 1) / time)) - 3):
-            for factor in (4, 5, 6, 7) if dense else (4, 6):
-                count = factor * mpq(2) ** power
-                if count * time >= FEWEST_TICKS * (step or 1) and (not step or count == int(count)):
-                    yield count / (step or 1)
+        """Rising rates of ticks, without end, which give each step of the grid whole ticks."""
+        step = common_step(self.instance)
+        unit = step or 1
+        # A denser sequence amplifies rounding errors more, which only wide numbers can afford.
+        factors = (4, 6) if self.precision.backend.bounded_range else (4, 5, 6, 7)
+        first_power = math.floor(math.log2(FEWEST_TICKS * unit / time)) - 3
+        for power in itertools.count(first_power):
+            for factor in factors:
+                ticks_per_unit = factor * mpq(2) ** power
+                fits_grid = not step or ticks_per_unit == int(ticks_per_unit)
+                if fits_grid and ticks_per_unit * time >= FEWEST_TICKS * unit:
+                    yield ticks_per_unit / unit
 
     def _by_ticks(self, time: Number, question: Question, label: str) -> Number:
-        """The truncation is judged at a low rate, whose value is of the size of the limit."""
-        rate, value, settled = next(self._rates(time)), None, None
+        """The value at one time. The truncation is judged at a low rate, which is cheap; and again
+        at a higher one if the value there proves to be far from the limit."""
+        rate = next(self._rates(time))
 
         def roughly(paths: Paths) -> Answer:
             ticking = self._ticking(paths, rate)
-            answer = ticking.ask(question, ticking.chain.after(math.floor(time * rate)))
+            answer = ticking.ask(question, time, ticking.chain.after(math.floor(time * rate)))
             return replace(answer, reach=paths.size + 1)
 
+        self.controller.ask(roughly, label)
         while True:
+            paths = self.controller.current()
+            limit = self.precision.run(functools.partial(self._limit, time, question, label))
+            if limit.near_from <= rate:
+                return limit.value
+            rate = limit.near_from
             self.controller.ask(roughly, label)
-            if (paths := self.controller.current()) is settled:
-                return value
-            value, close = self.precision.run(functools.partial(self._limit, time, question, label))
-            if close <= rate:
-                return value
-            rate, settled = close, paths
+            if self.controller.current() is paths:
+                return limit.value
 
     @functools.cached_property
     def _rhythms(self) -> list[tuple[float, float]]:
-        """The typical length and spread of each time that is not on the grid."""
-        step, rng = common_step(self.instance), np.random.default_rng(0)
-        laws = (c.law for c in self.instance.clocks if not (step and c.law.pieces()))
-        quartiles = (np.quantile(law.sample(rng, 400), [0.25, 0.5, 0.75]) for law in laws)
-        return [(middle, high - low) for low, middle, high in quartiles if middle]
+        """The median and the interquartile range of each clock's time that is not on the grid."""
+        step = common_step(self.instance)
+        generator = np.random.default_rng(0)
+        rhythms = []
+        for clock in self.instance.clocks:
+            if not (step and clock.law.pieces()):
+                times = clock.law.sample(generator, SAMPLE_SIZE)
+                lower, median, upper = np.quantile(times, [0.25, 0.5, 0.75])
+                if median:
+                    rhythms.append((median, upper - lower))
+        return rhythms
 
-    def _limit(self, time: Number, question: Question, label: str) -> tuple[Number, Number]:
-        """The value, and the least rate from which the values at the ticks are near it."""
-        precision, paths, step = (
-            self.precision,
-            self.controller.current(),
-            common_step(self.instance),
-        )
-        order, rates, values = int(-0.27 * precision.backend.log2(precision.tol)), [], []
-        # Slow ticks would blur the waves of a nearly fixed time, and yet seem to converge.
-        least = max(
-            (
-                min(4 * float(time) / mean**2, 4 * mean / (spread**2 + 1e-300))
-                for mean, spread in self._rhythms
-            ),
-            default=0,
-        )
-        work, error = 0.0, 1
+    def _least_rate(self, time: Number) -> float:
+        """Slower ticks would blur the waves that a nearly fixed time makes, and yet seem to
+        converge. They must resolve its period, unless its own spread has damped the waves."""
+        needed = [
+            RESOLUTION * min(float(time) / median**2, median / (spread**2 + 1e-300))
+            for median, spread in self._rhythms
+        ]
+        return max(needed, default=0)
+
+    def _smooth_ticks(self, time: Number, rate: Number) -> range:
+        """The ticks between the two grid points around `time`, where the course is smooth."""
+        step = common_step(self.instance)
+        if not step:
+            return range(2**62)
+        first = int(time // step * step * rate)
+        return range(first, first + int(step * rate))
+
+    def _limit(self, time: Number, question: Question, label: str) -> _Limit:
+        """The value at `time`, extrapolated from as many rates as its accuracy needs."""
+        precision = self.precision
+        paths = self.controller.current()
+        degree = int(-DEGREE_PER_BIT * precision.backend.log2(precision.tol))
+        least_rate = self._least_rate(time)
+        rates: list[Number] = []
+        values: list[Number] = []
+        last_work = 0.0
+        error = 1
         for rate in self._rates(time):
             try:
-                ticking, counts = self._ticking(paths, rate), range(2**62)
+                ticking = self._ticking(paths, rate)
             except LimitError:
                 if error >= 1:
                     raise
                 break
-            if step:  # the course is smooth only between the points of the grid
-                counts = range(first := int(time // step * step * rate), first + int(step * rate))
-            answer = ticking.ask(question, ticking.chain.between(time * rate, counts, order))
+            distribution = ticking.chain.between(
+                time * rate, self._smooth_ticks(time, rate), degree
+            )
+            answer = ticking.ask(question, time, distribution)
             rates.append(rate)
             values.append(answer.value[0])
-            value, error = extrapolate(rates, values)
-            size = abs(value) if answer.size is None else max(answer.size[0], abs(value))
-            error = precision.relative(error, size)
-            if error <= precision.tol * precision.rounding and rate >= least:
+            limit, change = extrapolate(rates, values)
+            size = abs(limit) if answer.size is None else max(answer.size[0], abs(limit))
+            error = precision.relative(change, size)
+            if error <= precision.tol * precision.rounding and rate >= least_rate:
                 self.controller.error = max(self.controller.error, error)
-                far = [r for r, x in zip(rates, values, strict=True) if abs(x - value) > size / 2]
-                return precision.backend.number(value), next(
-                    (r for r in rates if r > max(far, default=0)), rate
-                )
-            before, work = work, float(time * rate + SETTING_UP) * ticking.chain.work
-            if work * work / (before or work) > PATIENCE * limits.work:
+                far = [r for r, v in zip(rates, values, strict=True) if abs(v - limit) > size / 2]
+                near_from = min((r for r in rates if r > max(far, default=0)), default=rate)
+                return _Limit(precision.backend.number(limit), near_from)
+            work = float(time * rate + SETTING_UP) * ticking.chain.work
+            next_work = work * work / (last_work or work)
+            if next_work > PATIENCE * limits.work:
                 break
+            last_work = work
+        error = min(error, 1)
+        advice = remedy(error / 16) if rate >= least_rate else ""
         raise AccuracyError(
             f"{label} converges too slowly at the time {spell(float(time))}, as it does near a "
             "jump or a kink of the distribution. Its relative error is about "
-            f"{spell(float(error := min(error, 1)), 1)}.{remedy(error / 16) * (rate >= least)}"
+            f"{spell(float(error), 1)}.{advice}"
         )

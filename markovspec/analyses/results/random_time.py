@@ -1,42 +1,72 @@
-"""The distribution of the time at which paths end."""
+"""The distribution of a time to absorption T, such as a passage time or a wait.
+
+T is the time at which a truncated absorbing chain reaches its state `DONE`. So P(T <= t) is the
+probability of that state at the time t, and P(T > t) is the sum over the others. Each is summed
+from its own terms, and neither is 1 less the other, so that both tails keep their digits. The paths
+that the truncation has lost by the time t bound the error of both.
+
+A quantile is a root of the logarithm of the smaller tail, which is nearly linear in t.
+"""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import gmpy2
 import numpy as np
 
 from markovspec._pickling import Result
-from markovspec.analyses.paths.paths import CUT_OFF, DONE, OUTSIDE, Paths
+from markovspec.analyses.paths.paths import CUT_OFF, DONE, FAILED, OUTSIDE, Paths
 from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.truncation.answer import Answer
+from markovspec.core.model import CoreInstance
 from markovspec.errors import AccuracyError, ModelError
-from markovspec.language.instance import Instance
+from markovspec.language.expressions import Real
 from markovspec.solvers.transient.evolution import Snapshot, read_time
 from markovspec.solvers.transient.quantile import least_whole, rising_root
 from markovspec.support.display import Tabular
 from markovspec.support.precision import Precision
-from markovspec_backends import Number
+from markovspec_backends import Array, Number
 
 from .distribution import for_each
 
-Share = Callable[[Any, Snapshot], tuple[Number, Number]]  # a probability, and its error
+Times = Real | Sequence[Real] | Array
+LARGEST_LOG = 1000  # the logarithm of a tail is capped, since the tail may be zero
+# The slope of log(tail) against log(t) from which a quantile is nearly as accurate as the tail.
+STEEP_ENOUGH = 0.02
+FLOAT_DIGITS = 11  # that floats are worked to
+BLIND_DIGITS = 60  # more, if the slope is too small even to be measured
+
+
+class Share(NamedTuple):
+    """A probability read from a distribution, with the errors of the method and the truncation."""
+
+    value: Number
+    error: Number
+    outside: Number  # from paths that left the truncated states
+    cut_off: Number  # from batches that were too long to be written out
+
+    @classmethod
+    def at(cls, snapshot: Snapshot, value: Number, error: Number) -> Share:
+        """With all paths that are lost in `snapshot` as the error of the truncation."""
+        lost = snapshot.vector[OUTSIDE:] + snapshot.errors[OUTSIDE:]
+        return cls(value, error, lost[OUTSIDE], lost[CUT_OFF])
 
 
 class RandomTime(Tabular, Result):
-    """A time T, which ends when a path reaches the sink `DONE`."""
+    """What passage times and waits have in common."""
 
     _precision: Precision
-    _instance: Instance
-    _label: str
+    _instance: CoreInstance
+    _label: str  # names the time in messages
 
     @property
     @abstractmethod
-    def _timeline(self) -> Timeline: ...
+    def _timeline(self) -> Timeline:
+        """Follows the absorbing chain in time."""
 
     @abstractmethod
     def _finer(self, precision: Precision) -> RandomTime:
@@ -46,78 +76,98 @@ class RandomTime(Tabular, Result):
         """From a probability among all paths to one among those that count."""
         return answer
 
-    def _still_waiting(self, paths: Any, at: Snapshot) -> tuple[Number, Number]:
-        kept = np.arange(len(at.vector) + OUTSIDE) != len(at.vector) + DONE
-        return at.vector[:OUTSIDE][kept].sum(), at.errors[:OUTSIDE][kept].sum()
+    def _ended(self, paths: Paths, at: Snapshot) -> Share:
+        """P(T <= t)."""
+        value = at.vector[DONE]
+        if not (paths.used[DONE] or paths.used[OUTSIDE]):  # no path can end, so the zero is exact
+            return Share(value, at.errors[DONE], 0, 0)
+        if not at.time:
+            return Share(value, at.errors[DONE], paths.start[OUTSIDE], paths.start[CUT_OFF])
+        return Share.at(at, value, at.errors[DONE])
 
-    def _at(self, time: Number, share: Share) -> Number:
+    def _still_waiting(self, paths: Any, at: Snapshot) -> Share:
+        """P(T > t), with the paths that will never end."""
+        value = at.vector[:DONE].sum() + at.vector[FAILED]
+        return Share.at(at, value, at.errors[:DONE].sum() + at.errors[FAILED])
+
+    def _probability_at(self, time: Number, read: Callable[[Any, Snapshot], Share]) -> Number:
+        """A probability that `read` takes from the distribution at one time."""
+
         def question(paths: Paths, snapshots: list[Snapshot]) -> Answer:
             (at,) = snapshots
-            (value, error), lost = share(paths, at), at.vector + at.errors
-            if share is _ended and not (time and (paths.used[DONE] or paths.used[OUTSIDE])):
-                lost = paths.start * (paths.used[DONE] or paths.used[OUTSIDE])
-            answer = Answer(np.array([value]), lost[OUTSIDE], lost[CUT_OFF], at.units, other=error)
+            share = read(paths, at)
+            answer = Answer(
+                np.array([share.value]),
+                outside=share.outside,
+                cut_off=share.cut_off,
+                units=at.units,
+                other=share.error,
+            )
             return self._scaled(paths, answer)
 
-        return max(
-            min(self._timeline.ask([time], question, f"the distribution of {self._label}")[0], 1), 0
-        )
+        (value,) = self._timeline.ask([time], question, f"the distribution of {self._label}")
+        return max(min(value, 1), 0)
 
     def _below(self, time: Number) -> Number:
-        return self._at(self._read_time(time), _ended)
+        return self._probability_at(self._read_time(time), self._ended)
 
     def _above(self, time: Number) -> Number:
-        return self._at(self._read_time(time), self._still_waiting)
+        return self._probability_at(self._read_time(time), self._still_waiting)
 
     def _read_time(self, value: Number) -> Number:
-        time = read_time(value) if not isinstance(value, gmpy2.mpfr) else value
-        return gmpy2.mpq(math.floor(time)) if self._instance.declared.slotted else time
+        """A user's time, or one from the search for a quantile. Slots are rounded down."""
+        time = value if isinstance(value, gmpy2.mpfr) else read_time(value)
+        return gmpy2.mpq(math.floor(time)) if self._instance.time.is_discrete else time
 
-    def sf(self, t: Any) -> Number:
-        """P(T > t), summed from its own terms, so that a tiny value keeps its digits."""
+    def sf(self, t: Times) -> Number:
+        """P(T > t), for a time or a sequence of times. A tiny value keeps its digits."""
         return for_each(lambda time: self._precision.export(self._above(time)), t)
 
-    def pmf(self, t: Any) -> Number:
-        """P(T = t), in discrete time."""
-        if not self._instance.declared.slotted:
+    def pmf(self, t: Times) -> Number:
+        """P(T = t) in discrete time, for a number of slots or a sequence of them.
+
+        Raises
+        ------
+        ModelError
+            If time is continuous.
+        """
+        if not self._instance.time.is_discrete:
             raise ModelError("in continuous time there is no mass function.\nUse cdf.")
 
-        def ending(paths: Paths, at: Snapshot) -> tuple[Number, Number]:
-            return self._timeline.course(paths).ending(at.vector), 0
+        def ending_next(paths: Paths, at: Snapshot) -> Share:
+            return Share.at(at, self._timeline.course(paths).ending(at.vector), 0)
 
-        def one(value: Number) -> Number:
-            time = read_time(value)
-            if not time or time != int(time):
-                return self._precision.export(0 if time else self._below(0))
-            return self._precision.export(self._at(time - 1, ending))
+        def mass(given: Number) -> Number:
+            time = read_time(given)
+            if time != int(time):
+                return 0
+            return self._probability_at(time - 1, ending_next) if time else self._below(0)
 
-        return for_each(one, t)
+        return for_each(lambda time: self._precision.export(mass(time)), t)
 
-    def _time_of(self, level: Number, guess: Number, last_try: bool = False) -> Number:
+    def _time_of(self, level: Number, guess: Number, is_last_try: bool = False) -> Number:
         """The least t with P(T <= t) >= `level`, for a level that is passed at a positive time."""
         precision = self._precision
 
-        def gap(time: Number) -> Number:
-            """Rises through zero at the quantile. The smaller of the two tails is used."""
+        def excess(time: Number) -> Number:
+            """The log of the smaller tail over its aim. It rises through 0 at the quantile."""
             if level <= 0.5:
                 ratio = gmpy2.mpfr(self._below(time)) / level
             else:
                 ratio = (1 - level) / gmpy2.mpfr(self._above(time))
-            return max(min(gmpy2.log(ratio), 1000), -1000)
+            return max(min(gmpy2.log(ratio), LARGEST_LOG), -LARGEST_LOG)
 
         with precision.backend.context():
-            if self._instance.declared.slotted:
-                return least_whole(lambda time: gap(time) >= -precision.tol, int(guess))
-            time = rising_root(gap, gmpy2.mpfr(guess), precision.tol)
-            slope = abs(gap(time * 1.01) - gap(time / 1.01)) * 50
-        if slope > 0.02 or (last_try and slope > 100 * precision.tol):
+            if self._instance.time.is_discrete:
+                return least_whole(lambda time: excess(time) >= -precision.tol, int(guess))
+            time = rising_root(excess, gmpy2.mpfr(guess), precision.tol)
+            slope = abs(excess(time * 1.01) - excess(time / 1.01)) / 0.02
+        is_measured = slope > 100 * precision.tol  # and not only noise
+        if slope > STEEP_ENOUGH or (is_last_try and is_measured):
             return time
-        if last_try:
+        if is_last_try:
             raise AccuracyError("The distribution is too flat there to place the quantile.")
         # Where the distribution is flat, an error in it is a much larger one in the time.
-        lost = int(-gmpy2.log10(slope)) + 2 if slope > 100 * precision.tol else 60
-        return self._finer(Precision((precision.digits or 11) + lost))._time_of(level, time, True)
-
-
-def _ended(paths: Paths, at: Snapshot) -> tuple[Number, Number]:
-    return at.vector[DONE], at.errors[DONE]
+        lost_digits = int(-gmpy2.log10(slope)) + 2 if is_measured else BLIND_DIGITS
+        finer = self._finer(Precision((precision.digits or FLOAT_DIGITS) + lost_digits))
+        return finer._time_of(level, time, is_last_try=True)

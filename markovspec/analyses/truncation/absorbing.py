@@ -1,4 +1,15 @@
-"""Truncation for questions about paths, where one that leaves the truncated chain is lost."""
+"""The choice of truncation levels for questions about paths: transients, passages and maxima.
+
+Such a question is solved on a *window*, the states up to a truncation level (a "top") in each
+unbounded variable. A path that leaves the window is absorbed and lost. So the probability of loss
+is known, and the model need not be stable. The base class `Controller` raises the levels until the
+error that a question puts down to the loss is within the tolerance. This file adds what is
+particular to paths:
+
+- the window must hold all places at which a target or another expression changes its form;
+- the last level at which the drift reverses, since a path may get there through a deep valley;
+- giving up on a model that explodes, by passing all levels in a finite time.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,36 +21,44 @@ from markovspec.analyses.results.quantities import Quantity
 from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.driver import in_single_steps
-from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.index import lowered
 from markovspec.compiler.states.transitions import columns_of
-from markovspec.ergodicity.drift.ergodicity import check_ergodicity, last_drift_reversal
+from markovspec.ergodicity.drift.drift_reversal import last_drift_reversal
+from markovspec.ergodicity.drift.ergodicity import check_ergodicity
 from markovspec.ergodicity.drift.verdict import Verdict
 from markovspec.errors import AccuracyError
 from markovspec.language.expressions import Expr
+from markovspec.language.expressions.arrays import spread
+from markovspec.large_levels import Breakpoints, Unknown
 from markovspec.support.limits import require
 from markovspec.support.precision import Precision
-from markovspec_backends import Backend, Number
+from markovspec_backends import Array, Backend, Number
 
 from .answer import Answer
 from .controller import Controller, Result
 from .far_terms import far_states
 from .giving_up import Attempt
 
-SHORT_BATCH = (
-    0.7  # without stages, a batch of a smaller ratio is eliminated more quickly as a whole
-)
+# A geometric batch whose masses fall by a smaller ratio is eliminated more quickly as a whole than
+# one customer at a time, unless clocks multiply the states.
+SHORT_BATCH = 0.7
+FEW_LEVELS = 12  # the first window where a level is costly: with clocks, or several variables
+LOW_LEVELS = 8  # every window holds these, so their drift is not looked at
+NO_PERIOD = 1000  # stands for the period of an expression that has none
+PAST_THE_TURN = 1.25  # a window must reach this multiple of the level at which the drift reverses
+FAIR_TRIAL = 300  # levels that must have been tried before an explosion is blamed
 
 
 class AbsorbingTruncation(Controller[Result]):
-    """`analyse` works on one truncated chain. With `true_law`, times must have their true law.
+    """Applies `analyse` to ever larger windows of a model.
 
-    `in_steps` says whether the analysis can use this generator, whose geometric batches are taken
-    one customer at a time. That is only tried for a stable model.
+    With `true_law`, the stages that stand for a clock must give all moments of its time, and not
+    only the mean. `in_steps` says whether the analysis can use a given generator whose geometric
+    batches are taken one customer at a time. That is only tried for a stable model.
     """
 
     def __init__(
@@ -50,22 +69,20 @@ class AbsorbingTruncation(Controller[Result]):
         true_law: bool = False,
         in_steps: Callable[[BlockGenerator], bool] = lambda _: False,
     ) -> None:
+        self.generator = generator
+        self.true_law = true_law
+        has_clocks = bool(generator.instance.clocks)
+        solved = generator
+        if not true_law:
+            stepped = in_single_steps(generator, 0 if has_clocks else SHORT_BATCH)
+            if stepped is not generator and self.ergodicity.stable and in_steps(stepped):
+                solved = stepped
+
         def solve(tops: Tops, cut: TruncationSettings, backend: Backend) -> Result:
             return analyse(solved.absorbing(tops, cut, backend, true_law))
 
-        least = 0 if generator.instance.clocks else SHORT_BATCH
-        self.generator, solved = (
-            generator,
-            generator if true_law else in_single_steps(generator, least),
-        )
-        if solved is not generator and not (self.ergodicity.stable and in_steps(solved)):
-            solved = generator
-
-        first = None if len(generator.open) == 1 and not generator.instance.clocks else 12
-        self.true_law, stride = true_law, 2
-        super().__init__(
-            generator, precision, solve, lambda: self.ergodicity, first=first, stride=stride
-        )
+        first = FEW_LEVELS if has_clocks or len(generator.open) != 1 else None
+        super().__init__(generator, precision, solve, lambda: self.ergodicity, first=first)
 
     @functools.cached_property
     def ergodicity(self) -> Verdict:
@@ -73,61 +90,98 @@ class AbsorbingTruncation(Controller[Result]):
 
     @functools.cached_property
     def turn(self) -> int:
-        """The last value of the unbounded variable at which the drift is not what it ends as."""
+        """The last value of the unbounded variable at which the drift is not what it ends as:
+        upward in a stable model, or downward in an unstable one. It is 0 if none is known."""
         tail = self.generator.tail
-        if tail is None or self.ergodicity.stable is None:
+        verdict = self.ergodicity
+        if tail is None or verdict.stable is None:
             return 0
         with self.precision.backend.context():
-            level = last_drift_reversal(tail, 8, upward=self.ergodicity.stable)
-        return 0 if self.ergodicity.critical and level > 4 * tail.horizon else level * tail.period
+            level = last_drift_reversal(tail, LOW_LEVELS, upward=verdict.stable)
+        # A drift that ends as zero is never upward, which is no reversal.
+        return 0 if verdict.critical and level > 4 * tail.horizon else level * tail.period
+
+    def is_past_the_turn(self, window: TruncatedChain, margin: int = 0) -> bool:
+        return window.size >= PAST_THE_TURN * self.turn + margin
 
     def cover(self, *exprs: Expr) -> None:
         """Make the window reach past all places where these expressions change their form."""
-        if self.generator.window is None:
+        generator = self.generator
+        if generator.window is None:
             return
-        instance, tops = self.generator.instance, dict(self.tops)
-        corner = lowered(instance, self.generator.window.states, self.generator.open)
-        for quantity in map(Quantity, exprs):
-            for place, top in tops.items():
-                low, period = instance.low[place], quantity.period(instance, place, corner) or 1000
-                mark = int(quantity.breakpoints(instance, place, corner).max(initial=low))
-                tops[place] = max(top, mark + 2 if period == 1 else mark + 3 * period)
-            if quantity.is_joint(instance, tops):
-                far = far_states(quantity, instance, tops, corner)
-                holds = spread(quantity.expr, columns_of(instance, far), len(far)) > 0
-                if holds.any():
-                    nearest = far[holds][far[holds][:, list(tops)].max(axis=1).argmin()]
-                    tops = {p: max(top, int(nearest[p]) + 2) for p, top in tops.items()}
-            self.tops = tops
-            require("levels", self.size, f'Reaching "{quantity.expr}"')
+        low_states = lowered(generator.instance, generator.window.states, generator.open)
+        for expr in exprs:
+            what = f'Reaching "{expr}"'
+            tops = {
+                variable: max(top, self._past_breakpoints(expr, variable, low_states, what))
+                for variable, top in self.tops.items()
+            }
+            self.tops = self._with_joint_target(Quantity(expr), tops, low_states)
+            require("levels", self.size, what)
         self.smaller = self.tops
+
+    def _past_breakpoints(self, expr: Expr, variable: int, states: Array, what: str) -> int:
+        """A value of one variable by which `expr` has shown its final form, over some periods."""
+        instance = self.generator.instance
+        shape = Breakpoints(instance.names[variable], columns_of(instance, states)).add(expr)
+        require("levels", min(max(shape.far(), default=0), 10**300), what)
+        last = int(shape.breakpoints().max(initial=instance.low[variable]))
+        return last + 2 if shape.period == 1 else last + 3 * (shape.period or NO_PERIOD)
+
+    def _with_joint_target(self, quantity: Quantity, tops: Tops, states: Array) -> Tops:
+        """`tops`, raised to a state in which a condition on several unbounded variables holds."""
+        instance = self.generator.instance
+        if not quantity.is_joint(instance, tops):
+            return tops
+        grid = far_states(quantity, instance, tops, states)
+        holding = grid[spread(quantity.expr, columns_of(instance, grid), len(grid)) > 0]
+        if not len(holding):
+            return tops
+        nearest = holding[holding[:, list(tops)].max(axis=1).argmin()]
+        return {variable: max(top, int(nearest[variable]) + 2) for variable, top in tops.items()}
 
     def _check_trend(
         self, label: str, attempts: list[Attempt], extent: Extent, answer: Answer
     ) -> None:
         super()._check_trend(label, attempts, extent, answer)
-        tail, stuck = (
-            self.generator.tail,
-            len(attempts) > 3 and attempts[-1].error > attempts[-3].error / 2,
-        )
-        if stuck and tail and self.true_law and self.size > 300 and self.ergodicity.stable is False:
-            with FLOATS.context():
-                up = tail.sketch.jump > 0
-                near, far = (
-                    tail.sketch.rates(k * tail.reference)[up].max(initial=0) for k in (1, 4)
-                )
-            if far > 5 * near:
-                raise AccuracyError(
-                    f"{label} does not settle. The model may explode, which is to say that it "
-                    f"passes all levels in a finite time: {self.ergodicity.reason}."
-                )
+        is_stuck = len(attempts) > 3 and attempts[-1].error > attempts[-3].error / 2
+        if is_stuck and self.true_law and self.size > FAIR_TRIAL and self._may_explode():
+            raise AccuracyError(
+                f"{label} does not settle. The model may explode, which is to say that it "
+                f"passes all levels in a finite time: {self.ergodicity.reason}."
+            )
+
+    def _may_explode(self) -> bool:
+        """Is the model unstable, with an upward rate whose reciprocals have a finite sum?"""
+        tail = self.generator.tail
+        if tail is None or self.ergodicity.stable is not False:
+            return False
+        with FLOATS.context():
+            try:
+                terms = tail.high_level.rate_terms()
+            except Unknown:
+                return False
+        upward = [term for term, jump in zip(terms, tail.high_level.jump, strict=True) if jump > 0]
+        scales = [term.scale for term in upward if term is not None]
+        return any(s.ratio() > 1 or (s.ratio() == 1 and s.power > 1) for s in scales)
 
     def report(self, window: TruncatedChain, method: str, residual: Number) -> Report:
-        chain, verdict = window.chain, self.ergodicity
+        """What was done, if `window` is the last one solved."""
+        generator = self.generator
+        chain = window.chain
         with self.precision.backend.context():
-            own = self.generator.window if chain.instance.declared.instant else chain
-            structure, level = self.generator.structure(own), self.generator.level(chain)
-            levels = whole_values(chain.instance, level, chain.states, "level")
-        sizes = len(np.unique(levels[: chain.inside])), int((~chain.instant[: chain.inside]).sum())
-        errors, numbers = (float(residual), float(self.error)), self.precision.backend.name
-        return Report(method, structure, *sizes, *errors, numbers, str(verdict))
+            # The chain that was solved may take its batches in steps, which hides their structure.
+            has_instants = chain.instance.instant is not None
+            declared = generator.window if has_instants and generator.window else chain
+            structure = generator.structure(declared)
+            levels = whole_values(chain.instance, generator.level(chain), chain.states, "level")
+        return Report(
+            method,
+            structure,
+            levels=len(np.unique(levels[: chain.inside])),
+            states=int((~chain.instant[: chain.inside]).sum()),
+            residual=float(residual),
+            error=float(self.error),
+            numbers=self.precision.backend.name,
+            stability=str(self.ergodicity),
+        )

@@ -1,5 +1,18 @@
-"""A finite chain's distribution as time passes."""
+"""The distribution p(t) = p(0) exp(Q t) of a finite Markov chain, at any times.
 
+The distributions that have been found are kept, and a new time is reached from the last one before
+it, by the cheaper of two methods:
+
+- Uniformization, or squaring for a small chain. Nothing is subtracted, so each probability keeps
+  its relative accuracy; but the cost is in proportion to the time and the fastest rate.
+- In floats, a Krylov space of the resolvent s (s I - Q)^-1, which covers a long *span* of time for
+  one elimination, however stiff Q is. Each span may be several times as long as all before it. Its
+  error is bounded in total, and estimated for each state.
+
+In discrete time the rates are probabilities, and p(t) is p(0) times a power of their matrix.
+"""
+
+import enum
 import functools
 import math
 from typing import NamedTuple
@@ -16,39 +29,60 @@ from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number
 
 from .resolvent import Resolvent
-from .shift_invert import Stretch
-from .uniformization import Uniformized
+from .shift_invert import KrylovSpan
+from .uniformization import LEAST_FLOAT, Uniformized
+
+LONGEST_TIME = 1e200  # so that a time by a rate still fits a float
+SPAN_GROWTH = 12  # a span is at most so many times as long as all before it
+SPAN_OVERSHOOT = 1.25  # a span aims past the time that is asked for, as a nearby one may follow
+SMALL_CHAIN = 2000  # states, below which all Poisson weights that floats can hold are affordable
+START_ROUNDING = 64  # units of the working precision, in the initial distribution
+# Uniformization is used at once if it costs less than so many passes over the edges, plus the
+# operations that it takes to set up a Krylov space.
+CHEAP_PASSES = 1000
+CHEAP_WORK = 3e7
+TASK = "Following the chain in time"  # in reports of progress and in messages about limits
 
 
 def read_time(value: Number, slotted: bool = False) -> Number:
+    """A user's time as an exact number. If time is `slotted`, it must be whole."""
     time = real_number(value, "a time")
     if slotted and time != int(time):
         raise ModelError(f"in discrete time, a time is a whole number of slots, not {value}.")
     if time < 0:
         raise ModelError(f"a time cannot be negative, but is {value}.")
-    if time > 1e200:
+    if time > LONGEST_TIME:
         raise ModelError("a time must be at most 1e200.\nFor the long run, use stationary.")
     return time
 
 
 class Snapshot(NamedTuple):
-    """A distribution. Beside its rounding, each entry has an error of up to that in `errors`."""
+    """The distribution at one time."""
 
+    time: Number
     vector: Array
-    units: float  # of rounding
-    errors: Array
+    units: float  # the relative rounding error of each entry, in units of the working precision
+    errors: Array  # the further absolute error of each entry, from Krylov spaces
 
 
-STRETCH_GROWTH = 12  # a stretch is at most so many times as long as all before it
+class Strictness(enum.Enum):
+    """How much the accuracy of tiny probabilities counts, against speed."""
+
+    QUICK = enum.auto()  # Krylov spaces, in the norm in which they converge fastest
+    TINY_ENTRIES = enum.auto()  # shorter spans, in a norm in which each relative error counts
+    UNIFORMIZATION = enum.auto()  # no Krylov spaces
 
 
 class Evolution:
-    """`timed` marks the nodes, without the sinks, in which time is spent; all have `points`.
+    """The chain `graph`, from the distribution `start`.
 
-    Each stretch of time is covered by the cheaper of uniformization and a Krylov space of the
-    resolvent. `known` holds the distributions found so far, by their times. If `slotted`, rates are
-    probabilities, and each step takes one unit of time.
+    `timed` marks the states in which time passes, and leaves out any absorbing ones at the end.
+    `points` are coordinates of the states, for the order of elimination. Paths of a total
+    probability far below `negligible` may be dropped.
     """
+
+    known: dict[Number, Snapshot]  # by time
+    horizon = 0.0  # the last time that is known to be wanted
 
     def __init__(
         self,
@@ -60,93 +94,124 @@ class Evolution:
         backend: Backend,
         slotted: bool = False,
     ) -> None:
-        instant = np.append(~timed, np.zeros(graph.size - len(timed), dtype=bool))
-        instant &= np.bincount(graph.source, minlength=graph.size) > 0
-        if instant.any():
-            graph, start = past_instants(graph, start, ~instant, instant, backend)
-            graph = graph.only(~instant[graph.source])
-        self.graph, self.points = graph.only(graph.source != graph.target), points
-        self.backend, self.horizon = backend, 0.0  # the last time that is known to be wanted
-        self.power = 0.5 * (
-            backend.bounded_range and not slotted
-        )  # of a stretch; with 0, none is tried
-        self.negligible = (
-            1e-305 if backend.bounded_range and graph.size < 2000 else negligible * 1e-10
-        )
-        self.negligible = max(backend.number(self.negligible), 1e-305 * backend.bounded_range)
-        self.chain = Uniformized(graph, backend, self.negligible, slotted)
-        self.known = {backend.zero: Snapshot(start, 64, backend.zeros(len(start)))}
-        self._stretch: tuple[float, Stretch] | None = None  # the last one, and when it begins
+        is_instant = np.append(~timed, np.zeros(graph.size - len(timed), dtype=bool))
+        is_instant &= np.bincount(graph.source, minlength=graph.size) > 0
+        if is_instant.any():
+            graph, start = past_instants(graph, start, ~is_instant, is_instant, backend)
+            graph = graph.only(~is_instant[graph.source])
+        self.graph = graph.only(graph.source != graph.target)
+        self.points = points
+        self.backend = backend
+        may_use_krylov = backend.bounded_range and not slotted
+        self.strictness = Strictness.QUICK if may_use_krylov else Strictness.UNIFORMIZATION
         self.method = "powers of the transition matrix" if slotted else "uniformization"
-        self._pace, self._spent = math.inf, 0.0
+        self._dropped = backend.number(negligible * 1e-10)  # in one step, of which there are many
+        if backend.bounded_range:
+            is_small = graph.size < SMALL_CHAIN
+            self._dropped = LEAST_FLOAT if is_small else max(self._dropped, LEAST_FLOAT)
+        self._uniformized = Uniformized(graph, backend, self._dropped, slotted)
+        no_errors = backend.zeros(len(start))
+        self.known = {backend.zero: Snapshot(backend.zero, start, START_ROUNDING, no_errors)}
+        self._span: KrylovSpan | None = None  # the last one
+        self._span_begin = 0.0
+        self._longest_span = math.inf  # worth trying, after one has ended early
+        self._krylov_work = 0.0
 
     @property
     def neglected(self) -> Number:
         """A bound on the probability of the paths that have too many steps to be followed."""
-        return self.negligible * (len(self.known) - 1)
+        return self._dropped * (len(self.known) - 1)
+
+    @property
+    def can_neglect_less(self) -> bool:
+        """Would a smaller `negligible` lessen that?"""
+        return not self.backend.bounded_range or self._dropped > LEAST_FLOAT
 
     def be_stricter(self) -> None:
-        """Forget the results that have `errors`. The next have more accurate tiny entries."""
-        self.power, self._stretch, self.method = 1.0 * (self.power == 0.5), None, "uniformization"
-        self.known = {time: x for time, x in self.known.items() if not x.errors.any()}
+        """Forget the results of Krylov spaces. The next ones have more accurate tiny entries."""
+        was_quick = self.strictness is Strictness.QUICK
+        self.strictness = Strictness.TINY_ENTRIES if was_quick else Strictness.UNIFORMIZATION
+        self._span = None
+        self.method = "uniformization"
+        self.known = {time: at for time, at in self.known.items() if not at.errors.any()}
 
     @functools.cached_property
     def _resolvent(self) -> Resolvent:
         return Resolvent(self.graph, self.points)
 
-    def at(self, time: Number) -> Snapshot:
-        exact, time = time, self.backend.number(time)
+    def at(self, exact_time: Number) -> Snapshot:
+        """The distribution at a time."""
+        time = self.backend.number(exact_time)
+        cheap = CHEAP_PASSES * len(self.graph.rate) + CHEAP_WORK
         while time not in self.known:
             now = max(known for known in self.known if known <= time)
-            if self._stretch and 0 <= time - self._stretch[0] <= self._stretch[1].length:
-                self._read_stretch(time)
-            elif not self.power or self.chain.cost(time - now) < 1000 * len(self.graph.rate) + 3e7:
-                self._uniformize(now, time, exact - now)
+            if self._span and 0 <= time - self._span_begin <= self._span.length:
+                self._read_span(time)
+            elif (
+                self.strictness is Strictness.UNIFORMIZATION
+                or self._uniformized.cost(time - now) < cheap
+            ):
+                self._uniformize(now, time, exact_time - now)
             else:
                 self._advance(now, time)
         return self.known[time]
 
     def _advance(self, now: float, time: float) -> None:
-        """One stretch toward `time`."""
-        work, left = self._resolvent.stretch_work, time - now
-        report("Following the chain in time", now / time)
-        length = min(STRETCH_GROWTH * now, max(1.25 * left, self.horizon - now), self._pace)
-        if self.power == 1:  # in a long stretch, a probability may fall far below its envelope
+        """Take one step from `now` toward `time`, by the cheaper method."""
+        report(TASK, now / time)
+        uniformized = self._uniformized
+        span_work = self._resolvent.span_work
+        left = time - now
+        wanted = max(left, self.horizon - now)
+        length = min(SPAN_GROWTH * now, max(SPAN_OVERSHOOT * left, wanted), self._longest_span)
+        if self.strictness is Strictness.TINY_ENTRIES:
+            # In a long span, a probability may fall far below the size that it is weighted by.
             length = min(length, now / 2, 1.01 * left)
-        stretches = 1 + math.log(time / max(now, 1 / self.chain.rate), STRETCH_GROWTH)
-        if self.chain.cost(left) < min(work * max(stretches, 1), self.chain.walking(left)):
-            self._uniformize(now, time, left)
-        elif self.chain.walking(min(length, max(left, self.horizon - now))) < work:
-            # Early on, and while waves run through the chain, short steps are the cheaper ones.
-            end = min(now + max(now, work / 2 / self.chain.walking(1)), time)
+        spans = max(1 + math.log(time / max(now, 1 / uniformized.rate), SPAN_GROWTH), 1)
+        if uniformized.cost(left) < min(span_work * spans, uniformized.stepping_cost(left)):
+            self._uniformize(now, time, left)  # by squaring
+        elif uniformized.stepping_cost(min(length, wanted)) < span_work:
+            # Early on, and while waves run through the chain, single steps are the cheaper ones.
+            end = min(now + max(now, span_work / 2 / uniformized.stepping_cost(1)), time)
             self._uniformize(now, end, end - now)
-            self._pace *= 2
+            self._longest_span *= 2
         else:
-            self._stretch = None
-            try:
-                stretch = Stretch(self._resolvent.apply, self.known[now].vector, length, self.power)
-            except Unsuitable:
-                self.power = 0
-                return
-            self._pace = (
-                math.inf if stretch.length >= length else max(2 * stretch.length, length / 16)
-            )
-            self._spent += work
-            require("work", self._spent, "Following the chain in time")
-            if now + stretch.length > now:
-                self._stretch, self.method = (now, stretch), "Krylov spaces of the resolvent"
-                self._read_stretch(min(now + stretch.length, time))
+            self._try_span(now, length, time)
 
-    def _read_stretch(self, time: float) -> None:
-        assert self._stretch is not None
-        begin, stretch = self._stretch
-        (vector, errors), before = stretch.at(time - begin), self.known[begin]
-        errors += stretch.spread(before.errors) if before.errors.any() else 0
-        self.known[time] = Snapshot(vector, before.units, errors)
+    def _try_span(self, now: float, length: float, time: float) -> None:
+        """Cover as much of `length` as one Krylov space can."""
+        self._span = None
+        is_strict = self.strictness is Strictness.TINY_ENTRIES
+        try:
+            span = KrylovSpan(self._resolvent.apply, self.known[now].vector, length, is_strict)
+        except Unsuitable:
+            self.strictness = Strictness.UNIFORMIZATION
+            return
+        ended_early = span.length < length
+        self._longest_span = max(2 * span.length, length / 16) if ended_early else math.inf
+        self._krylov_work += self._resolvent.span_work
+        require("work", self._krylov_work, TASK)
+        if now + span.length > now:
+            self._span = span
+            self._span_begin = now
+            self.method = "Krylov spaces of the resolvent"
+            self._read_span(min(now + span.length, time))
+
+    def _read_span(self, time: float) -> None:
+        """Add the distribution at a time within the last span to those that are known."""
+        assert self._span is not None
+        before = self.known[self._span_begin]
+        vector, errors = self._span.at(time - self._span_begin)
+        if before.errors.any():
+            errors += self._span.spread(before.errors)
+        self.known[time] = Snapshot(time, vector, before.units, errors)
 
     def _uniformize(self, now: Number, time: Number, length: Number) -> None:
-        (vector, units, errors), self.chain.passes = self.known[now], 0.0
-        moved = self.chain.advance(vector, self.backend.number(length))
-        units += self.chain.passes
-        errors = self.chain.advance(errors, self.backend.number(length)) if errors.any() else errors
-        self.known[time] = Snapshot(moved, units, errors)
+        """Add the distribution at `time`, which is `length` after `now`, to those known."""
+        before = self.known[now]
+        length = self.backend.number(length)
+        vector, units = self._uniformized.advance(before.vector, length)
+        errors = before.errors
+        if errors.any():
+            errors = self._uniformized.advance(errors, length).vector
+        self.known[time] = Snapshot(time, vector, before.units + units, errors)

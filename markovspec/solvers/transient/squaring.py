@@ -1,6 +1,8 @@
 """exp(T t) and its integrals for a banded subgenerator T, by scaling and squaring.
 
-With E(t) = exp(T t), W(t) the integral of E from 0 to t, and V(t) that of W:
+They give the embedded chain of a model with a fixed or uniform time: T holds the rates of what
+happens while that clock runs. With E(t) = exp(T t), W(t) the integral of E from 0 to t (the mean
+times in the states), and V(t) the integral of W,
 
     E(2t) = E E,    W(2t) = W + E W,    V(2t) = V + t W + E V.
 
@@ -21,70 +23,79 @@ from markovspec.solvers.graphs.graph import Graph
 from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number
 
-from .uniformization import poisson_weights
+from .uniformization import LEAST_FLOAT, RATE_MARGIN, poisson_weights
 
 SHORT = 1 / 8  # the mean number of uniformized events in the first time
+NEAR_DIAGONAL = 8  # entries this near are kept however small, so that the chain stays connected
 
 
 @dataclass
 class Banded:
-    """A matrix of square tiles. `bands[d][i]` is the tile in row i and column i + d."""
+    """A banded matrix of square tiles. `bands[d][i]` is the tile in row i and column i + d."""
 
     bands: dict[int, Array]
 
     @classmethod
     def of(cls, graph: Graph, tile: int, backend: Backend) -> Banded:
-        count, offset, bands = (
-            -(-graph.size // tile),
-            graph.target // tile - graph.source // tile,
-            {},
-        )
-        for d in np.unique(offset).tolist():
-            own = graph.only(offset == d)
-            cells = backend.sum_by(own.source * tile + own.target % tile, own.rate, count * tile**2)
-            bands[d] = cells.reshape(count, tile, tile)
+        """The matrix of a graph's rates, in tiles of this size."""
+        tiles = math.ceil(graph.size / tile)
+        offsets = graph.target // tile - graph.source // tile
+        bands = {}
+        for offset in np.unique(offsets).tolist():
+            edges = graph.only(offsets == offset)
+            cells = edges.source * tile + edges.target % tile
+            entries = backend.sum_by(cells, edges.rate, tiles * tile**2)
+            bands[offset] = entries.reshape(tiles, tile, tile)
         return cls(bands)
 
     def __matmul__(self, other: Banded) -> Banded:
-        result: dict[int, Array] = {}
+        product: dict[int, Array] = {}
         for (d, left), (e, right) in itertools.product(self.bands.items(), other.bands.items()):
-            low, high = max(0, -d, -d - e), len(left) - max(0, d, d + e)
+            # The rows i for which both i + d and i + d + e lie within the matrix.
+            low = max(0, -d, -d - e)
+            high = len(left) - max(0, d, d + e)
             if low < high:
-                if d + e not in result:
-                    result[d + e] = 0 * left
-                result[d + e][low:high] += left[low:high] @ right[low + d : high + d]
-        return Banded(result)
+                if d + e not in product:
+                    product[d + e] = 0 * left
+                product[d + e][low:high] += left[low:high] @ right[low + d : high + d]
+        return Banded(product)
 
     def __add__(self, other: Banded) -> Banded:
         shared = self.bands.keys() & other.bands.keys()
-        return Banded(
-            self.bands | other.bands | {d: self.bands[d] + other.bands[d] for d in shared}
-        )
+        sums = {offset: self.bands[offset] + other.bands[offset] for offset in shared}
+        return Banded(self.bands | other.bands | sums)
 
     def __mul__(self, factor: Number) -> Banded:
-        return Banded({d: band * factor for d, band in self.bands.items()})
+        """By a number, or by a column with a factor for each row."""
+        return Banded({offset: band * factor for offset, band in self.bands.items()})
 
     def trimmed(self, least: Number) -> Banded:
         """Without the bands, beyond the nearest, whose entries are all below `least`."""
-        return Banded({d: x for d, x in self.bands.items() if abs(d) <= 1 or x.max() >= least})
+        return Banded(
+            {d: band for d, band in self.bands.items() if abs(d) <= 1 or band.max() >= least}
+        )
 
-    def apply(self, vector: Array) -> Array:
+    def apply(self, column: Array) -> Array:
         """The product with a column, both of shape (tiles, tile, 1)."""
-        return np.sum([x @ np.roll(vector, -d, axis=0) for d, x in self.bands.items()], axis=0)
+        parts = [band @ np.roll(column, -offset, axis=0) for offset, band in self.bands.items()]
+        return np.sum(parts, axis=0)
 
     def graph(self, size: int, least: Number) -> Graph:
-        """The entries as edges. Away from the diagonal, those below `least` are left out."""
+        """The entries of the first `size` rows as edges, without far ones below `least`."""
         parts = []
-        for d, band in self.bands.items():
-            (i, row, column), tile = np.nonzero(band), band.shape[1]
-            source, target, rate = i * tile + row, (i + d) * tile + column, band[i, row, column]
-            kept = (source < size) & ((rate >= least) | (np.abs(source - target) < 8))
+        for offset, band in self.bands.items():
+            tile = band.shape[1]
+            number, row, column = np.nonzero(band)
+            source = number * tile + row
+            target = (number + offset) * tile + column
+            rate = band[number, row, column]
+            kept = (source < size) & ((rate >= least) | (np.abs(source - target) < NEAR_DIAGONAL))
             parts.append((source[kept], target[kept], rate[kept]))
         return Graph(size, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 class MatrixExponential:
-    """T has the rates of `graph`, and each node has a further rate of `exits`.
+    """Of the subgenerator T that has the rates of `graph`, and for each state a rate of `exits`.
 
     Entries that are below `negligible` after all squarings may be dropped.
     """
@@ -92,39 +103,58 @@ class MatrixExponential:
     def __init__(
         self, graph: Graph, exits: Array, tile: int, negligible: Number, backend: Backend
     ) -> None:
-        self.backend, self.negligible, size = backend, negligible, -(-graph.size // tile) * tile
-        graph, nodes = replace(graph.only(graph.source != graph.target), size=size), np.arange(size)
+        self._backend = backend
+        self._negligible = negligible
+        size = math.ceil(graph.size / tile) * tile  # idle states fill up the last tile
+        states = np.arange(size)
+        graph = replace(graph.only(graph.source != graph.target), size=size)
         exits = np.append(exits, backend.zeros(size - len(exits)))
         leaving = backend.sum_by(graph.source, graph.rate, size) + exits
-        self.rate = leaving.max() * 17 / 16  # the margin keeps the one subtraction from cancelling
-        self.step = Banded.of(graph.plus(nodes, nodes, self.rate - leaving), tile, backend) * (
-            1 / self.rate
-        )
-        self.identity = Banded.of(Graph(size, nodes, nodes, backend.ones(size)), tile, backend)
-        self.exits = exits.reshape(-1, tile, 1)
+        self.rate = leaving.max() * RATE_MARGIN  # of the uniformization
+        with_loops = graph.plus(states, states, self.rate - leaving)
+        self._step = Banded.of(with_loops, tile, backend) * (1 / self.rate)
+        self._identity = Banded.of(Graph(size, states, states, backend.ones(size)), tile, backend)
+        self._exits = exits.reshape(-1, tile, 1)
 
-    def at(self, time: Number, order: int) -> list[Banded]:
-        """E and W, and for `order` 2 also V."""
-        backend, time = self.backend, self.backend.number(time)
+    def at(self, time: Number, integrals: int) -> list[Banded]:
+        """E and W at a time, and with 2 `integrals` also V."""
+        backend = self._backend
+        time = backend.number(time)
         doublings = max(math.ceil(backend.log2(time * self.rate / SHORT)), 0) if time else 0
-        time, least = (
-            time / 2**doublings,
-            max(backend.number(self.negligible) / 2**doublings, 1e-305 * backend.bounded_range),
-        )
-        weights = [poisson_weights(time * self.rate, least, backend) if time else backend.ones(1)]
-        for _ in range(order):  # an integral has the tail sums of the weights before it
-            weights.append(np.append(np.cumsum(weights[-1][:0:-1])[::-1], backend.zero) / self.rate)
-        power, found = self.identity, [self.identity * own[0] for own in weights]
-        for m in range(1, len(weights[0])):
-            power = power @ self.step
-            found = [total + power * own[m] for total, own in zip(found, weights, strict=True)]
+        time = time / 2**doublings
+        least = backend.number(self._negligible) / 2**doublings
+        least = max(least, LEAST_FLOAT * backend.bounded_range)
+        matrices = self._by_uniformization(time, integrals, least)
         for done in range(doublings):
             report("Squaring the matrix of a clock's time", done / doublings)
-            now = found[0].trimmed(least)
-            now = now * (1 / (now.apply(0 * self.exits + 1) + found[1].apply(self.exits)))
-            kept = [total.trimmed(least * time**k) for k, total in enumerate(found[1:], 1)]
-            found = [now @ now, *(total + now @ total for total in kept)]
-            if order == 2:
-                found[2] += kept[0] * time
-            time, least = 2 * time, 2 * least
-        return found
+            matrices = self._doubled(matrices, time, least)
+            time = 2 * time
+            least = 2 * least
+        return matrices
+
+    def _by_uniformization(self, time: Number, integrals: int, least: Number) -> list[Banded]:
+        """The matrices of a short time, as sums of the powers of one step."""
+        backend = self._backend
+        weights = [poisson_weights(time * self.rate, least, backend) if time else backend.ones(1)]
+        for _ in range(integrals):  # an integral has the tail sums of the weights before it
+            tail_sums = np.cumsum(weights[-1][:0:-1])[::-1]
+            weights.append(np.append(tail_sums, backend.zero) / self.rate)
+        power = self._identity
+        totals = [power * series[0] for series in weights]
+        for k in range(1, len(weights[0])):
+            power = power @ self._step
+            totals = [t + power * series[k] for t, series in zip(totals, weights, strict=True)]
+        return totals
+
+    def _doubled(self, matrices: list[Banded], time: Number, least: Number) -> list[Banded]:
+        """From the matrices of `time` to those of twice that."""
+        exponential, *integrals = matrices
+        exponential = exponential.trimmed(least)
+        staying = exponential.apply(0 * self._exits + 1)
+        exited = integrals[0].apply(self._exits)
+        exponential = exponential * (1 / (staying + exited))
+        integrals = [each.trimmed(least * time**k) for k, each in enumerate(integrals, 1)]
+        doubled = [exponential @ exponential, *(each + exponential @ each for each in integrals)]
+        if len(integrals) == 2:
+            doubled[2] += integrals[0] * time
+        return doubled

@@ -1,12 +1,21 @@
-"""The distribution of a finite chain at given times (Jensen's uniformization).
+"""The distribution of a finite chain at a later time, by Jensen's uniformization.
 
-With P = I + Q / rate, p(t) is the sum of p(0) P^n with Poisson(rate t) weights. All terms are
-positive, and the sum runs until the weights left are below `negligible`. It costs about rate * t
-passes over the edges. For a small chain and a long time it is cheaper to square the matrix of a
-short time; its rows are scaled to sum to 1 after each product, so that errors only add up.
+Let q be at least the largest total rate out of a state, and P = I + Q / q. Then
+
+    p(t) = sum over n of  Poisson(n; q t) p(0) P^n.
+
+All terms are positive, so tiny probabilities keep their relative accuracy. The sum runs until the
+weights that are left are negligible, and costs about q t passes over the edges.
+
+For a small chain and a long time it is cheaper to square the transition matrix of the time 1 / q
+again and again. Its rows are scaled to sum to 1 after each product, so that rounding errors only
+add up and do not double.
+
+In discrete time P is given, and p(t) = p(0) P^t.
 """
 
 import math
+from typing import NamedTuple
 
 import gmpy2
 import numpy as np
@@ -17,9 +26,20 @@ from markovspec.support.limits import require
 from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number, wide_kernel
 
+RATE_MARGIN = 17 / 16  # q over the largest rate: it keeps the diagonal of P from cancelling
+LEAST_FLOAT = 1e-305  # the least weight in floats, just above the slow subnormal numbers
+LEAST_ENTRY = 1e-302  # a smaller probability is set to zero, for the same reason
+MOST_EVENTS = 1e200  # a cap on q t in estimates of cost, so that they fit floats
+STEP_ROUNDING = 1e-11  # if single steps would round off more, squaring is preferred
+LARGEST_DENSE = 1500  # states, up to which that preference is affordable
+ROUNDING_PER_SQUARING = 8  # units of the working precision
+TERMS_PER_ROW = 1000  # about, in the Poisson sum for a row of the first matrix
+WORK_PER_REPORT = 2e8  # operations between two reports of progress
+TASK = "Uniformization"
+
 
 @wide_kernel
-def _walk(
+def _take_steps(
     first: Array,
     source: Array,
     chance: Array,
@@ -27,125 +47,140 @@ def _walk(
     zero: Number,
     least: float,
     now: Array,
-    spare: Array,
+    following: Array,
     total: Array,
 ) -> None:
-    """Add `now` with each weight in turn to `total`, and take a step after each."""
+    """For each weight in turn: add that multiple of `now` to `total`, and multiply `now` by P.
+
+    Column j of P has the entries `chance` in the rows `source`, from first[j] to first[j + 1].
+    """
     for weight in weights:
         for j in range(len(now)):
             value = zero
             for entry in range(first[j], first[j + 1]):
                 value += now[source[entry]] * chance[entry]
-            spare[j] = value if value > least else zero  # subnormal floats are slow
+            following[j] = value if value > least else zero
         for j in range(len(now)):
             if weight:
                 total[j] += weight * now[j]
-            now[j] = spare[j]
+            now[j] = following[j]
 
 
 def poisson_weights(mean: Number, negligible: Number, backend: Backend) -> Array:
-    """The Poisson probabilities from 0 on, as far as they are not negligible."""
-    depth = -backend.log2(negligible) * math.log(2) + 5
-    center, deviation = int(mean), math.sqrt(2 * float(mean) * depth)
-    above = backend.array(np.arange(center + 1, center + int(deviation + depth) + 2))
-    below = backend.array(np.arange(center, max(center - int(deviation) - 2, 0), -1))
-    rising, falling = np.cumprod(below / mean)[::-1], np.cumprod(mean / above)
+    """The Poisson probabilities from 0 on, as far as they are not negligible.
+
+    They are built outward from the mode by their ratios and then scaled, so nothing underflows.
+    """
+    log_odds = -backend.log2(negligible) * math.log(2) + 5
+    mode = int(mean)
+    deviation = math.sqrt(2 * float(mean) * log_odds)  # as in Bernstein's inequality
+    above = backend.array(np.arange(mode + 1, mode + int(deviation + log_odds) + 2))
+    below = backend.array(np.arange(mode, max(mode - int(deviation) - 2, 0), -1))
+    rising = np.cumprod(below / mean)[::-1]
+    falling = np.cumprod(mean / above)
     falling = falling[: 1 + np.count_nonzero(falling > negligible)]
-    weights = np.concatenate([backend.zeros(center - len(below)), rising, [backend.one], falling])
+    weights = np.concatenate([backend.zeros(mode - len(below)), rising, [backend.one], falling])
     return weights / weights.sum()
 
 
+class Advanced(NamedTuple):
+    vector: Array
+    units: float  # a bound on the rounding error that was added, in units of the working precision
+
+
 class Uniformized:
-    """A chain that can be advanced in time. `passes` bounds its rounding error, in units of eps."""
+    """A chain that can be advanced in time. Poisson weights below `negligible` are dropped.
+
+    If it is `slotted`, its rates are probabilities, and each step takes exactly one unit of time.
+    """
 
     def __init__(
         self, graph: Graph, backend: Backend, negligible: Number, slotted: bool = False
     ) -> None:
-        """If `slotted`, rates are probabilities, and each step takes exactly one unit of time."""
-        self.backend, self.negligible, self.size, self.slotted = (
-            backend,
-            negligible,
-            graph.size,
-            slotted,
-        )
-        graph = graph if slotted else graph.only(graph.source != graph.target)
-        leaving, nodes = backend.sum_by(graph.source, graph.rate, graph.size), np.arange(graph.size)
-        # The margin keeps the one subtraction here from cancelling.
-        self.rate = leaving.max() * 17 / 16 if len(graph.rate) and not slotted else backend.one
-        nodes = nodes[leaving == 0] if slotted else nodes
-        self.steps = graph.plus(nodes, nodes, self.rate - leaving[nodes])
-        first, order = by_row(self.steps.target, graph.size)
-        self.columns = [first, self.steps.source[order], self.steps.rate[order] / self.rate]
-        self._squares: list[Array] = []
-        self.passes = 0.0
+        self.backend = backend
+        self.negligible = negligible
+        self.size = graph.size
+        self.slotted = slotted
+        if not slotted:
+            graph = graph.only(graph.source != graph.target)
+        leaving = backend.sum_by(graph.source, graph.rate, graph.size)
+        self.rate = backend.one if slotted or not len(graph.rate) else leaving.max() * RATE_MARGIN
+        # In discrete time the loops are among the edges already, but for absorbing states.
+        staying = np.flatnonzero(leaving == 0) if slotted else np.arange(graph.size)
+        steps = graph.plus(staying, staying, self.rate - leaving[staying])
+        first, order = by_row(steps.target, graph.size)
+        self._columns = [first, steps.source[order], steps.rate[order] / self.rate]
+        self._entries = len(steps.rate)
+        self._step_work = self._entries + 3 * self.size
+        self._squares: list[Array] = []  # the transition matrices of the times 2**k / rate
 
-    def walking(self, time: Number) -> float:
-        """The work of taking each step in this time."""
-        return float(min(time * self.rate, 1e200)) * (len(self.steps.rate) + 3 * self.size) * 0.5
+    def stepping_cost(self, time: Number) -> float:
+        """The operations for taking each step in this time; a compiled one takes half of one."""
+        return float(min(time * self.rate, MOST_EVENTS)) * self._step_work * 0.5
 
-    def _squaring(self, time: Number) -> float:
+    def _squaring_cost(self, time: Number) -> float:
         doublings = max(math.floor(self.backend.log2(time * self.rate + 1)) + 1, 0)
-        work = (max(doublings - len(self._squares), 0) * self.size + doublings) * self.size**2
-        work += 0 if self._squares else 1000 * self.size * len(self.steps.rate)
-        return work / (20 if self.backend.bounded_range else 2)
+        new_squares = max(doublings - len(self._squares), 0)
+        work = new_squares * self.size**3 + doublings * self.size**2
+        if not self._squares:
+            work += TERMS_PER_ROW * self.size * self._entries
+        speed_of_dense_products = 20 if self.backend.bounded_range else 2
+        return work / speed_of_dense_products
 
     def cost(self, time: Number) -> float:
-        return min(self.walking(time), self._squaring(time))
+        """The operations that `advance` takes."""
+        return min(self.stepping_cost(time), self._squaring_cost(time))
 
-    def advance(self, vector: Array, time: Number) -> Array:
+    def advance(self, vector: Array, time: Number) -> Advanced:
         """The distribution `time` later."""
-        backend, count = self.backend, time * self.rate
-        if not count:
-            return vector
-        rounds_off = count * backend.eps > 1e-11 and self.size <= 1500
-        if rounds_off or self._squaring(time) < self.walking(time):
-            whole = int(gmpy2.floor(count))
-            count -= whole
+        events = time * self.rate
+        units = 0.0
+        rounds_off = events * self.backend.eps > STEP_ROUNDING and self.size <= LARGEST_DENSE
+        if events and (rounds_off or self._squaring_cost(time) < self.stepping_cost(time)):
+            whole = int(gmpy2.floor(events))
+            events -= whole
             for bit in range(whole.bit_length()):
                 if whole >> bit & 1:
                     vector = vector @ self._square(bit)
-            self.passes += 8 * whole.bit_length()
-        return self._sum(vector, count, self.negligible) if count else vector
+            units = ROUNDING_PER_SQUARING * whole.bit_length()
+        if not events:
+            return Advanced(vector, units)
+        vector, steps = self._poisson_sum(vector, events, self.negligible)
+        return Advanced(vector, units + steps)
 
-    def _sum(self, vector: Array, count: Number, negligible: Number) -> Array:
-        backend, work = self.backend, len(self.steps.rate) + 3 * self.size
-        require("work", 4 * float(min(count, 1e200)) * work * backend.cost, "Uniformization")
-        require("memory", 3 * float(count) * backend.itemsize, "Uniformization")
+    def _poisson_sum(self, vector: Array, events: Number, negligible: Number) -> Advanced:
+        """The distribution after a Poisson number of steps with the mean `events`; in discrete
+        time, after just so many."""
+        backend = self.backend
+        require("work", 4 * float(min(events, MOST_EVENTS)) * self._step_work * backend.cost, TASK)
+        require("memory", 3 * float(events) * backend.itemsize, TASK)
         if self.slotted:
-            weights = np.append(backend.zeros(int(count)), backend.one)
+            weights = np.append(backend.zeros(int(events)), backend.one)
         else:
-            weights = poisson_weights(count, negligible, backend)
+            weights = poisson_weights(events, negligible, backend)
         outputs = [vector.copy(), backend.zeros(self.size), backend.zeros(self.size)]
-        stride = 1 + int(2e8 // work // min(backend.cost, 20))
+        least = LEAST_ENTRY if backend.bounded_range else 0.0
+        stride = 1 + int(WORK_PER_REPORT // self._step_work // min(backend.cost, 20))
         for begin in range(0, len(weights), stride):
+            report(TASK, begin / len(weights))
             part = weights[begin : begin + stride]
-            report("Uniformization", begin / len(weights))
-            backend.run(
-                _walk,
-                len(part) * work,
-                [*self.columns, part, backend.zero, 1e-302 * backend.bounded_range],
-                outputs,
-            )
-        self.passes += len(weights)
-        return outputs[2] * (vector.sum() / outputs[2].sum())
+            inputs = [*self._columns, part, backend.zero, least]
+            backend.run(_take_steps, len(part) * self._step_work, inputs, outputs)
+        total = outputs[-1]
+        return Advanced(total * (vector.sum() / total.sum()), len(weights))
 
     def _square(self, bit: int) -> Array:
         """The transition matrix for the time 2**bit / rate."""
         backend = self.backend
-        require("memory", (bit + 4) * self.size**2 * backend.itemsize, "Uniformization")
-        require("work", (bit + 40) * self.size**3 * backend.cost / 10, "Uniformization")
+        require("memory", (bit + 4) * self.size**2 * backend.itemsize, TASK)
+        require("work", (bit + 40) * self.size**3 * backend.cost / 10, TASK)
         while len(self._squares) <= bit:
             if self._squares:
                 matrix = backend.matmul(self._squares[-1], self._squares[-1])
             else:
                 # What is neglected here recurs in each of the many short times.
-                least, passes = (
-                    max(self.negligible * 1e-200, 1e-305 * backend.bounded_range),
-                    self.passes,
-                )
-                matrix = np.array(
-                    [self._sum(row, backend.one, least) for row in backend.identity(self.size)]
-                )
-                self.passes = passes
+                least = max(self.negligible / MOST_EVENTS, LEAST_FLOAT * backend.bounded_range)
+                rows = backend.identity(self.size)
+                matrix = np.array([self._poisson_sum(r, backend.one, least).vector for r in rows])
             self._squares.append(matrix / matrix.sum(axis=1)[:, None])
         return self._squares[bit]
