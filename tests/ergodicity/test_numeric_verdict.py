@@ -162,6 +162,46 @@ def test_long_batches_end_in_the_right_phase(rate, stable):
     assert verdict_of(declare({"n": "0.."}, rules)).stable is stable
 
 
+@pytest.mark.parametrize(
+    ("mass", "service", "kind"),
+    [
+        ("k**-2", "2", "null"),
+        ("k**-2.001", "2", "stable"),
+        ("k**-1.5", "n", "stable"),
+        ("k**-1.5", "sqrt(n)", "undecided"),
+    ],
+)
+def test_a_long_batch_that_comes_only_to_an_empty_queue(mass, service, kind):
+    rules = {
+        "fill": rule(mass, "n += k", "n == 0", each="k in 1.."),
+        "serve": rule(service, "n -= 1", "n > 0"),
+    }
+    assert kind_of(declare({"n": "0.."}, rules)) == kind
+
+
+@pytest.mark.parametrize(("chance", "stable"), [(0, False), (1, True)])
+def test_a_binomial_family_with_one_member(chance, stable):
+    rules = {
+        "arrive": rule("1", "n += 1"),
+        "hit": rule("binomial(k, n, p)", "n -= k", each="k in 0..n"),
+    }
+    assert verdict_of(declare({"n": "0.."}, rules, {"p": chance})).stable is stable
+
+
+@pytest.mark.parametrize("theta", [1, "1e-20"])
+@pytest.mark.parametrize(("arrivals", "stable"), [(0.24, True), (0.26, False)])
+def test_an_axis_with_rates_that_grow(theta, arrivals, stable):
+    """The server of the orbit works only while an M/M/inf queue of load log(4) is empty."""
+    rules = {
+        "arrive": rule(arrivals, "n += 1"),
+        "retry": rule(f"{theta} * n", "n -= 1; j = 1", "j == 0"),
+        "serve": rule("1", "j = 0", "j == 1 and b == 0"),
+        "come": rule("log(4)", "b += 1"),
+        "go": rule("b", "b -= 1"),
+    }
+    assert verdict_of(declare({"n": "0..", "b": "0..", "j": "0..1"}, rules)).stable is stable
+
+
 def test_resets_do_not_help_where_the_phase_stops_changing():
     rules = {
         "arrive": rule("1", "n += 1"),

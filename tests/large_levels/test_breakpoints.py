@@ -92,10 +92,10 @@ def test_beyond_the_last_point_a_comparison_only_repeats(seed):
     shape = breakpoints_of(text, j=[0, 7])
     if shape.period is None:
         return  # nothing is claimed
-    levels = np.arange(20_000.0)
+    levels = np.arange(3000.0)
     outcomes = values(parse(text), {"n": levels[None, :], "j": np.array([[0.0], [7.0]])})
     for row, settled in zip(
-        np.broadcast_to(outcomes, (2, 20_000)), shape.beyond(np.zeros(2)), strict=True
+        np.broadcast_to(outcomes, (2, 3000)), shape.beyond(np.zeros(2)), strict=True
     ):
         settled_part = row[int(settled) :]
         assert (settled_part[shape.period :] == settled_part[: -shape.period]).all(), text

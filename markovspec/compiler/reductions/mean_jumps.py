@@ -16,6 +16,7 @@ uniform law nearly all are. That they all act alike is derived from the expressi
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -90,12 +91,19 @@ def _stand_ins(
     law = _index_law(rule, name)
     if law is None:
         return None
+    k = rule.each[0].name
+    first, last = rule.each[0].ends
+    if law.chance is not None and reduction.bound(law.chance) in (tree.ZERO, tree.ONE):
+        reduction.pin(law.chance.names)  # the family has one member, whose index is its mean
+        only = {k: tree.times(law.size, reduction.bound(law.chance))}
+        in_range = [Expr("le", *pair) for pair in itertools.pairwise([first, tree.name(k), last])]
+        single = replace(rule, when=tree.both(*in_range, rule.when), rate=law.total_rate, each=())
+        return [single.mapped(lambda expr: expr.substitute(only))]
     try:
         states = _phases(reduction, space, rule)
         effects = {_typical_effect(reduction, rule, law, name, state) for state in states}
     except Unknown:
         return None
-    k = rule.each[0].name
     middle = {k: formula("size / 2", size=law.size)}
     member = replace(rule, rate=law.total_rate, each=()).mapped(lambda e: e.substitute(middle))
     if "long fall" not in effects:

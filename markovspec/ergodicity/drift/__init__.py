@@ -1,1 +1,1 @@
-"""The numeric verdict on stability, from the mean drift of the level."""
+"""The numeric verdict on stability, from the drift of a model far from its origin."""

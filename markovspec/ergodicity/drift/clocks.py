@@ -51,7 +51,8 @@ def tail_verdict(tail: Tail) -> Verdict:
         if verdict := _by_means(tail):
             return verdict
     elif _keeps_being_reset(tail):
-        return Verdict(True, f"at high levels {tail.name} drops to a fixed level at a steady rate")
+        reason = f"at high levels {tail.name} drops to a fixed level at a steady rate"
+        return Verdict(True, reason, descent_power=None)
     return _by_counting_events(tail)
 
 

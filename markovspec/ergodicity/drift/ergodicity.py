@@ -3,11 +3,12 @@
 A finite chain is. For an infinite one the drift far from the origin decides, and this module only
 picks the argument that fits the shape of the state space:
 
-| unbounded variables | argument | module |
-| one, with levels that repeat | mean rates up and down, as the level grows | `one_variable` |
-| one, with rules that change very far out | the same, beyond the last change | `far_changes` |
-| one, with families of jumps that grow with it | the same, with their mean jumps | below |
-| several | weighted sums that have one drift in a region | `orthant` |
+- One unbounded variable, the level, whose high values all have the same transitions: its mean rates
+  up and down are compared as it grows (`one_variable`, and `clocks` for general times).
+- The same with rules that change very far out, as at 10**18 (`far_changes`).
+- The same with families of jumps that grow with the level, such as binomial catastrophes: they are
+  replaced by their mean jumps (below).
+- Several unbounded variables: weighted sums of them that have one drift in a region (`orthant`).
 
 Each is derived from the expressions in the rules, and none from their values at some high level.
 Where no argument applies, the verdict is "undecided", with the reason.
@@ -25,6 +26,7 @@ from markovspec_backends import lazy_import
 from .clocks import stall, tail_verdict
 from .drift_reversal import last_drift_reversal  # noqa: F401  # COMPAT: -> .drift_reversal
 from .far_changes import far_verdict
+from .heavy_tails import after_long_jumps
 from .verdict import Verdict
 
 # Falls by a share p of the level change log(n) by log(1 - p), and their mean jumps by -p. No share
@@ -38,6 +40,11 @@ def check_ergodicity(space: StateSpace) -> Verdict:
         return Verdict(False, reason, proved=True, stalls=True)
     if not space.open:
         return Verdict(True, "the chain is finite", proved=True)
+    verdict = _by_drift(space)
+    return after_long_jumps(space, verdict) if verdict.stable else verdict
+
+
+def _by_drift(space: StateSpace) -> Verdict:
     if len(space.open) > 1:
         with lazy_import:
             from .orthant.decision import orthant_verdict

@@ -11,7 +11,7 @@ edges are listed at each far break point, from the lowest up:
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def far_verdict(tail: Tail) -> Verdict:
     reason = reason.replace(", at high levels", ",")
     if verdict.stable is False and not _can_climb(tail, far):
         return Verdict(None, f"{reason}, but it is not known that the chain gets there")
-    return Verdict(verdict.stable, reason, critical=verdict.critical, rates=verdict.rates)
+    return replace(verdict, reason=reason)
 
 
 def _longest_rise(pattern: RepeatingBlocks) -> float:

@@ -1,21 +1,32 @@
-"""Stationary means that are infinite because of a heavy tail, however little weight that tail has.
+"""Means that are infinite because of a heavy tail, however little weight that tail has.
 
-A truncation cannot see this, so it is derived from the rules. The model has one unbounded variable,
-the level. As in the M/G/1 queue, whose mean length needs the second moment of the service time:
+A truncation cannot see this, so it is derived from the rules. The level is the unbounded variable.
+As in the M/G/1 queue, whose mean length needs the second moment of the service time:
 
 - a level that drifts upward while a clock runs has one finite moment fewer than the clock's time;
 - a level that falls at a bounded speed has one finite moment fewer than its upward jumps.
+
+For the same reason a batch of infinite mean leaves no stationary distribution at all, even if it
+can arrive only while the queue is empty: the mean time to work it off is infinite.
 """
 
-import numpy as np
+from collections.abc import Iterator
 
+import numpy as np
+from gmpy2 import mpq
+
+from markovspec.compiler.batches.rows import LOSSY, TruncationSettings
 from markovspec.compiler.batches.series import Series
+from markovspec.compiler.batches.unbounded import mass_of
 from markovspec.compiler.clocks.actions import KEEP, clock_actions, clock_table, during
+from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.compiler.levels.tail import RepeatingBlocks, Tail
 from markovspec.compiler.states.chain import FLOATS
-from markovspec.compiler.states.transitions import columns_of
-from markovspec.language.expressions import Expr, to_float
+from markovspec.compiler.states.index import Index
+from markovspec.compiler.states.transitions import Transitions, columns_of
+from markovspec.language.expressions import Expr, to_float, tree
 from markovspec.large_levels import (
+    NUMBERS,
     Breakpoints,
     Scale,
     Unknown,
@@ -24,6 +35,8 @@ from markovspec.large_levels import (
     power_of_level,
 )
 from markovspec_backends import Array
+
+from .verdict import Verdict
 
 
 def infinite_mean(tail: Tail, expr: Expr) -> str:
@@ -45,6 +58,59 @@ def infinite_mean(tail: Tail, expr: Expr) -> str:
             return _heavy_clock(tail.high_level, order) or _heavy_family(tail.high_level, order)
         except Unknown:
             return ""
+
+
+def after_long_jumps(space: StateSpace, verdict: Verdict) -> Verdict:
+    """A verdict "stable" from the drift, checked against the longest jumps from the low states.
+
+    Foster's criterion also needs the way back from the end of such a jump to have a finite mean.
+    """
+    power = verdict.descent_power
+    if power is None or not space.instance.has_batches:
+        return verdict
+    descent = Scale(NUMBERS, [mpq(power), mpq(0 if power else 1)])
+    try:
+        with FLOATS.context():
+            for rule, masses, is_recurrent in _heavy_rises(space):
+                if all((scale * descent).is_summable() for scale in _scales(masses)):
+                    continue
+                has_steady_drift = verdict.rates is not None and verdict.rates[0] < verdict.rates[1]
+                if is_recurrent and has_steady_drift:
+                    reason = f'the upward jumps of rule "{rule}" have an infinite mean'
+                    return Verdict(False, f"{verdict.reason}, but {reason}", critical=True)
+                reason = f'the way back from a jump of rule "{rule}" may have an infinite mean'
+                return Verdict(None, f"{verdict.reason}, but {reason}")
+    except Unknown as reason:
+        return Verdict(None, f"{verdict.reason}, but {reason}")
+    return verdict
+
+
+def _heavy_rises(space: StateSpace) -> Iterator[tuple[str, Series, bool]]:
+    """The unbounded families of upward jumps out of the explored states, but for plainly light
+    ones: each with its rule's name, its masses, and whether it fires in a recurrent state."""
+    instance = space.instance
+    window = space.window
+    assert window is not None
+    states = window.states[: window.inside]
+    for number, rule in enumerate(instance.rules):
+        if not rule.endless or mass_of(rule, frozenset(instance.names)).mass.op in tree.MASSES:
+            continue
+        short_cut = TruncationSettings(sketch=1)
+        (firing,) = Transitions(instance.only_rules([number]), states, short_cut, FLOATS).firings
+        lumps = firing.rows.take(firing.kind == LOSSY)
+        if not len(lumps):
+            continue
+        next_members = lumps.at(rule.endless.name, lumps.columns[rule.endless.name] + 1)
+        rises = np.zeros(len(lumps), dtype=bool)
+        for name, value in rule.do:
+            if instance.names.index(name) in space.open:
+                rises |= next_members.values(value) > lumps.values(value)
+        if rises.any():
+            recurrent = Index(states).find(space.recurrent_state()[None, :])[0]
+            in_class = window.graph.class_of(recurrent)[lumps.source] & (recurrent >= 0)
+            for masses in set(lumps.extra["series"][rises]):
+                is_recurrent = (in_class & rises & (lumps.extra["series"] == masses)).any()
+                yield rule.name, masses, bool(is_recurrent)
 
 
 def has_heavy_jumps(pattern: RepeatingBlocks) -> bool:

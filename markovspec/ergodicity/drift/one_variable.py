@@ -27,7 +27,15 @@ from markovspec.compiler.levels.tail import RepeatingBlocks, Tail
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.errors import AccuracyError, ModelError
 from markovspec.language.expressions import show
-from markovspec.large_levels import NUMBERS, Numbers, Term, TooFewTerms, Unknown, power_of_level
+from markovspec.large_levels import (
+    NUMBERS,
+    Numbers,
+    Scale,
+    Term,
+    TooFewTerms,
+    Unknown,
+    power_of_level,
+)
 from markovspec_backends import Backend, Exact, Multiprecision
 
 from .heavy_tails import has_heavy_jumps
@@ -45,6 +53,7 @@ FLOAT_MARGIN = 1e-9  # far above the rounding error of an elimination without su
 _WIDE_DIGITS = 60
 _WIDE_MARGIN = 1e-55
 
+_ABOVE_LOGARITHMS = 0.001  # any power of n outgrows all powers of log(n)
 _SERIES_LENGTHS = (3, 6, 12)  # three terms do for a drift of the order 1/n
 _SERIES_DIGITS = 100  # of their coefficients, where those are not exact
 _MOST_EXACT_PHASES = 200  # with more, exact coefficients get thousands of digits
@@ -75,6 +84,8 @@ class DriftTest:
         """The worst verdict on any closed class of phases."""
         verdicts = [self._verdict_on(label) for label in range(len(self.drifts))]
         worst = min(verdicts, key=lambda v: ({False: 0, None: 1, True: 2}[v.stable], v.critical))
+        powers = [v.descent_power for v in verdicts if v.descent_power is not None]
+        worst = replace(worst, descent_power=max(powers, default=None))
         drift, *other_classes = self.drifts
         if other_classes or drift.long_falls or drift.infinite_rises or drift.infinite_falls:
             return worst
@@ -95,7 +106,9 @@ class DriftTest:
         name = self.name
         if _resets_decide(drift):
             rate = self.spell(drift.resets)
-            return Verdict(True, f"at high levels {name} drops to a fixed level at {rate}")
+            return Verdict(
+                True, f"at high levels {name} drops to a fixed level at {rate}", descent_power=None
+            )
         if drift.infinite_rises:
             return Verdict(None, f"the upward jumps of {name} have an infinite mean")
         moves = [rate.scale for rate in (drift.up, drift.down) if rate]
@@ -124,7 +137,8 @@ class DriftTest:
                 return Verdict(None, f"{name} may explode")
             if pace < ONE and (pace.is_exponential or has_heavy_jumps(self._in_floats)):
                 return Verdict(None, f"{rates}, and such rates vanish")
-            return Verdict(True, f"{rates}, but a little faster" if is_close else rates)
+            reason = f"{rates}, but a little faster" if is_close else rates
+            return Verdict(True, reason, descent_power=_power_above(LEVEL / pace))
         if has_long_rises or (
             drift.long_falls and not (drift.long_falls.scale / pace).is_summable()
         ):
@@ -183,7 +197,10 @@ class DriftTest:
             return Verdict(False, f"{rates}: the model is critical", critical=returns)
         if walk.variance.scale < ONE and has_heavy_jumps(self._in_floats):
             return Verdict(None, f"{rates}, and such rates vanish")
-        return Verdict(True, f"{rates}, and the next terms make it return in a finite mean time")
+        reason = f"{rates}, and the next terms make it return in a finite mean time"
+        return Verdict(
+            True, reason, descent_power=_power_above(LEVEL * LEVEL / walk.variance.scale)
+        )
 
     def spell(self, rate: Term | None) -> str:
         """A mean rate for a message: in values of the variable, per unit of the user's time."""
@@ -220,6 +237,13 @@ def _clear_sign(drift: MeanDrift, margin: float) -> int | None:
     if abs(difference) <= margin * up.coefficient:
         return None
     return 1 if difference > 0 else -1
+
+
+def _power_above(scale: Scale) -> float:
+    """A power p >= 0 with scale = O(n**p), for a scale that grows at most like some power."""
+    if scale <= ONE:
+        return 0.0
+    return float(scale.power) + (0 if scale.is_power else _ABOVE_LOGARITHMS)
 
 
 def _limit(rate: Term | None) -> float:

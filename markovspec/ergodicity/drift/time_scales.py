@@ -108,6 +108,7 @@ class RewardRoles(NamedTuple):
     main: tuple[str, ...]  # a reward below the largest of these over n**2 is negligible
     watched: tuple[str, ...]  # their sum is bounded in `LongRun.before_mixing`
     anchor: tuple[str, ...]  # the fixed node of that bound is one that gathers most of these
+    may_underflow: tuple[str, ...] = ()  # of these, it is enough to know that they are tiny
 
 
 class LongRun(NamedTuple):
@@ -260,7 +261,8 @@ class _Hierarchy:
             if name == TIME or not is_negligible:
                 return None
             totals.pop(name, None)
-        self._require_range(np.array([total.coefficient for total in totals.values()]))
+        checked = [totals[name] for name in totals if name not in self.roles.may_underflow]
+        self._require_range(np.array([total.coefficient for total in checked]))
         time = totals.pop(TIME)
         return {
             name: Leading(total.coefficient / time.coefficient, total.order - time.order)

@@ -18,6 +18,9 @@ class Verdict:
     # The mean rates at which the level rises and falls, if they have finite limits at high levels
     # and the phases have one closed class there.
     rates: tuple[float, float] | None = None
+    # If it is stable, the way back from the height k takes a mean time of at most about k to this
+    # power, times log(k) for the power 0. None if that time is bounded.
+    descent_power: float | None = 1.0
 
     @property
     def word(self) -> str:

@@ -1,1 +1,1 @@
-"""Stability with several unbounded variables, whose states fill an orthant."""
+"""Stability of models with several unbounded variables, whose state space is an orthant."""

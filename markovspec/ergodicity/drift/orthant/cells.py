@@ -1,8 +1,16 @@
 """The states of a model with several unbounded variables, in finitely many cells.
 
-A cell is a state in which each unbounded variable has either a small value or its `top`, which
-stands for all values from there on: the variable is high. In a cell with a high variable, each
-transition has one jump, and a rate that is linear in the high variables.
+Such a state space is an orthant, as that of queues in series is. Far from the axes the rules no
+longer depend on how large a variable is, except through rates that are linear in it. So each
+unbounded variable gets two thresholds:
+
+- From its `flat` value on, it changes no test in the rules.
+- Its `top` is higher by its longest jump down. A variable at its top is *high*, and stands for all
+  values from there on. No jump takes a high variable below its flat value.
+
+A cell is a state in which each unbounded variable is at most its top. The thresholds are found by
+trial: the cells that the start leads to are listed with their transitions, the moves, and whenever
+a test is not yet settled or a jump is too long, a threshold is raised and the listing starts again.
 """
 
 from __future__ import annotations
@@ -10,112 +18,60 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from gmpy2 import mpq
 
 from markovspec.compiler.levels.state_space import StateSpace
-from markovspec.compiler.reductions.reduction import formula
 from markovspec.compiler.states.index import unique_states
-from markovspec.language.declaration import Rule
-from markovspec.language.expressions import Expr, is_rational, tree
-from markovspec.language.instance import bind
+from markovspec.language.binding import bind
+from markovspec.language.expressions import is_rational
 from markovspec.large_levels.several_variables import LargeVariables, NotRational, Unsettled
 
-Cell = tuple[int, ...]
-MOST_CELLS = 20_000
-_MEANS = {"geometric": "1 / p", "poisson": "p", "positive_poisson": "p / (1 - exp(-p))"}
+from .moves import Cell, CellFrame, CellMoves, Move, NotCovered
 
+__all__ = ["Cell", "Cells", "Move", "NotCovered"]
 
-class NotCovered(Exception):
-    """The methods for several unbounded variables do not apply. The argument says why."""
-
-
-@dataclass(frozen=True, eq=False)
-class Move:
-    """A transition out of a cell. A clock moves at one over its mean.
-
-    The long jumps of a batch are one move, with their mean. `rate` and `jump` follow the order
-    of the unbounded variables, and `rate` ends with its constant term.
-    """
-
-    source: Cell
-    target: Cell  # if the high variables stay high
-    rule: int
-    member: Rule  # as declared, with values for the indices of a family
-    rate: tuple[mpq, ...]
-    jump: tuple[mpq, ...]
-
-    @property
-    def grows(self) -> bool:
-        return any(self.rate[:-1])
+MOST_CELLS = 20_000  # listing that many takes some seconds
+_MOST_LISTINGS = 30  # each raises a threshold; models in use need fewer than ten
 
 
 class Cells:
     """The cells that the start leads to. Some of them may hold no state that it does lead to.
 
-    From its `flat` value on, a variable changes no test. No jump takes a high one below that.
+    The unbounded variables are numbered from 0; `places` are their positions in a state. `moves`
+    has the moves out of each cell with a high variable. Raises `NotCovered` if there are no cells
+    of this kind.
     """
 
     def __init__(self, space: StateSpace) -> None:
-        self.space, self.instance, self.places = space, space.instance, space.open
-        self.names = [self.instance.names[place] for place in self.places]
-        self._bound = functools.cache(lambda expr: bind(expr, self.instance.constants))
-        self._rules = [rule.unpaused() for rule in self.instance.declared.rules]
-        self._means = {clock.rule: clock.law.mean() for clock in self.instance.clocks}
-        self.general = {c.rule for c in self.instance.clocks if c.law.phase_count != 1}
-        if self.instance.declared.memory or not all(0 < x < math.inf for x in self._means.values()):
+        instance = space.instance
+        self.space = space
+        self.instance = instance
+        self.places = space.open
+        self.names = [instance.names[place] for place in self.places]
+        # The rules whose clocks are not exponential.
+        self.general = {clock.rule for clock in instance.clocks if clock.law.phase_count != 1}
+        self._rules = instance.model.rules
+        self._bound = functools.cache(lambda expr: bind(expr, instance.constants))
+        self._means = {clock.rule: clock.law.mean() for clock in instance.clocks}
+        if instance.model.memory or not all(0 < mean < math.inf for mean in self._means.values()):
             raise NotCovered(
                 "a clock has no positive and finite mean that is the same at all levels"
             )
-        self._lowest = {
-            n: self.instance.low[p] + 1 for n, p in zip(self.names, self.places, strict=True)
-        }
+        # The flat values, and for each unbounded family the index from which its members are alike.
+        self._lowest = {instance.names[place]: instance.low[place] + 1 for place in self.places}
         self._lowest |= {rule.endless.name: 1 for rule in self._rules if rule.endless}
-        self._reach = dict.fromkeys(self.names, 1)  # the longest jump down
-        if not any(self._search() for _ in range(30)):
+        self._longest_fall = [1] * len(self.places)
+        if not any(self._try_listing() for _ in range(_MOST_LISTINGS)):
             raise NotCovered("the rules never stop changing their form")
-        self._check_clocks()
-
-    def _search(self) -> bool:
-        """Fill `moves`; or find that some variable must be followed further, and return False."""
-        window, self._far = self.space.window, LargeVariables(self._lowest)
-        assert window is not None
-        self.flat = [self._lowest[name] for name in self.names]
-        self.top = [self._lowest[name] + self._reach[name] for name in self.names]
-        self.moves: dict[Cell, list[Move]] = {}  # of the cells with a high variable
-        states, places, reach = window.states.copy(), list(self.places), dict(self._reach)
-        states[:, places] = np.minimum(states[:, places], self.top)
-        done = (states[:, places] < self.top).all(axis=1) & (np.arange(len(states)) < window.inside)
-        pending = list(map(tuple, unique_states(states[~done])[0][::-1].tolist()))
-        seen = {*pending, *map(tuple, states[done].tolist())}
-        try:
-            for cell in pending:
-                if len(pending) > MOST_CELLS:
-                    raise NotCovered("the rules differ in too many regions of the state space")
-                moves = list(self._moves(cell))
-                if reach != self._reach:
-                    return False
-                if self.high(cell):
-                    self.moves[cell] = moves
-                pending += (new := {t for move in moves for t in self.targets(move)} - seen)
-                seen |= new
-        except Unsettled as change:
-            self._lowest |= change.lowest
-            if max(change.lowest.values()) > MOST_CELLS + max(self.instance.low):
-                raise NotCovered("the rules still change very far from the origin") from None
-            return False
-        except NotRational as error:
-            raise NotCovered(str(error)) from None
-        self.moves = dict(sorted(self.moves.items()))
-        return True
+        self._require_whole_clocks()
 
     @property
     def is_exact(self) -> bool:
-        return not self._far.rounded and all(map(is_rational, self._means.values()))
+        """Are all rates and jumps exact, with no irrational number rounded?"""
+        return not self._large.rounded and all(map(is_rational, self._means.values()))
 
     @functools.cached_property
     def is_constant(self) -> bool:
@@ -123,21 +79,28 @@ class Cells:
         return not any(move.grows for moves in self.moves.values() for move in moves)
 
     def high(self, cell: Cell) -> list[int]:
-        """The numbers, among the unbounded variables, of those that are high."""
+        """The numbers of the unbounded variables that are high in a cell."""
         return [i for i, place in enumerate(self.places) if cell[place] == self.top[i]]
 
     def face(self, *variables: int) -> list[Cell]:
         """The cells in which these variables are high."""
-        return [c for c in self.moves if all(c[self.places[i]] == self.top[i] for i in variables)]
+        return [
+            cell
+            for cell in self.moves
+            if all(cell[self.places[i]] == self.top[i] for i in variables)
+        ]
 
     def level_off(self, cell: Cell) -> Cell:
         """The cell with no variable above its flat value."""
         flat = dict(zip(self.places, self.flat, strict=True))
         return tuple(min(value, flat.get(place, value)) for place, value in enumerate(cell))
 
-    def targets(self, move: Move, large: Any = ()) -> list[Cell]:
-        """Where a move can lead, if the high variables in `large` are far above their tops."""
-        options: list[Any] = [[value] for value in move.target]
+    def targets(self, move: Move, large: Collection[int] = ()) -> list[Cell]:
+        """Where a move can lead, if the high variables in `large` are far above their tops.
+
+        Any other high variable may be just at its top, so that a fall takes it below.
+        """
+        options: list[Sequence[int]] = [[value] for value in move.target]
         for i in self.high(move.source):
             if move.jump[i] < 0 and i not in large:
                 options[self.places[i]] = range(self.top[i] + int(move.jump[i]), self.top[i] + 1)
@@ -145,121 +108,85 @@ class Cells:
 
     def state(self, cell: Cell) -> dict[str, int]:
         """The values of the variables that are not high."""
-        high = {self.places[i] for i in self.high(cell)}
-        return {name: cell[p] for p, name in enumerate(self.instance.names) if p not in high}
+        high_places = {self.places[i] for i in self.high(cell)}
+        named = enumerate(self.instance.names)
+        return {name: cell[place] for place, name in named if place not in high_places}
 
-    def _value(self, expr: Expr, state: dict[str, int]) -> Any:
-        return self._far.value(self._bound(expr), state)
+    def _try_listing(self) -> bool:
+        """Fill `moves` and return True; or raise a threshold that is too low, and return False."""
+        self._large = LargeVariables(self._lowest)
+        self.flat = [self._lowest[name] for name in self.names]
+        self.top = [flat + fall for flat, fall in zip(self.flat, self._longest_fall, strict=True)]
+        self.moves: dict[Cell, list[Move]] = {}
+        try:
+            return self._list_cells()
+        except Unsettled as unsettled:
+            self._lowest |= unsettled.lowest
+            if max(unsettled.lowest.values()) > MOST_CELLS + max(self.instance.low):
+                raise NotCovered("the rules still change very far from the origin") from None
+            return False
+        except NotRational as error:
+            raise NotCovered(str(error)) from None
 
-    def _holds(self, expr: Expr, state: dict[str, int]) -> bool:
-        return self._far.holds(self._bound(expr), state)
+    def _list_cells(self) -> bool:
+        """Search onward from the states that are explored. False if a jump down is too long."""
+        means = {rule: mpq(mean) for rule, mean in self._means.items()}
+        tops = dict(zip(self.names, self.top, strict=True))
+        frame = CellFrame(self.instance, tops, self._large, self._bound, means)
+        pending, seen = self._explored_cells()
+        for cell in pending:  # which grows meanwhile
+            if len(pending) > MOST_CELLS:
+                raise NotCovered("the rules differ in too many regions of the state space")
+            moves = list(CellMoves(frame, cell).moves(self._rules, self.state(cell)))
+            if self._lengthens_a_fall(cell, moves):
+                return False
+            if self.high(cell):
+                self.moves[cell] = moves
+            new_cells = {target for move in moves for target in self.targets(move)} - seen
+            pending += new_cells
+            seen |= new_cells
+        self.moves = dict(sorted(self.moves.items()))
+        return True
 
-    def _moves(self, cell: Cell) -> Iterator[Move]:
-        state = self.state(cell)
-        for number, rule in enumerate(self._rules):
-            for member in self._members(rule, state):
-                rate = self._value(member.rate, state)
-                if (sign := self._far.sign(rate)) < 0:
-                    raise NotCovered(f'rule "{rule.name}" has a negative rate in far states')
-                if sign:
-                    yield self._move(cell, state, number, member, rate)
+    def _explored_cells(self) -> tuple[list[Cell], set[Cell]]:
+        """The cells of the explored states whose moves have to be listed, and those of all.
 
-    def _move(
-        self, cell: Cell, state: dict[str, int], number: int, member: Rule, rate: Any
-    ) -> Move:
-        slopes = self._far.linear(rate * (1 / mpq(self._means.get(number, 1))))
-        if slopes is None or (len(slopes) > 1 and member.after is not None):
-            raise NotCovered(f'the rate of rule "{member.name}" is neither constant nor linear')
-        target, jump, instance = list(cell), dict.fromkeys(self.names, mpq(0)), self.instance
-        for name, value in member.do:
-            place = instance.names.index(name)
-            step = self._value(value, state) - self._value(tree.name(name), state)
-            if not isinstance(step, mpq):
-                raise NotCovered(f'the jumps of rule "{member.name}" grow with the variables')
-            after, last = cell[place] + step, instance.high[place]
-            if name in jump:
-                jump[name] = step
-                if name not in state:
-                    self._reach[name] = max(self._reach[name], math.ceil(-step))
-                    continue
-                after = min(after, self.top[self.names.index(name)])
-            if after != int(after) or not instance.low[place] <= after <= (
-                after if last is None else last
-            ):
-                raise NotCovered(f'rule "{member.name}" may take "{name}" out of its range')
-            target[place] = int(after)
-        rates = tuple(slopes.get(name, mpq(0)) for name in (*self.names, None))
-        return Move(cell, tuple(target), number, member, rates, tuple(jump.values()))
+        A state with no high variable is done, if the exploration has followed its transitions.
+        """
+        window = self.space.window
+        assert window is not None
+        places = list(self.places)
+        states = window.states.copy()
+        states[:, places] = np.minimum(states[:, places], self.top)
+        is_done = (states[:, places] < self.top).all(axis=1)
+        is_done[window.inside :] = False
+        pending = list(map(tuple, unique_states(states[~is_done])[0][::-1].tolist()))
+        return pending, {*pending, *map(tuple, states[is_done].tolist())}
 
-    def _members(self, rule: Rule, state: dict[str, int]) -> Iterator[Rule]:
-        """The members of a family that pass their guard, as plain rules."""
-        if not self._holds(tree.split(rule.when, "and", rule.indices)[0], state):
-            return
-        if not rule.each:
-            yield rule
-            return
-        ends = [self._value(end, state) for end in rule.each[0].ends]
-        if not all(isinstance(end, mpq) for end in ends):
-            raise NotCovered(f'the family of rule "{rule.name}" grows with the variables')
-        if len(ends) == 1:
-            ends.append(max(self._lowest[rule.each[0].name], ends[0]) - 1)
-            yield from self._long_jumps(rule, state, int(ends[0]), int(ends[1]) + 1)
-        for k in range(int(ends[0]), int(ends[1]) + 1):
-            yield from self._members(_member(rule, tree.num(k)), state)
+    def _lengthens_a_fall(self, cell: Cell, moves: list[Move]) -> bool:
+        """Note the jumps down of the high variables. Is one longer than any before?"""
+        before = list(self._longest_fall)
+        for i, move in itertools.product(self.high(cell), moves):
+            self._longest_fall[i] = max(self._longest_fall[i], math.ceil(-move.jump[i]))
+        return self._longest_fall != before
 
-    def _long_jumps(self, rule: Rule, state: dict[str, int], low: int, first: int) -> list[Rule]:
-        """The members of an unbounded family from `first` on, as one with their mean index."""
-        index, k = rule.each[0].name, tree.name(rule.each[0].name)
-        factor, mass = tree.split(rule.rate, "mul", {index})
-        if not self._holds(rule.when, state):
-            return []
-        start = int(mass.op != "poisson")
-        if mass.op not in _MEANS or mass.args[0] != k or index in mass.args[1].names or low > first:
-            raise NotCovered(f'the masses of rule "{rule.name}" are not geometric or Poisson')
-        for name, value in rule.do:
-            step = self._value(value, state) - self._value(tree.name(name), state)
-            slopes = self._far.linear(step)
-            if (
-                slopes is None
-                or slopes.get(index, 0) < 0
-                or (index in slopes and name not in self.names)
-            ):
-                raise NotCovered(f'the long jumps of rule "{rule.name}" are not simply upward')
-            if index in slopes:  # they must all end in one cell
-                top = self.top[self.names.index(name)]
-                self._far.sign(step + (state.get(name, top) - top), weak=True)
-        masses = {i: mass.substitute({index: tree.num(i)}) for i in range(start, first)}
-        share = tree.minus(tree.ONE, tree.join("add", list(masses.values())))
-        short = tree.join("add", [tree.times(tree.num(i), m) for i, m in masses.items()])
-        if not self._value(share, state):
-            return []
-        mean = tree.divide(tree.minus(formula(_MEANS[mass.op], p=mass.args[1]), short), share)
-        do = tuple((name, value.substitute({index: mean})) for name, value in rule.do)
-        return [Rule(rule.name, tree.TRUE, tree.times(factor, share), do, after=rule.after)]
-
-    def _check_clocks(self) -> None:
+    def _require_whole_clocks(self) -> None:
         """A clock counts by its mean only if it always runs to its end."""
-        if self.general and self.instance.declared.instant is not None:
+        if not self.general:
+            return
+        if self.instance.model.instant is not None:
             raise NotCovered("a clock runs in slots, or beside steps that take no time")
 
         def active(cell: Cell) -> set[int]:
-            held = (self._rules[move.rule].holds for move in self.moves[cell])
-            return self.general & {*held, *(move.rule for move in self.moves[cell])}
+            """The general clocks that run or are paused in a cell."""
+            rules = [move.rule for move in self.moves[cell]]
+            return self.general & {*rules, *(self._rules[rule].holds for rule in rules)}
 
-        for cell, moves in self.moves.items() if self.general else ():
+        for cell, moves in self.moves.items():
             for clock, move in itertools.product(active(cell), moves):
-                if move.rule != clock and (
-                    self._rules[move.rule].resets(self._rules[clock])
-                    or clock not in active(move.target)
-                ):
+                restarts = self._rules[move.rule].resets(self._rules[clock])
+                if move.rule != clock and (restarts or clock not in active(move.target)):
                     raise NotCovered(
                         f'the clock of rule "{self._rules[clock].name}" can be dropped, so its '
                         "whole law matters"
                     )
-
-
-@functools.lru_cache(maxsize=4096)
-def _member(rule: Rule, value: Expr) -> Rule:
-    """The family with this value for its first index."""
-    member = replace(rule, each=rule.each[1:])
-    return member.mapped(lambda expr: expr.substitute({rule.each[0].name: value}))

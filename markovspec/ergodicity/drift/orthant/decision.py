@@ -1,29 +1,29 @@
-"""The verdict on a model with several unbounded variables, at given values."""
+"""The verdict on the stability of a model with several unbounded variables, at given values.
+
+`criterion` gives the region of stability as conditions on the drifts of weighted sums of the
+variables, such as the work that is bound for one station of a network. Here those drifts are
+numbers, and their signs are read off and put into words. Where no sum gives the drift along an
+axis, it is computed from a truncated chain, and the verdict is then not called proved.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 
-import numpy as np
-
-from markovspec.compiler.batches.families import TruncationSettings
-from markovspec.compiler.driver import compile_declared
+from markovspec.compiler.driver import compile_rules
 from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.compiler.reductions.phase_type import expand_phases
-from markovspec.compiler.reductions.slots import turns
-from markovspec.compiler.states.chain import FLOATS
-from markovspec.compiler.states.search import connect
-from markovspec.ergodicity.drift.faces import frozen_drifts
 from markovspec.ergodicity.drift.verdict import Verdict
 from markovspec.errors import MarkovSpecError
 from markovspec.language.expressions import show
 
+from .axis import drift_along_axis
 from .cells import Cells, NotCovered
 from .criterion import Criterion, Sign, criterion
-from .sums import Sums, WeightedSum
+from .sums import CONSTANT, Sums, WeightedSum
 
-MOST_STATES = 400_000  # in the chain along an axis
+_ROUNDED_ZERO = 1e-15  # with irrational rates, a drift below this share of them may be zero
 
 
 def orthant_verdict(space: StateSpace) -> Verdict:
@@ -35,109 +35,109 @@ def orthant_verdict(space: StateSpace) -> Verdict:
         verdict = Verdict(None, f"several variables are unbounded, and {error}")
     if verdict.stable is None and space.instance.clocks:
         with contextlib.suppress(MarkovSpecError):
-            return orthant_verdict(compile_declared(expand_phases(space)))
+            return orthant_verdict(compile_rules(expand_phases(space)))
     return verdict
 
 
 class _Judge:
-    def __init__(self, sums: Sums, found: Criterion) -> None:
-        self.sums, self.cells, self.found = sums, sums.cells, found
-        self.said: dict[str, None] = {}
+    """Tests the signs of a criterion, and collects what it finds as the reason of the verdict."""
+
+    def __init__(self, sums: Sums, criterion: Criterion) -> None:
+        self.sums = sums
+        self.cells = sums.cells
+        self.criterion = criterion
+        self.findings: list[str] = []
         self.proved = self.cells.is_exact
-        self._turns = turns(self.cells.instance.declared)  # of the rules, in a slot
-        self._along = functools.cache(self._estimate)
+        self._turns = self.cells.instance.time.turns  # steps of the chain in one slot, or 1
+        self._drift_along_axis = functools.cache(functools.partial(drift_along_axis, self.cells))
+
+    @property
+    def reason(self) -> str:
+        return "; ".join(dict.fromkeys(self.findings))
 
     def verdict(self) -> Verdict:
         answers = []
-        for region in self.found.regions:
-            answers.append(self._all(region))
+        for region in self.criterion.regions:
+            answers.append(self._lies_in(region))
             if answers[-1]:
-                return Verdict(True, "; ".join(self.said), self.proved)
-        reason = "; ".join(self.said)
-        inside = [sign.of for sign in self.found.regions[0] if sign.of and len(sign.of.large) > 1]
-        if inside and not any(own and own.drift for own in map(self.sums.interior, range(2))):
+                return Verdict(True, self.reason, self.proved)
+        if self._has_no_drift_inside():
             return Verdict(None, "neither variable has a drift where both are large")
         if None in answers:
-            return Verdict(None, reason)
-        if not self.found.necessary:
-            return Verdict(None, f"{reason}, but it is not known that the chain gets there")
-        return Verdict(False, reason, self.proved)
+            return Verdict(None, self.reason)
+        if not self.criterion.necessary:
+            return Verdict(None, f"{self.reason}, but it is not known that the chain gets there")
+        return Verdict(False, self.reason, self.proved)
 
-    def _all(self, region: list[Sign]) -> bool | None:
-        """The signs come in an order in which each has a meaning if those before it hold."""
+    def _has_no_drift_inside(self) -> bool:
+        """Does the criterion rest on the drifts inside a quadrant, and are both of them zero?"""
+        if not any(sign.of and len(sign.of.large) > 1 for sign in self.criterion.regions[0]):
+            return False
+        return not any(total and total.drift for total in map(self.sums.interior, range(2)))
+
+    def _lies_in(self, region: list[Sign]) -> bool | None:
+        """Do all these signs hold? None if that is not known.
+
+        They come in an order in which each has a meaning if those before it hold.
+        """
         answer: bool | None = True
         for sign in region:
             if sign.of is None and answer is None:
                 break
-            if self.found.kind == "network":
-                before, self.said = self.said, {}
-            holds = self._is_negative(sign)
-            if holds is not None and holds != sign.negative:
+            is_negative = self._is_negative(sign)
+            if is_negative is None:
+                answer = None
+            elif is_negative != sign.negative:
+                if self.criterion.kind == "network":  # one overloaded station is the whole reason
+                    del self.findings[:-1]
                 return False
-            if self.found.kind == "network":
-                self.said = before | self.said
-            answer = None if holds is None else answer
         return answer
 
     def _is_negative(self, sign: Sign) -> bool | None:
-        names, own = self.cells.names, sign.of
-        where = f"where {names[sign.variable]} is large"
-        if own is None:
-            drift = self._along(sign.variable)
-            if drift is None:
-                self.said[f"{where}, its drift was not found"] = None
-                return None
-            self.said[f"{where}, it has the drift {drift:.4g}"], self.proved = None, False
-            return drift < 0
-        where = {0: "in all far states", 1: where}.get(len(own.large), "where both are large")
-        terms = [(weight, name) for weight, name in zip(own.weights, names, strict=True) if weight]
-        total = " + ".join(name if w == 1 else f"{show(w)}*{name}" for w, name in terms)
-        how = (
-            "falls ever faster"
-            if own.drift is None
-            else f"has the drift {show(own.drift * self._turns)}"
-        )
-        self.said[f"{where}, {total.replace('+ -', '- ')} {how}"] = None
-        if own.drift is None:
+        """Is the drift that this sign is about negative? Adds one finding."""
+        total = sign.of
+        if total is None:
+            return self._falls_along_axis(sign.variable)
+        self.findings.append(self._describe(total, sign.variable))
+        if total.drift is None:
             return True
-        if not self.cells.is_exact and abs(own.drift) < 1e-15 * self._fastest():
+        if not self.cells.is_exact and abs(total.drift) < _ROUNDED_ZERO * self._fastest_rate():
             return None
-        if not own.drift and len(own.large) < 2 and not self._never_falls(own):
+        if not total.drift and len(total.large) < 2 and not self._never_falls(total):
             return None
-        return bool(own.drift < 0)
+        return bool(total.drift < 0)
 
-    def _fastest(self) -> float:
-        return float(max(move.rate[-1] for moves in self.cells.moves.values() for move in moves))
+    def _falls_along_axis(self, variable: int) -> bool | None:
+        where = f"where {self.cells.names[variable]} is large"
+        drift = self._drift_along_axis(variable)
+        if drift is None:
+            self.findings.append(f"{where}, its drift was not found")
+            return None
+        self.findings.append(f"{where}, it has the drift {drift * self._turns:.4g}")
+        self.proved = False
+        return bool(drift < 0)
 
-    def _never_falls(self, own: WeightedSum) -> bool:
-        """Is a drift of zero the whole truth? Cells of little weight could tip the balance."""
-        if self.found.kind != "common" or self.cells.instance.declared.instant is not None:
+    def _describe(self, total: WeightedSum, variable: int) -> str:
+        """As in "where a is large, a + 0.25*b has the drift 0.05"."""
+        names = self.cells.names
+        regions = {0: "in all far states", 1: f"where {names[variable]} is large"}
+        where = regions.get(len(total.large), "where both are large")
+        terms = [
+            name if weight == 1 else f"{show(weight)}*{name}"
+            for weight, name in zip(total.weights, names, strict=True)
+            if weight
+        ]
+        text = " + ".join(terms).replace("+ -", "- ")
+        if total.drift is None:
+            return f"{where}, {text} falls ever faster"
+        return f"{where}, {text} has the drift {show(total.drift * self._turns)}"
+
+    def _fastest_rate(self) -> float:
+        all_moves = (move for moves in self.cells.moves.values() for move in moves)
+        return float(max(move.rate[CONSTANT] for move in all_moves))
+
+    def _never_falls(self, total: WeightedSum) -> bool:
+        """Is a drift of zero the whole truth? Cells that take almost no time could tip it."""
+        if self.criterion.kind != "common" or self.cells.instance.model.instant is not None:
             return self.cells.is_constant
-        return all(self.sums.drift_in(own, cell) >= 0 for cell in own.fleeting)
-
-    def _estimate(self, variable: int) -> float | None:
-        """The drift of a variable that is held at a large value, while the other settles."""
-        cells, face = self.cells, self.cells.face(variable)
-        moves = [move for cell in face for move in cells.moves[cell]]
-        if self.sums.count > 2 or cells.general:
-            return None
-        if any(move.rate[variable] and move.jump[variable] > 0 for move in moves):
-            return None
-        place, other, height = cells.places[variable], cells.places[1 - variable], 32
-        states = np.array(face)
-        states[:, place] = 1 << 50
-        high = states[states[:, other] == cells.top[1 - variable]]
-        while len(states) + height * len(high) < MOST_STATES:
-            above = np.tile(high, (height, 1))
-            above[:, other] += np.repeat(np.arange(1, height + 1), len(high))
-            with FLOATS.context():
-                chain = connect(
-                    cells.instance, np.vstack([states, above]), TruncationSettings(), FLOATS
-                )
-                found = list(frozen_drifts(chain, [place], [other]))
-            if all(edge < 1e-15 for edge, _, _ in found):
-                clear = all(abs(net[0]) > 5e-13 * gross[0] for _, net, gross in found)
-                drift = max(net[0] for _, net, _ in found)
-                return drift * self._turns if clear else None
-            height *= 4
-        return None
+        return all(self.sums.drift_in(total, cell) >= 0 for cell in total.fleeting)
