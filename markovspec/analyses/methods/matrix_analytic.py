@@ -54,7 +54,7 @@ class MatrixAnalytic(StationaryMethod):
     @functools.cached_property
     def _pattern(self) -> RepeatingBlocks:
         tail = self.generator.tail
-        if tail is None or not tail.sketch.is_homogeneous:
+        if tail is None or not tail.high_level.is_homogeneous:
             raise Unsuitable("its high levels are not all alike")
         return tail.pattern(self.cut, self.backend)
 
@@ -143,7 +143,7 @@ def _irregular(pattern: RepeatingBlocks) -> int:
     """The last level whose blocks may differ from the repeating ones."""
     tail = pattern.tail
     batches = tail.horizon + 1 if tail.instance.has_batches else 0
-    return max(steady_level(tail.sketch), pattern.blurred, batches)
+    return max(steady_level(tail.high_level), pattern.blurred, batches)
 
 
 def _close_by_g(boundary: Boundary, blocks: Array, losses: Array) -> Closure:

@@ -1,162 +1,221 @@
-"""The stationary distribution of a finite chain, or of an infinite one within a window."""
+"""The stationary distribution of a finite chain, or of an infinite one that is cut off.
+
+Each unbounded variable ends at its truncation level, or *top*, and a jump beyond that stops there.
+All states up to the tops are written out, clocks are turned into stages or into an embedded chain,
+and the finite chain is solved by the cheapest elimination or iteration. This serves every model,
+whatever its structure.
+
+With the distribution come the means to judge the truncation: the states next to each top, from
+which the tail is extrapolated, and the change that a slightly lower top would make to all states.
+"""
 
 import functools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.solution import Solution
+from markovspec.analyses.truncation.distortion import Change, Distortion
 from markovspec.analyses.truncation.tail_error import TruncationBoundary, stretch
 from markovspec.compiler.block_generator import Tops
-from markovspec.compiler.evaluation.arrays import spread
 from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.compiler.states.chain import Chain
 from markovspec.compiler.states.index import unique_states
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import UnstableError
-from markovspec.language.expressions import tree
-from markovspec.language.expressions.tree import Expr
+from markovspec.language.expressions import Expr, tree
+from markovspec.language.expressions.arrays import spread
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.factorization import ByDissection
 from markovspec.solvers.gth.factors import Factors
 from markovspec.solvers.gth.ordering import likely_node
-from markovspec.solvers.gth.stationary import cycle_times, factorize_closed, unscale
-from markovspec.solvers.levels.finite_qbd import solve_levels
+from markovspec.solvers.levels.finite_qbd import Solved, solve_by, solve_levels
 from markovspec.solvers.method import Cost, first_success, ranked
 from markovspec_backends import Array, Backend, Number
 
-from .embedded_chain import AtStarts, ByStages
+from .embedded_chain import AtStarts, ByStages, StateTimes
 from .stationary_method import LIKELY_LEVELS, StationaryMethod
+
+EDGE_WORK = 100  # operations to write out and eliminate one edge, in floats
+WIDE_EDGE_WORK = 40  # the same in wide numbers, of which most are saved by refining from floats
+FIRST_TRIAL = 64  # levels of the first chain in which a growing family's phases are weighed
+
+
+class _Retirement(NamedTuple):
+    """High states that are left out although they lie below the top, and about their mass."""
+
+    condition: Expr
+    mass: Number
 
 
 class PlainTruncation(StationaryMethod):
     name = "truncation"
 
     def cost(self) -> Cost:
-        """In wide numbers, most of the work is done in floats and then refined."""
-        tail, each = (
-            self.generator.tail,
-            100 if self.backend.bounded_range else 40 * self.backend.cost,
-        )
-        return Cost(
-            each * LIKELY_LEVELS * (len(tail.sketch.jump) + 20 if tail else 1), is_guess=True
-        )
+        backend, tail = self.backend, self.generator.tail
+        edge_work = EDGE_WORK if backend.bounded_range else WIDE_EDGE_WORK * backend.cost
+        level_edges = (
+            len(tail.high_level.jump) + 20 if tail else 1
+        )  # with an overhead for each level
+        return Cost(edge_work * LIKELY_LEVELS * level_edges, is_guess=True)
 
-    def _vector(self, graph: Graph, levels: Array, points: Array) -> tuple[Array, str]:
-        solved = solve_levels(graph, levels, self.backend, points)
-        return solved.distribution(self.backend), solved.method
+    def _solve_nodes(self, graph: Graph, levels: Array, points: Array) -> Solved:
+        return solve_levels(graph, levels, self.backend, points)
 
     def solve(self, tops: Tops) -> Solution:
-        retired, mass = self._retirement(tops)
-        solution = self._solve(tops, retired)
-        if retired is not None:
-            lumped = max(solution.extent.lumped, mass)
-            solution.extent = replace(solution.extent, approximate=True, lumped=lumped, reached=0)
+        retirement = self._retirement(tops)
+        if retirement is None:
+            return self._solve(tops, None)
+        solution = self._solve(tops, retirement.condition)
+        lumped = max(solution.extent.lumped, retirement.mass)
+        solution.extent = replace(solution.extent, approximate=True, lumped=lumped, reached=0)
         return solution
 
     def _solve(self, tops: Tops, retired: Expr | None) -> Solution:
+        """The solution on the states up to `tops`, without those in which `retired` holds."""
         generator, backend, instance = self.generator, self.backend, self.generator.instance
         chain, undone = generator.reflecting(tops, replace(self.cut, retired=retired), backend)
         levels = generator.levels(chain)
-        methods = [
-            kind(chain, levels, self.cut, backend, self._vector, bool(tops))
+        ways = [
+            kind(chain, levels, self.cut, backend, self._solve_nodes, bool(tops))
             for kind in (ByStages, AtStarts)
         ]
-        found = first_success(ranked(methods, "The truncated chain"), lambda method: method.solve())
-        if not found.time.any():
+        times = first_success(ranked(ways, "The truncated chain"), lambda way: way.solve())
+        if not times.time.any():
             raise UnstableError("Clocks of length zero fire for ever, so that no time passes.")
-        used = np.flatnonzero(found.used)
-        fired = None if found.fired is None else found.fired[used]
+        used = np.flatnonzero(times.used)
+        fired = None if times.fired is None else times.fired[used]
+        table = StateProbabilities(
+            columns_of(instance, chain.states[used]), times.time[used], fired
+        )
+        boundaries = _boundaries(generator, chain, used, tops, undone, backend) if tops else ()
+        distortions = {}
+        for boundary in boundaries:
+            lower_top = tops[boundary.place] - boundary.length
+            change = functools.partial(_change, times, boundary.place, lower_top)
+            distortions[boundary.place] = Distortion([change])
         solution = Solution(
             instance,
             backend,
             self.cut,
-            f"plain truncation, {found.method}" if tops else found.method,
-            [StateProbabilities(columns_of(instance, chain.states[used]), found.time[used], fired)],
-            found.residual,
-            len(np.unique(levels)),
-            replace(found.extent, tops=tops, states=len(used)),
-            _boundaries(generator, chain, used, tops, undone, backend) if tops else (),
-            stages=found.stages,
+            method=f"plain truncation, {times.method}" if tops else times.method,
+            tables=[table],
+            residual=times.residual,
+            levels=len(np.unique(levels)),
+            extent=replace(times.extent, tops=tops, states=len(used)),
+            boundaries=boundaries,
+            stages=times.stages,
             chain=chain,
+            distortions=distortions,
+            solve_again=self.solve,
+            repeating=generator.tail,
         )
         return solution.normalized()
 
-    def _retirement(self, tops: Tops) -> tuple[Expr | None, Number]:
-        """High states to leave out, and about how much mass that loses.
+    def _retirement(self, tops: Tops) -> _Retirement | None:
+        """High states to leave out, if that saves much and loses a negligible mass.
 
-        A family that grows with the level makes the cost quadratic. But the phases in which it
-        fires often have no mass left long before the others, which lower truncations show.
+        A family of jumps that grows with the level, as "k in 1..n" does, makes the cost quadratic.
+        But the phases in which it fires often have no mass left long before the others, which
+        lower truncations show.
         """
         if self.fixed or len(tops) != 1 or self.generator.tail or not self.backend.eps:
-            return None, 0
-        ((place, top),), instance = tops.items(), self.generator.instance
+            return None
+        ((place, top),) = tops.items()
+        instance = self.generator.instance
         name, low = instance.names[place], instance.low[place]
-        growing = [
-            r for r in instance.rules if any(name in x.names for k in r.each for x in k.ends)
+        guards = [
+            tree.split(rule.when, "and", rule.indices)[0]
+            for rule in instance.rules
+            if any(name in end.names for index in rule.each for end in index.ends)
         ]
-        fires = tree.join("or", [tree.split(r.when, "and", r.indices)[0] for r in growing])
-        size = max(int(self.generator.caps[place]) - low, 64)
-        while growing and fires.names and low + 2 * size <= top:
-            if size not in self._masses:
-                table, upper = self._solve({place: low + size}, None).tables[0], low + 3 * size // 4
-                holds, high = (
-                    spread(fires, table.columns, len(table.time)) != 0,
-                    table.columns[name] > upper,
-                )
-                self._masses[size] = [table.time[high & side].sum() for side in (holds, ~holds)]
-            own, others = self._masses[size]
-            if own < self.cut.negligible * others:
-                return Expr("and", Expr("gt", tree.name(name), tree.num(low + size)), fires), own
+        fires = tree.join("or", guards)
+        size = max(int(self.generator.caps[place]) - low, FIRST_TRIAL)
+        while fires.names and low + 2 * size <= top:
+            where_it_fires, elsewhere = self._top_masses(place, size, fires)
+            if where_it_fires < self.cut.negligible * elsewhere:
+                is_high = Expr("gt", tree.name(name), tree.num(low + size))
+                return _Retirement(Expr("and", is_high, fires), where_it_fires)
             size += size // 2
-        return None, 0
+        return None
+
+    def _top_masses(self, place: int, size: int, condition: Expr) -> tuple[Number, Number]:
+        """The mass in the top quarter of a chain of `size` levels: where `condition` holds, and
+        where it does not."""
+        if size not in self._known_masses:
+            instance = self.generator.instance
+            low = instance.low[place]
+            table = self._solve({place: low + size}, None).tables[0]
+            holds = spread(condition, table.columns, len(table.time)) != 0
+            is_high = table.columns[instance.names[place]] > low + 3 * size // 4
+            masses = table.time[is_high & holds].sum(), table.time[is_high & ~holds].sum()
+            self._known_masses[size] = masses
+        return self._known_masses[size]
 
     @functools.cached_property
-    def _masses(self) -> dict[int, list[Number]]:
+    def _known_masses(self) -> dict[int, tuple[Number, Number]]:
         return {}
 
 
 class SparseElimination(PlainTruncation):
-    """The same chain, solved without regard to its levels."""
+    """The same chain, always solved by nested dissection, without regard to its levels."""
 
     name = "sparse"
 
-    def _vector(self, graph: Graph, levels: Array, points: Array) -> tuple[Array, str]:
+    def _solve_nodes(self, graph: Graph, levels: Array, points: Array) -> Solved:
         def factor(nodes: Array) -> Factors:
             method = ByDissection(graph, nodes, self.backend, points)
             return next(ranked([method], "The elimination")).factors()
 
-        if graph.size == 1:
-            return self.backend.ones(1), "sparse elimination"
-        root = likely_node(graph, 0) if self.backend.bounded_range else 0
-        factors, root = factorize_closed(
-            np.append(np.delete(np.arange(graph.size), root), root), factor
-        )
-        vector = unscale(*cycle_times(graph, factors, np.array([root])), self.backend)
-        return vector / vector.sum(), "sparse elimination"
+        if graph.size == 1:  # there is nothing to dissect
+            solved = super()._solve_nodes(graph, levels, points)
+        else:
+            root = likely_node(graph, 0) if self.backend.bounded_range else 0
+            solved = solve_by(
+                factor, graph, np.append(np.delete(np.arange(graph.size), root), root)
+            )
+        return solved._replace(method="sparse elimination")
+
+
+def _change(times: StateTimes, place: int, lower_top: int) -> Change:
+    """How the normalized solution would change if the variable at `place` ended at `lower_top`."""
+    change = times.lower_cut(place, lower_top)
+    total = times.time.sum()
+    gained = change.time.sum() / total  # which normalizing takes from all states alike
+
+    def size(signed: Array, weights: Array) -> Array:
+        return np.abs(signed - gained * weights)[times.used] / total
+
+    fired = None
+    if change.fired is not None and times.fired is not None:
+        fired = size(change.fired, times.fired)
+    sizes = StateProbabilities({}, size(change.time, times.time), fired)
+    return Change(sizes, 2 * change.unresolved / total)
 
 
 def _boundaries(
-    space: StateSpace,
-    chain: Chain,
-    used: Array,
-    tops: dict[int, int],
-    undone: Array,
-    backend: Backend,
+    space: StateSpace, chain: Chain, used: Array, tops: Tops, undone: Array, backend: Backend
 ) -> tuple[TruncationBoundary, ...]:
+    """For each truncated variable, those of the `used` states that lie next to its top.
+
+    `undone` is a mask of the edges that leave the chain and have no state to stop in.
+    """
     graph, states = chain.graph, chain.states[used]
     lost = graph.only(undone)
-    share = backend.sum_by(lost.source, lost.rate, graph.size)
+    lost_share = backend.sum_by(lost.source, lost.rate, graph.size)
     if undone.any():
         sources = np.unique(lost.source)
-        share[sources] /= backend.sum_by(graph.source, graph.rate, graph.size)[sources]
-    bounded = states.copy()
-    bounded[:, list(tops)] = 0
-    phase, boundaries = unique_states(bounded)[1], []
+        lost_share[sources] /= backend.sum_by(graph.source, graph.rate, graph.size)[sources]
+    bounded_part = states.copy()
+    bounded_part[:, list(tops)] = 0
+    phase = unique_states(bounded_part)[1]
+    period = space.tail.period if space.tail else 1
+    boundaries = []
     for place, top in tops.items():
-        length = stretch(top - space.instance.low[place], space.tail.period if space.tail else 1)
-        number = (top - states[:, place]) // length
-        rows = np.flatnonzero(number == 1), np.flatnonzero(number == 0)
-        boundaries.append(TruncationBoundary(place, length, rows, phase, share[used]))
+        length = stretch(top - space.instance.low[place], period)
+        stretches_below = (top - states[:, place]) // length
+        rows = np.flatnonzero(stretches_below == 1), np.flatnonzero(stretches_below == 0)
+        boundaries.append(TruncationBoundary(place, length, rows, phase, lost_share[used]))
     return tuple(boundaries)

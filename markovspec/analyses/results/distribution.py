@@ -1,9 +1,18 @@
-"""Distributions on the integers."""
+"""The probability distribution of an integer quantity, as users get it from every analysis.
 
+It may be a marginal of a stationary or a transient distribution, the maximum level in a busy
+period, or a count of events. A subclass supplies P(X = k), P(X <= k) and P(X > k), each to its own
+relative accuracy, and the first two moments. This base class reads the user's arguments, finds
+quantiles by bisection and modes from the mass function, and prints and plots the result.
+"""
+
+from __future__ import annotations
+
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import gmpy2
 import numpy as np
@@ -12,134 +21,235 @@ from markovspec._pickling import Result
 from markovspec.errors import MarkovSpecError, ModelError
 from markovspec.language.expressions import items
 from markovspec.support.display import Rows, Tabular, spell
-from markovspec.support.precision import Precision, real_number
+from markovspec.support.precision import FLOAT_TOLERANCE, Precision, real_number
 from markovspec_backends import Array, Number, lazy_import
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SHOWN_QUANTILES = (0.5, 0.9, 0.99)
+LONGEST_FACTORED = 200  # bits; sympy factors what is under a root, which takes too long for more
 
 
 def read_probability(q: Number) -> Number:
+    """The exact value of the user's argument for a quantile. Raises `ModelError` if it is none."""
     value = real_number(q, "q")
     if not 0 <= value <= 1:
         raise ModelError(f"a quantile needs q between 0 and 1, but q is {q}.")
     return value
 
 
-def for_each(function: Callable[[Any], Any], argument: Any) -> Any:
-    """`function` of one number, or an array of it for a sequence."""
-    if isinstance(argument, list | tuple | range) or (
-        type(argument) is not int and np.ndim(argument) > 0
-    ):
+def for_each(function: Callable[[Number], Number], argument: Number) -> Number:
+    """`function` of one number; or, for a sequence of any depth, an array of its values."""
+    is_sequence = isinstance(argument, list | tuple | range)
+    if is_sequence or (type(argument) is not int and np.ndim(argument) > 0):
         return np.array([for_each(function, item) for item in items(argument)])
     return function(argument)
 
 
 class Distribution(Tabular, Result):
-    """The distribution of an integer. `pmf`, `cdf` and `sf` take a number or a sequence."""
+    """The distribution of an integer X.
+
+    `pmf`, `cdf`, `sf` and `quantile` take a number, or a sequence for which they give an array.
+    Answers are floats, unless `digits` or `exact` was passed to the analysis.
+    """
 
     _precision: Precision
-    _label: str
+    _label: str  # what X is called in tables and plots
 
     @abstractmethod
     def _mass(self, k: int, side: str) -> Number:
-        """The probability that the value compares to k by `side`: "eq", "le" or "gt"."""
+        """The probability that X compares to k by `side`: "eq" (=), "le" (<=) or "gt" (>)."""
 
     @abstractmethod
     def _moments(self, central: bool) -> Number:
-        """The mean, or the variance."""
+        """The variance if `central`, and otherwise the mean."""
 
     @abstractmethod
     def _support(self) -> tuple[Array, Array]:
         """The values that matter, in order, and their probabilities."""
 
     @abstractmethod
-    def _quantile(self, q: Number) -> int: ...
+    def _quantile(self, q: Number) -> int:
+        """The quantile for a q from 0 to 1."""
 
     def _search(self, q: Number, guess: int) -> int:
-        """The quantile for a q strictly between 0 and 1, by bisection."""
-        slack = gmpy2.mpq(min(self._precision.tol, 1e-11)) * bool(self._precision.backend.eps)
+        """The quantile for a q strictly between 0 and 1, by steps from `guess` and bisection."""
+        precision = self._precision
+        # A probability that equals q up to its error counts as q.
+        slack = gmpy2.mpq(min(precision.tol, FLOAT_TOLERANCE)) if precision.backend.eps else 0
 
         def reached(k: int) -> bool:
+            """Is P(X <= k) at least q? The smaller side is compared, as it has more digits."""
             if q <= 0.5:
                 return bool(self._mass(k, "le") >= q * (1 - slack))
             return bool(self._mass(k, "gt") <= (1 - q) * (1 + slack))
 
-        low = high = guess
+        low = high = guess  # in the end, `high` has reached q and `low` has not
         step = 1
         while reached(low):
-            low, high, step = low - step, low, 2 * step
+            high = low
+            low -= step
+            step *= 2
         while not reached(high):
-            low, high, step = high, high + step, 2 * step
+            low = high
+            high += step
+            step *= 2
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (low, middle) if reached(middle) else (middle, high)
+            if reached(middle):
+                high = middle
+            else:
+                low = middle
         return high
 
-    def _at(self, k: Number, side: str) -> Number:
-        def one(point: Number) -> Number:
-            value = point if type(point) is int else real_number(point, "k")
-            whole = math.floor(value)
-            return self._precision.export(
-                self._mass(int(whole), side) if side != "eq" or whole == value else 0
-            )
+    def _at_one(self, side: str, k: Number) -> Number:
+        """`_mass` at any real number, as the user gets it."""
+        value = k if type(k) is int else real_number(k, "k")
+        whole = math.floor(value)
+        is_impossible = side == "eq" and whole != value
+        return self._precision.export(0 if is_impossible else self._mass(int(whole), side))
 
+    def _at(self, k: Number, side: str) -> Number:
+        """`_mass` at a number, or at each of a sequence."""
+        at_one = functools.partial(self._at_one, side)
         if isinstance(k, list | tuple | range | np.ndarray) and np.size(k) > 1:
-            for point in np.asarray(k, dtype=object).ravel()[[0, -1]]:
-                one(point)  # the work for the largest then serves all
-        return for_each(one, k)
+            # One of the ends is usually the farthest out. The chain for that then serves all.
+            for end in np.asarray(k, dtype=object).ravel()[[0, -1]]:
+                at_one(end)
+        return for_each(at_one, k)
 
     def pmf(self, k: Number) -> Number:
-        """P(X = k)."""
+        """P(X = k).
+
+        Parameters
+        ----------
+        k : number or sequence of numbers
+
+        Returns
+        -------
+        float or array
+        """
         return self._at(k, "eq")
 
     def cdf(self, k: Number) -> Number:
-        """P(X <= k)."""
+        """P(X <= k).
+
+        Parameters
+        ----------
+        k : number or sequence of numbers
+
+        Returns
+        -------
+        float or array
+        """
         return self._at(k, "le")
 
     def sf(self, k: Number) -> Number:
-        """P(X > k), summed from its own terms, so that a tiny value keeps its digits."""
+        """P(X > k), summed from its own terms, so that a tiny value keeps its digits.
+
+        Parameters
+        ----------
+        k : number or sequence of numbers
+
+        Returns
+        -------
+        float or array
+        """
         return self._at(k, "gt")
 
     def quantile(self, q: Number) -> Number:
-        """The least k with P(X <= k) >= q."""
+        """The least k with P(X <= k) >= q.
+
+        Parameters
+        ----------
+        q : number or sequence of numbers
+            From 0 to 1. If X is unbounded, strictly between them.
+
+        Returns
+        -------
+        int or array
+
+        Raises
+        ------
+        ModelError
+            If q is outside that range.
+        """
         return for_each(lambda one: self._quantile(read_probability(one)), q)
 
     def mean(self) -> Number:
+        """The mean of X. Raises `AccuracyError` if that is infinite."""
         return self._precision.export(self._moments(False))
 
     def variance(self) -> Number:
+        """The variance of X. Raises `AccuracyError` if that is infinite."""
         return self._precision.export(self._moments(True))
 
     def std(self) -> Number:
-        if not self._precision.backend.eps:
-            return self.variance() ** self._precision.export(gmpy2.mpq(1, 2))
+        """The standard deviation of X. With `exact`, it is a sympy root."""
         variance = self._moments(True)
+        if not self._precision.backend.eps:
+            return self._exact_root(gmpy2.mpq(variance))
         with self._precision.backend.context():
             return self._precision.export(gmpy2.sqrt(variance))
 
-    def modes(self) -> list[int]:
-        """The local maxima of the mass function. Values with equal mass count together."""
-        values, masses = self._support()
-        with self._precision.backend.context():
-            change = np.diff(masses)
-            slack = masses[1:] * self._precision.backend.number(
-                gmpy2.mpq(self._precision.tol if self._precision.backend.eps else 0)
-            )
-            slope = np.concatenate([[1], (change > slack).astype(int) - (-change > slack), [-1]])
-        turns = np.flatnonzero(slope)
-        peaks = np.flatnonzero(np.diff(slope[turns]) < 0)
-        return [int(k) for peak in peaks for k in values[turns[peak] : turns[peak + 1]]]
+    def _exact_root(self, square: gmpy2.mpq) -> Number:
+        with lazy_import:
+            import sympy
 
-    def plot(self, ax: Any = None, *, log: bool = False) -> Any:
-        """Draw the mass function, and return the matplotlib axes."""
+        export = self._precision.export
+        top, bottom = square.numerator, square.denominator
+        if gmpy2.is_square(top) and gmpy2.is_square(bottom):
+            return export(gmpy2.mpq(gmpy2.isqrt(top), gmpy2.isqrt(bottom)))
+        is_short = max(top, bottom).bit_length() <= LONGEST_FACTORED
+        return sympy.Pow(export(square), sympy.S.Half, evaluate=is_short)
+
+    def modes(self) -> list[int]:
+        """The local maxima of the mass function.
+
+        Returns
+        -------
+        list of int
+            In rising order. Neighbours with equal mass at a maximum are all listed.
+        """
+        support, masses = self._support()
+        backend = self._precision.backend
+        with backend.context():
+            change = np.diff(masses)
+            slack = masses[1:] * backend.number(
+                gmpy2.mpq(self._precision.tol if backend.eps else 0)
+            )
+            direction = (change > slack).astype(int) - (-change > slack)
+        slope = np.concatenate([[1], direction, [-1]])  # into each value, and out of the last
+        steps = np.flatnonzero(slope)
+        peaks = np.flatnonzero(np.diff(slope[steps]) < 0)  # a rise whose next step is a fall
+        return [int(k) for peak in peaks for k in support[steps[peak] : steps[peak + 1]]]
+
+    def plot(self, ax: Axes | None = None, *, log: bool = False) -> Axes:
+        """Draw the mass function.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw. By default, in a new figure.
+        log : bool, default False
+            Give the probabilities a logarithmic axis.
+
+        Returns
+        -------
+        matplotlib axes
+        """
         with lazy_import:
             from markovspec.support.drawing import draw_masses
 
-        values, masses = self._support()
-        return draw_masses(values, np.array(masses, dtype=float), self._label, ax, log)
+        support, masses = self._support()
+        return draw_masses(support, np.array(masses, dtype=float), self._label, ax, log)
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
-        questions: dict[str, Callable[[], Any]] = {"mean": self.mean, "std": self.std}
-        for q in (0.5, 0.9, 0.99):
-            questions[f"quantile {q}"] = lambda q=q: self.quantile(q)  # type: ignore[misc]
+        """A summary, with the reason in the place of any number that cannot be had."""
+        questions: dict[str, Callable[[], Number]] = {"mean": self.mean, "std": self.std}
+        for q in SHOWN_QUANTILES:
+            questions[f"quantile {q}"] = functools.partial(self.quantile, q)
         rows = []
         for name, question in questions.items():
             try:

@@ -22,11 +22,10 @@ import numpy as np
 
 from markovspec.compiler.batches.families import TruncationSettings, mass_of
 from markovspec.compiler.states.transitions import Firing, Transitions, columns_of
+from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
-from markovspec.language.declaration import Rule
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.expressions.arrays import Columns, numbers, values
-from markovspec.language.instance import Instance
 from markovspec.large_levels import Breakpoints, degree
 from markovspec.support.questions import throughput_rule
 from markovspec_backends import Array, Backend
@@ -34,9 +33,9 @@ from markovspec_backends import Array, Backend
 SWITCHES = tree.CONDITIONS | {"min", "max", "floor", "floordiv"}  # operators that change a form
 
 
-def _is_clocked(rule: Rule) -> bool:
-    """Is the rule's flow in proportion to the firings of a clock or to turns, and not to time?"""
-    return rule.after is not None or rule.slotted
+def _is_clocked(instance: CoreInstance, number: int) -> bool:
+    """Is a rule's flow in proportion to the firings of a clock or to turns, and not to time?"""
+    return instance.rules[number].after is not None or instance.time.is_discrete
 
 
 @dataclass(frozen=True)
@@ -53,25 +52,26 @@ class Quantity:
     is_clocked: bool = False
 
     @classmethod
-    def at_firings(cls, instance: Instance, rule: str, after: bool = False) -> Quantity:
+    def at_firings(cls, instance: CoreInstance, rule: str, after: bool = False) -> Quantity:
         """The rate at which one of the user's rules fires. Raises `ModelError` if there is none."""
         instance.rules_named(rule)
         return cls(tree.ONE, rule, after)
 
-    def parts(self, instance: Instance) -> list[Quantity]:
+    def parts(self, instance: CoreInstance) -> list[Quantity]:
         """Quantities whose means add up to this one's, and of which each takes one weight."""
         if self.rule is None:
             return [self]
-        kinds = {_is_clocked(instance.rules[number]) for number in instance.rules_named(self.rule)}
+        kinds = {_is_clocked(instance, number) for number in instance.rules_named(self.rule)}
         return [replace(self, is_clocked=kind) for kind in sorted(kinds)]
 
-    def _counted_rules(self, instance: Instance) -> tuple[Rule, ...]:
-        """The reduced rules whose firings one of the `parts` counts."""
-        named = (instance.rules[number] for number in instance.rules_named(self.rule))
-        return tuple(rule for rule in named if _is_clocked(rule) == self.is_clocked)
+    def _counted_rules(self, instance: CoreInstance) -> CoreInstance:
+        """The model with only the reduced rules whose firings one of the `parts` counts."""
+        named = instance.rules_named(self.rule)
+        counted = [number for number in named if _is_clocked(instance, number) == self.is_clocked]
+        return instance.only_rules(counted)
 
     def values(
-        self, instance: Instance, columns: Columns, cut: TruncationSettings, backend: Backend
+        self, instance: CoreInstance, columns: Columns, cut: TruncationSettings, backend: Backend
     ) -> Array:
         """What the weight of each state is multiplied by, for one of the `parts`.
 
@@ -91,18 +91,18 @@ class Quantity:
         return total.reshape(variables[0].shape)
 
     def firings(
-        self, instance: Instance, states: Array, cut: TruncationSettings, backend: Backend
+        self, instance: CoreInstance, states: Array, cut: TruncationSettings, backend: Backend
     ) -> list[Firing]:
         """The jumps out of `states`, for each reduced rule that one of the `parts` counts."""
-        rules = self._counted_rules(instance)
-        alone = replace(instance, declared=replace(instance.declared, rules=rules), rules=rules)
+        alone = self._counted_rules(instance)
+        rules = alone.rules
         names = frozenset(instance.names)
         is_whole_batch = (rule.endless and mass_of(rule, names)[2] == tree.TRUE for rule in rules)
         if not self.after and all(is_whole_batch):
             cut = replace(cut, sketch=1)  # only the sum of the masses matters, so one row will do
         return Transitions(alone, states, replace(cut, caps=None), backend).firings
 
-    def formulas(self, instance: Instance) -> list[Expr]:
+    def formulas(self, instance: CoreInstance) -> list[Expr]:
         """Expressions in the state that change their form, and grow, as `values` does.
 
         For a rule that is no family, that is its term itself. For a family it is only `expr`.
@@ -110,7 +110,7 @@ class Quantity:
         if self.rule is None:
             return [self.expr]
         formulas = []
-        for rule in self._counted_rules(instance):
+        for rule in self._counted_rules(instance).rules:
             if rule.each:
                 formulas.append(self.expr)
                 continue
@@ -118,7 +118,7 @@ class Quantity:
             formulas.append(Expr("if", rule.when, tree.times(rule.rate, observed), tree.ZERO))
         return list(dict.fromkeys(formulas))
 
-    def breakpoints(self, instance: Instance, place: int, states: Array) -> Array:
+    def breakpoints(self, instance: CoreInstance, place: int, states: Array) -> Array:
         """The values of variable number `place` at which `expr` changes its form, while the
         others are as in one of `states`."""
         name = instance.names[place]
@@ -126,19 +126,19 @@ class Quantity:
             return np.zeros(0, dtype=np.int64)
         return Breakpoints(name, columns_of(instance, states)).add(self.expr).breakpoints()
 
-    def is_joint(self, instance: Instance, places: Iterable[int]) -> bool:
+    def is_joint(self, instance: CoreInstance, places: Iterable[int]) -> bool:
         """May `expr` change its form only where several of these variables are large at once?"""
         names = {instance.names[place] for place in places}
         return len(names & self.expr.names) > 1 and any(e.op in SWITCHES for e in self.expr.walk())
 
-    def period(self, instance: Instance, place: int, states: Array) -> int | None:
+    def period(self, instance: CoreInstance, place: int, states: Array) -> int | None:
         """The period with which `expr` oscillates in a variable; None if it has no fixed one."""
         name = instance.names[place]
         if name not in self.expr.names or self.expr.op == "name":
             return 1
         return Breakpoints(name, columns_of(instance, states)).add(self.expr).period
 
-    def degree(self, instance: Instance, place: int, far: Array, stride: int) -> int | None:
+    def degree(self, instance: CoreInstance, place: int, far: Array, stride: int) -> int | None:
         """The degree of `expr` as a polynomial in a variable, from the states `far` on in steps
         of `stride`; None if it is no polynomial there."""
         return degree(self.expr, instance.names[place], columns_of(instance, far), stride)
@@ -156,7 +156,7 @@ class Quantity:
 MASS = Quantity(tree.ONE)  # whose mean is the total probability
 
 
-def read_reward(instance: Instance, value: object) -> Quantity:
+def read_reward(instance: CoreInstance, value: object) -> Quantity:
     """What a user wants accumulated: an expression in the state, or "throughput(RULE)"."""
     rule = throughput_rule(value)
     if rule is not None:
@@ -164,7 +164,7 @@ def read_reward(instance: Instance, value: object) -> Quantity:
     return Quantity(instance.read(value, "accumulated"))
 
 
-def is_state(instance: Instance, state: Iterable[int]) -> Expr:
+def is_state(instance: CoreInstance, state: Iterable[int]) -> Expr:
     """The condition that the first variables have these values."""
     pairs = zip(instance.names, state, strict=False)
     tests = [Expr("eq", tree.name(name), tree.num(int(value))) for name, value in pairs]

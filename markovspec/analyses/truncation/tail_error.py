@@ -1,14 +1,21 @@
-"""What a sum over a truncated chain misses, judged from its last two stretches of levels.
+"""What a sum over a truncated chain misses above the truncation level, by extrapolation.
 
-The sum over the last stretch, continued with the ratio between the two, bounds both what lies
-beyond and what the truncation has distorted. Each phase is continued by itself, so that a rare
-phase that piles up is seen.
+Take the last sixteenth of the levels, and the sixteenth before it; each is called a *stretch*. If
+the terms of the sum add up to b in the earlier stretch and to a in the last, and go on falling by
+the ratio r = a / b, then the last stretch and all that follow hold
+
+    a (1 + r + r^2 + ...) = a b / (b - a).
+
+That is the estimate. It includes the last stretch, whose terms the truncation has distorted. Each
+phase (the values of the variables that are not truncated) is extrapolated by itself, so that a
+rare phase whose terms do not fall is seen beside a common one whose terms do.
 """
+
+from __future__ import annotations
 
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import gmpy2
 import numpy as np
@@ -17,45 +24,61 @@ from gmpy2 import mpfr
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec_backends import Array, Backend, Number
 
-SAFETY = 4  # estimated errors are multiplied by this
-PILED_UP = 1e12  # the weight of a phase whose terms do not fall at the edge
+SAFETY = 4  # estimated errors are multiplied by this, since the ratio may still be rising
+PILED_UP = 1e12  # stands for 1 / (1 - r) in a phase whose terms do not fall
+STRETCHES = 16  # into which the levels are divided
+UNDERFLOWED = 1e-305  # a sum of floats below this has lost its digits, and counts as zero
 
 
 @dataclass(frozen=True)
 class TailError:
-    """An estimate of the error at the edge, and the ratio of the terms of its last stretches."""
+    """An estimated error, which falls by `ratio` with every `length` further levels."""
 
-    error: Any
-    ratio: Any
-    length: int  # of a stretch
+    error: Number
+    ratio: Number
+    length: int
 
     def distance(self, target: Number) -> float:
-        """How much farther the chain must reach for the error to be `target`; it may be less."""
+        """How many more levels bring the error down to `target`; negative if it is below."""
         if not (0 < self.ratio < 1 and target > 0 and self.error > 0):
             return math.inf if self.error > target else 0
         return self.length * float(gmpy2.log(mpfr(target) / self.error) / gmpy2.log(self.ratio))
 
+    def plus(self, error: Number, falling_as: TailError) -> TailError:
+        """With a further `error`, which falls as another does. The larger sets the ratio."""
+        if error <= self.error:
+            return TailError(self.error + error, self.ratio, self.length)
+        return TailError(self.error + error, min(falling_as.ratio, 1 - 1e-9), falling_as.length)
+
 
 def stretch(size: int, period: int = 1) -> int:
-    return period * max(size // (16 * period), 2)
+    """The length of a stretch among `size` values: at least two whole periods of the rules."""
+    return period * max(size // (STRETCHES * period), 2)
 
 
 def tail_error(before: Array, last: Array, length: int, backend: Backend) -> TailError:
-    """From the sizes of the terms of each phase in the last stretch and the one before it."""
-    used = (last > (1e-305 if backend.bounded_range else 0)).nonzero()[0]
-    if not len(used):
+    """The estimate, from each phase's sum of absolute terms in the two stretches."""
+    phases = np.flatnonzero(last > (UNDERFLOWED if backend.bounded_range else 0))
+    if not len(phases):
         return TailError(mpfr(0), mpfr(0), length)
-    ratio = mpfr(last.sum()) / mpfr(earlier) if (earlier := before.sum()) else mpfr("inf")
-    before, last = before[used], last[used]
-    gap = np.maximum(before - last, last / PILED_UP)
-    error = SAFETY * (last * (np.maximum(before, last) / gap)).sum()
+    total_before = before.sum()
+    ratio = mpfr(last.sum()) / mpfr(total_before) if total_before else mpfr("inf")
+    before = before[phases]
+    last = last[phases]
+    fall = np.maximum(before - last, last / PILED_UP)
+    error = SAFETY * (last * (np.maximum(before, last) / fall)).sum()
     return TailError(mpfr(error), ratio, length)
 
 
 def level_tail_error(
     table: StateProbabilities, values: Array, clocked: bool, backend: Backend
 ) -> TailError:
-    length = min(stretch(table.shape[0]), table.shape[0] // 2)
+    """The estimate for the sum of `values` over a grid of levels by phases.
+
+    With `clocked` they are weighted by the firings of clocks, and otherwise by time.
+    """
+    levels = table.shape[0]
+    length = min(stretch(levels), levels // 2)
     sizes = np.abs(values[-2 * length :] if values.ndim else values)
     before, last = table.last_sums(clocked, length, sizes)
     return tail_error(before, last, length, backend)
@@ -63,13 +86,13 @@ def level_tail_error(
 
 @dataclass(frozen=True)
 class TruncationBoundary:
-    """The last two stretches of a list of states, along one variable."""
+    """The last two stretches of a list of states, along the variable at position `place`."""
 
     place: int
-    length: int
-    rows: tuple[Array, Array]
-    phase: Array  # of each state
-    undone: Array  # of each state: the share of its rate that the window has undone
+    length: int  # of a stretch
+    rows: tuple[Array, Array]  # the states of the stretch before the last, and of the last
+    phase: Array  # the number of each state's phase
+    undone: Array  # of each state: the share of its rate that leaves and was turned into a loop
 
     @functools.cached_property
     def phases(self) -> int:
@@ -78,12 +101,19 @@ class TruncationBoundary:
     def tail_error(
         self, table: StateProbabilities, values: Array, clocked: bool, backend: Backend
     ) -> TailError:
+        """The estimate for the sum of `values` over the states of `table`.
+
+        A jump that was undone may start anywhere, so its flow is charged in addition.
+        """
         weight = table.weights(clocked)
-        sizes = np.broadcast_to(values, weight.shape)
+        values = np.broadcast_to(values, weight.shape)
         before, last = (
-            backend.sum_by(self.phase[rows], np.abs(weight[rows] * sizes[rows]), self.phases)
+            backend.sum_by(self.phase[rows], np.abs(weight[rows] * values[rows]), self.phases)
             for rows in self.rows
         )
-        found, rows = tail_error(before, last, self.length, backend), np.flatnonzero(self.undone)
-        missed = np.abs(weight[rows] * self.undone[rows]).sum() * np.abs(sizes[rows]).max(initial=0)
-        return TailError(found.error + SAFETY * mpfr(missed), found.ratio, self.length)
+        extrapolated = tail_error(before, last, self.length, backend)
+        rows = np.flatnonzero(self.undone)
+        undone_flow = np.abs(weight[rows] * self.undone[rows]).sum()
+        missed = undone_flow * np.abs(values[rows]).max(initial=0)
+        error = extrapolated.error + SAFETY * mpfr(missed)
+        return TailError(error, extrapolated.ratio, self.length)

@@ -23,6 +23,7 @@ from .factors import Factors
 # The paths from the two signs of s cancel only up to rounding, and what is left of them lasts
 # until the root is reached. So the root's flow must be at least this many roundings of the largest.
 LEAST_ROOT_FLOW = 1e8
+ROUNDINGS = 16  # by which s is tilted toward its positive part
 
 
 class Response(NamedTuple):
@@ -80,6 +81,8 @@ class ResponseByElimination:
         unit_source = source / scale
         if factors.backend is not self._backend:
             unit_source = unit_source.astype(float)
+        # A difference between the two signs that is lost to rounding must not pass for none.
+        unit_source = unit_source + ROUNDINGS * factors.backend.eps * np.abs(unit_source)
         with factors.backend.context():
             times = factors.times(unit_source)
         times[root] = factors.backend.zero

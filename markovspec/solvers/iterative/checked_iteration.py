@@ -21,7 +21,7 @@ from .aggregation import LARGE, LEAST, first_approximation
 from .krylov import ScaledSystem, inflows, sweep
 
 ROUNDS = 40  # of corrections
-RESPONSE_GAIN = 1e6  # by which the residual of a response falls; it only serves an error estimate
+RESPONSE_GAIN = 30  # the residual of a response falls by this, times the steps that magnify it
 
 
 @kernel
@@ -143,6 +143,11 @@ class CheckedIteration(Method):
                     high = high + wide.array(change) * size
         raise Unsuitable("the iteration does not converge")
 
+    @functools.cached_property
+    def _unscaled(self) -> ScaledSystem:
+        """The system in which the likely nodes count most, as they do for an ordinary mean."""
+        return ScaledSystem(self._edges, self._exits, np.ones(self.graph.size), self.root)
+
     def response(self, source: Array) -> Response:
         """A rough solution of d Q = -`source`, once `vector` has been found.
 
@@ -155,8 +160,9 @@ class CheckedIteration(Method):
         unit_source = (source / scale).astype(float)
         unit_source[self.root] = 0
         with Float64().context():
-            system = ScaledSystem(self._edges, self._exits, np.ones(len(source)), self.root)
-            change = system.solve(unit_source / self._exits, RESPONSE_GAIN, 20 * self.sides.sum())
+            most = 20 * self.sides.sum()
+            gain = min(RESPONSE_GAIN * self._steps_to_root, 1e12)
+            change = self._unscaled.solve(unit_source / self._exits, gain, most)
             unbalanced = np.abs(unit_source + self._residual(change, 0 * change)).sum()
         if not np.isfinite(unbalanced):
             raise Unsuitable("the iteration does not converge")

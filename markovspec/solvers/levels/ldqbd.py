@@ -18,7 +18,7 @@ from markovspec.solvers.gth.elimination import SCALE, SCALE_BITS, rescaled
 from markovspec.solvers.gth.stationary import unscale
 from markovspec.solvers.matrix_analytic.ramaswami import Recurrence
 from markovspec.solvers.method import Unsuitable
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array, Backend, Float64
 
 from .level_plan import LevelPlan, plan_level
 from .level_recursion import LevelRecursion
@@ -31,7 +31,8 @@ class LowerCut(NamedTuple):
     """What a lower top does to some levels, and to the flow that returns from them.
 
     `change` has the size of the change in the time of each level and phase. `returns` is the flow
-    into each phase of the level below them, and `misplaced` the size of the change in that.
+    through them, by the phase that it rises into and the phase that it falls back into.
+    `misplaced` is the size of the change in that.
     """
 
     change: Array
@@ -82,28 +83,29 @@ class LevelDependentQBD:
         flows = np.log(times[:, self.plan.up_phase].sum(axis=1)) + powers * math.log(SCALE)
         return np.cumsum(np.diff(flows) * np.diff(levels))[:-2]
 
-    def lower_cut(self, table: Array, times: Array, dropped: int) -> LowerCut:
-        """The effect of a plain truncation that drops the last levels of a solution.
+    def lower_cut(self, table: Array, below: Array, dropped: int) -> LowerCut:
+        """The effect on the top levels of a plain truncation that ends `dropped` levels sooner.
 
-        `table` and `times` have a row for each of the solution's top levels. The first of these
-        is held as it is, and the others are solved again from the flow that it sends up.
+        It is worked out in floats. `table` has a row for the level below them and one for each of
+        them. `below` holds the times in that level, which stay as they are.
         """
-        backend, plan = self.backend, self.plan
+        plan, floats = self.plan, Float64()
+        rate = self.pattern.rate.astype(float)
         up = plan.up_edge
-        rising = times[0, self.pattern.source[up]] * self.pattern.rate[up]
-        rising = rising * table[0, self.function[up]]
-        inflow = backend.sum_by(plan.up_rise, rising, len(plan.rises))
-        stored, powers, _ = self.recursion(table[1:-dropped], 0).spread(inflow)
-        lowered = backend.fetch(stored)[:, plan.place]
-        if powers.any():
-            lowered = rescaled(lowered, powers[:, None] * SCALE_BITS)
-        change = times[1:].copy()
-        change[:-dropped] -= lowered
-        down = self.pattern.only(plan.down_edge)
-        rates = down.rate * table[1, self.function[plan.down_edge]]
-        returns = backend.sum_by(down.target, times[1, down.source] * rates, down.size)
-        misplaced = backend.sum_by(down.target, change[0, down.source] * rates, down.size)
-        return LowerCut(np.abs(change), returns, np.abs(misplaced))
+        rising = below[self.pattern.source[up]] * rate[up] * table[0, self.function[up]]
+        inflow = floats.sum_by(plan.up_rise, rising, len(plan.rises))
+
+        def solved(rows: Array) -> tuple[Array, Array]:
+            levels = LevelRecursion(plan, rate, self.function, rows, floats, 0)
+            times, powers, _ = levels.spread(inflow)
+            if powers.any():
+                times = rescaled(times, powers[:, None] * SCALE_BITS)
+            return times, inflow[:, None] * levels.passage
+
+        change, returns = solved(table[1:])
+        lower_times, lower_returns = solved(table[1:-dropped])
+        change[:-dropped] -= lower_times
+        return LowerCut(np.abs(change)[:, plan.place], returns, np.abs(returns - lower_returns))
 
 
 class Censored:
