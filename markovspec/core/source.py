@@ -12,9 +12,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
-from markovspec.language.binding import with_values
+from markovspec.language.binding import Constants, with_values
 from markovspec.language.declaration import Declaration, declaration_of
 from markovspec.language.expressions import Values
+from markovspec.language.instance import instantiate
+from markovspec.language.laws import Law
 from markovspec.language.model import Model
 from markovspec.language.reading import read_state
 
@@ -52,6 +54,11 @@ class Source(Declaration):
         return frozenset(
             rule.name for rule in self.rules if rule.after is not None and rule.copies is None
         )
+
+    def checked_values(self) -> tuple[Constants, list[Law]]:
+        """The parameters written out, and the clocks' laws. Invalid values are a `ModelError`."""
+        instance = instantiate(self)
+        return instance.constants, [clock.law for clock in instance.clocks]
 
     def with_values(self, values: Values) -> Self:
         """The source with `values` in place of the defaults of these parameters."""

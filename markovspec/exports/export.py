@@ -1,5 +1,10 @@
-"""`export`: a model or its generator as a file for another program."""
+"""`export`: a model or its generator as a file for another program.
 
+The generator goes to Matrix Market, numpy or MATLAB files as a sparse matrix, with a list of its
+states. The rules go to the language of the model checkers PRISM and Storm.
+"""
+
+import os
 from pathlib import Path
 
 from markovspec.compiler.driver import compile_model
@@ -7,6 +12,7 @@ from markovspec.errors import ModelError, unknown
 from markovspec.language.expressions import Values
 from markovspec.language.model import Model
 from markovspec.support.files import read_path, write_text
+from markovspec.support.guards import within_memory
 
 from .matrices import write_mat, write_mtx, write_npz
 from .prism import prism_text
@@ -15,18 +21,48 @@ _MATRICES = {"mtx": write_mtx, "npz": write_npz, "mat": write_mat}
 FORMATS = (*_MATRICES, "prism", "sm")
 
 
+@within_memory
 def export(
     model: Model,
-    path: object,
+    path: str | os.PathLike[str],
     values: Values = None,
     *,
     levels: int | None = None,
     format: str | None = None,
 ) -> list[Path]:
-    """Write the generator ("mtx", "npz", "mat") or the rules ("prism", "sm"), and list the files.
+    """Write a model's generator, or its rules, for another program.
 
-    The format is the suffix of `path`, unless it is given. An infinite model needs `levels`, its
-    last level: a jump beyond it stops there, or does not happen if there is no such state.
+    Parameters
+    ----------
+    model : Model
+    path : str or path
+    values : mapping, optional
+        Values for parameters, in place of their defaults.
+    levels : int, optional
+        The last level, which an infinite model needs. A jump beyond it stops there, or does not
+        happen if there is no such state.
+    format : {"mtx", "npz", "mat", "prism", "sm"}, optional
+        By default, the suffix of `path`. The first three hold the generator, for Matrix Market,
+        numpy and MATLAB. The others hold the rules, in the PRISM language.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written. Beside a Matrix Market file, one lists the states.
+
+    Raises
+    ------
+    ModelError
+        If a clock is not of phase type, `levels` is missing, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import markovspec as ms
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     files = ms.export(ms.example("mmc"), f"{folder}/queue.mtx", levels=20)
+    >>> [file.name for file in files]
+    ['queue.mtx', 'queue.states.csv']
     """
     target = read_path(path)
     kind = str(target.suffix if format is None else format).lower().removeprefix(".")

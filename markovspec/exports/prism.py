@@ -1,4 +1,12 @@
-"""A model at given values in the PRISM language, with its measures as rewards."""
+"""A model at given parameter values as a program for the model checkers PRISM and Storm.
+
+Each rule becomes a guarded command, `[rule] guard -> rate : update;`, and each measure a reward.
+An infinite model is cut at a last level, and a phase-type clock becomes a variable for its phase.
+
+In discrete time, or where the compiler has added states in which no time passes, a rule's jump is
+only a part of one step of the chain. The program then has one command for each state instead, from
+that state's row of the matrix.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,116 +15,94 @@ from dataclasses import replace
 import numpy as np
 
 from markovspec.compiler.block_generator import BlockGenerator
-from markovspec.compiler.driver import compile_declared
+from markovspec.compiler.driver import compile_rules
 from markovspec.compiler.levels.matrix import LevelMatrix
 from markovspec.compiler.reductions.phase_type import expand_phases
 from markovspec.compiler.states.chain import is_instant
+from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, tree
-from markovspec.language.instance import Instance
 from markovspec.solvers.graphs.search import components
 
-from .prism_syntax import SMALLEST, Names, Writer, bare, truth
-from .unroll import Copy, Unroller
+from .prism_names import Names
+from .prism_syntax import LARGEST, SMALLEST, Writer, bare, truth
+from .unroll import SingleRule, Unroller
 
 NEGLIGIBLE = 1e-9  # as a share of a rule's rate; PRISM itself iterates to 1e-6
+_USE_A_MATRIX = "Export the generator instead, as .mtx, .npz or .mat."
 
 
 def prism_text(generator: BlockGenerator, levels: int | None) -> str:
-    """The rules, with each phase-type clock as a variable, on the states up to the last level."""
-    found = generator.matrix(levels)
-    if generator.instance.declared.slotted or (
-        generator.instance.declared.instant is not None and not generator.instance.clocks
-    ):
-        return "\n".join(_Program(generator.instance, found, by_states=True).lines(levels)) + "\n"
-    if generator.instance.clocks:
+    """The program for the states up to the level `levels`."""
+    matrix = generator.matrix(levels)
+    instance = generator.instance
+    if instance.clocks:
         try:
-            reduced = expand_phases(generator)
+            in_phases = expand_phases(generator)
         except ModelError as error:
             reason = str(error).partition("\n")[0]
-            raise ModelError(
-                f"{reason}\nExport the generator instead, as .mtx, .npz or .mat."
-            ) from None
-        return prism_text(compile_declared(replace(reduced, level=found.level)), levels)
-    return "\n".join(_Program(generator.instance, found).lines(levels)) + "\n"
+            raise ModelError(f"{reason}\n{_USE_A_MATRIX}") from None
+        return prism_text(compile_rules(replace(in_phases, level=matrix.level)), levels)
+    program = _Program(instance, matrix, by_states=instance.instant is not None)
+    return "\n".join(program.lines(levels)) + "\n"
 
 
 class _Program:
-    """PRISM checks commands and rewards for all values in the variables' ranges, reachable or not.
-    So unless all of those are states, each guard begins with a formula that says which are.
-    """
+    """The program of a model without clocks, on the states of `matrix`."""
 
-    def __init__(self, instance: Instance, found: LevelMatrix, by_states: bool = False) -> None:
-        """With `by_states`, each state gets one command, from its row of the matrix. A rule of the
-        model is no command if its jump is only a part of one in PRISM, as in a slot."""
-        self.instance, self.level, self.found = instance, found.level, found
-        start = np.array([instance.start])
-        if is_instant(instance, start)[0]:
-            raise ModelError(
-                "a clock starts at once from a random phase, which PRISM cannot express.\n"
-                "Export the generator instead, as .mtx, .npz or .mat."
-            )
-        self.states, count = np.unique(found.states, axis=0), len(found.names)
-        instance = replace(instance, names=found.names)
-        unroller, names = Unroller(instance, self.states), Names()
-        self.first = int(unroller.index.find(start[:, :count])[0])
-        if self.first < 0:
-            raise ModelError("the start state lies beyond the last level.\nPass more levels.")
-        if np.abs(self.states).max() >= 2**31:
+    def __init__(self, instance: CoreInstance, matrix: LevelMatrix, by_states: bool) -> None:
+        self.instance = instance
+        self.matrix = matrix
+        self.by_states = by_states
+        self.states = np.unique(matrix.states, axis=0)
+        unroller = Unroller(replace(instance, names=matrix.names), self.states)
+        self.start = self._start_row(unroller)
+        if np.abs(self.states).max() > LARGEST:
             raise ModelError(
                 "a variable passes 2**31, which PRISM cannot hold.\nShift or scale it."
             )
-        self.variables = names.add(*instance.names)
-        self.actions = names.add(
-            *dict.fromkeys(rule.name for rule in instance.rules if not by_states)
-        )
-        self.module, self.inside = names.add("queue", "is_state").values()
+        rules = () if by_states else instance.rules
+        names = Names()
+        self.variables = names.add(*matrix.names)
+        self.actions = names.add(*dict.fromkeys(rule.name for rule in rules))
+        self.module, state_test = names.add("queue", "is_state").values()
+        # PRISM checks commands and rewards for all values in the variables' ranges, reachable or
+        # not. So unless all of those are states, each guard begins with a formula that says which.
+        sides = np.maximum(np.ptp(self.states, axis=0), 1) + 1
+        self.state_test = state_test if math.prod(sides.tolist()) > len(self.states) else None
         self.writer = Writer(self.variables, unroller.columns)
         self.notes: list[str] = []
         self.rewards = self._rewards()
-        sides = np.maximum(np.ptp(self.states, axis=0), 1) + 1
-        self.scope = [self.inside] * (math.prod(sides.tolist()) > len(self.states))
-        rules = () if by_states else instance.rules
-        self.copies = self._without_tiny([list(unroller.copies(rule)) for rule in rules])
-        self.rows = self._rows() if by_states else iter(())
+        self.families = self._without_tiny_rates([unroller.single_rules(rule) for rule in rules])
 
-    def _rows(self) -> Iterator[str]:
-        states, matrix, names = (
-            self.found.states.tolist(),
-            self.found.matrix,
-            self.variables.values(),
-        )
-        for row, state in enumerate(states):
-            jumps = [
-                f"{float(rate)!r} : "
-                + (
-                    " & ".join(
-                        f"({name}' = {new})"
-                        for name, old, new in zip(names, state, states[target], strict=True)
-                        if old != new
-                    )
-                    or "true"
-                )
-                for target, rate in zip(matrix[row].indices, matrix[row].data, strict=True)
-                if rate > 0
-            ]
-            tests = " & ".join(
-                f"{name} = {value}" for name, value in zip(names, state, strict=True)
+    def _start_row(self, unroller: Unroller) -> int:
+        start = np.array([self.instance.start])
+        if is_instant(self.instance, start)[0]:
+            raise ModelError(
+                "a clock starts at once from a random phase, which PRISM cannot express.\n"
+                + _USE_A_MATRIX
             )
-            if jumps:
-                yield f"  [] {tests} -> {' + '.join(jumps)};"
+        row = int(unroller.index.find(start[:, : len(self.matrix.names)])[0])
+        if row < 0:
+            raise ModelError("the start state lies beyond the last level.\nPass more levels.")
+        return row
 
     def _rewards(self) -> dict[str, Expr]:
         """The measures by their names in the file. One that can be negative becomes two."""
-        names, rewards, measures = Names(), {}, self.instance.measures()
+        measures = self.instance.measures()
+        names = Names()
+        rewards = {}
         for name, word in names.add(*measures).items():
-            values = self.writer.values(expr := measures[name])
-            if not (defined := np.isfinite(values)).all():
-                state = self.instance.spell(self.states[np.argmin(defined)])
+            expr = measures[name]
+            values = self.writer.values(expr)
+            is_finite = np.isfinite(values)
+            if not is_finite.all():
+                state = self.instance.spell(self.states[np.argmin(is_finite)])
                 raise ModelError(f'measure "{name}" is not a finite number in state {state}.')
             if values.min() >= 0:
                 rewards[word] = expr
-                self.notes += [f'"{name}" is called {word}.'] * (name != word)
+                if name != word:
+                    self.notes.append(f'"{name}" is called {word}.')
                 continue
             plus, minus = names.add(f"{word}_plus", f"{word}_minus").values()
             rewards[plus] = Expr("max", expr, tree.ZERO)
@@ -124,72 +110,119 @@ class _Program:
             self.notes.append(f'Rewards cannot be negative, so "{name}" is {plus} less {minus}.')
         return rewards
 
-    def _without_tiny(self, copies: list[list[Copy]]) -> list[list[Copy]]:
+    def _without_tiny_rates(self, families: list[list[SingleRule]]) -> list[list[SingleRule]]:
         """Leave out the rates that PRISM takes for zero, where the chain hardly changes by that.
 
         Such a jump must be a negligible share of its rule, as the far end of a batch law is, and
-        other jumps must lead to its target too.
+        other jumps must lead to its target too. Where one must stay, a note says how to run PRISM.
         """
-        every = [copy for own in copies for copy in own]
-        rates = {id(c): self.writer.among(c.rows).values(c.rule.rate) for c in every}
+        members = [member for family in families for member in family]
+        rates = {id(each): self.writer.among(each.rows).values(each.rule.rate) for each in members}
         if all(rate.min() >= SMALLEST for rate in rates.values()):
-            return copies
-        source = np.concatenate([c.rows[rates[id(c)] >= SMALLEST] for c in every])
-        target = np.concatenate([c.targets[rates[id(c)] >= SMALLEST] for c in every])
-        part = components(len(self.states), source, np.where(target < 0, source, target))[1]
-        result, notes = [], {}
-        for own in copies:
-            total, kept = np.zeros(len(self.states)), []
-            for copy in own:
-                total[copy.rows] += rates[id(copy)]
-            for copy in own:
-                rate, rule = rates[id(copy)], copy.rule
-                spare = (rate < SMALLEST) & (rate < NEGLIGIBLE * total[copy.rows])
-                spare &= (copy.targets < 0) | (part[copy.rows] == part[copy.targets])
-                if (rate[~spare] < SMALLEST).any():
-                    notes[f'"{rule.name}" has rates near or under 1e-15: run with -explicit.'] = 0
-                if spare.any():
-                    notes[f'Jumps of "{rule.name}" at rates under {SMALLEST:g} are left out.'] = 0
-                if not spare.all():
-                    kept.append(replace(copy, written=~spare))
-            result.append(kept)
-        self.notes += notes
-        return result
+            return families
+        source = np.concatenate([each.rows[rates[id(each)] >= SMALLEST] for each in members])
+        target = np.concatenate([each.targets[rates[id(each)] >= SMALLEST] for each in members])
+        component = components(len(self.states), source, np.where(target < 0, source, target))[1]
+        notes = []
+        kept_families = []
+        for family in families:
+            total = np.zeros(len(self.states))
+            for member in family:
+                total[member.rows] += rates[id(member)]
+            kept = []
+            for member in family:
+                rate = rates[id(member)]
+                name = member.rule.name
+                dropped = (rate < SMALLEST) & (rate < NEGLIGIBLE * total[member.rows])
+                is_reached_anyway = component[member.rows] == component[member.targets]
+                dropped &= (member.targets < 0) | is_reached_anyway
+                if (rate[~dropped] < SMALLEST).any():
+                    notes.append(f'"{name}" has rates near or under 1e-15: run with -explicit.')
+                if dropped.any():
+                    notes.append(f'Jumps of "{name}" at rates under {SMALLEST:g} are left out.')
+                if not dropped.all():
+                    kept.append(replace(member, written=~dropped))
+            kept_families.append(kept)
+        self.notes += dict.fromkeys(notes)
+        return kept_families
 
     def lines(self, levels: int | None) -> Iterator[str]:
-        instance = self.instance
-        notes = [instance.declared.title, "Written by markovspec."]
-        notes += [f"{name} = {value}" for name, value in instance.constants.items()]
-        notes += [f"Cut at {self.level} = {levels}."] * (levels is not None)
-        for given in (self.variables, self.actions):
-            notes += [f'"{old}" is called {new}.' for old, new in given.items() if old != new]
-        for note in filter(None, notes + self.notes):
+        """The text of the program."""
+        for note in self._heading(levels):
             yield "// " + " ".join(note.split()).encode("ascii", "backslashreplace").decode()
-        yield "\ndtmc" if instance.declared.slotted else "\nctmc"
-        if self.scope:
-            yield f"\nformula {self.inside} = {self.writer.membership(list(self.variables))};"
+        yield "\ndtmc" if self.instance.time.is_discrete else "\nctmc"
+        if self.state_test:
+            yield f"\nformula {self.state_test} = {self.writer.membership(list(self.variables))};"
         yield f"\nmodule {self.module}"
         for name, column in zip(self.variables.values(), self.states.T, strict=True):
-            low, high = column.min(), max(column.max(), column.min() + 1)
-            yield f"  {name} : [{low}..{high}] init {column[self.first]};"
-        for copies in self.copies:
+            low = column.min()
+            high = max(column.max(), low + 1)  # PRISM wants two values at least
+            yield f"  {name} : [{low}..{high}] init {column[self.start]};"
+        for family in self.families:
             yield ""
-            yield from filter(None, map(self._command, copies))
-        yield from self.rows
+            yield from filter(None, map(self._command, family))
+        if self.by_states:
+            yield from self._commands_by_state()
         yield "endmodule"
         for name, expr in self.rewards.items():
             yield f'\nrewards "{name}"'
-            yield f"  {(self.scope or ['true'])[0]} : {bare(self.writer.number(expr))};\nendrewards"
+            yield f"  {self.state_test or 'true'} : {bare(self.writer.number(expr))};\nendrewards"
 
-    def _command(self, copy: Copy) -> str:
-        rule, writer = copy.rule, self.writer.among(copy.rows)
-        used = (copy.targets >= 0) & (True if copy.written is None else copy.written)
+    def _heading(self, levels: int | None) -> list[str]:
+        """The comments at the top: the parameters' values, the cut, and what was renamed."""
+        notes = [self.instance.model.title, "Written by markovspec."]
+        notes += [f"{name} = {value}" for name, value in self.instance.constants.items()]
+        if levels is not None:
+            notes.append(f"Cut at {self.matrix.level} = {levels}.")
+        for names in (self.variables, self.actions):
+            notes += [f'"{old}" is called {new}.' for old, new in names.items() if old != new]
+        return [note for note in notes + self.notes if note]
+
+    def _command(self, single: SingleRule) -> str:
+        """The command of one rule; or the empty text, if it never leads to a state."""
+        rule = single.rule
+        writer = self.writer.among(single.rows)
+        used = single.targets >= 0
+        if single.written is not None:
+            used &= single.written
         if not used.any():
             return ""
-        guard = [self.writer.condition(p) for p in tree.parts(rule.when, "and") if p != tree.TRUE]
-        guard += [] if used.all() else [writer.cases(used, truth, list(self.variables))]
-        tests = " & ".join(x if "?" in x or "|" in x else bare(x) for x in [*self.scope, *guard])
-        here = writer.among(used)
-        do = " & ".join(f"({self.variables[v]}' = {bare(here.integer(e))})" for v, e in rule.do)
-        rate = here.number(rule.rate)
-        return f"  [{self.actions[rule.name]}] {tests or 'true'} -> {rate} : {do or 'true'};"
+        tests = [self.state_test] if self.state_test else []
+        tests += [
+            self.writer.condition(test)
+            for test in tree.parts(rule.when, "and")
+            if test != tree.TRUE
+        ]
+        if not used.all():
+            tests.append(writer.cases(used, truth, list(self.variables)))
+        # A choice or a disjunction binds less tightly than &, and so keeps its brackets.
+        guard = " & ".join(test if "?" in test or "|" in test else bare(test) for test in tests)
+        writer = writer.among(used)
+        update = " & ".join(
+            f"({self.variables[name]}' = {bare(writer.integer(value))})" for name, value in rule.do
+        )
+        rate = writer.number(rule.rate)
+        return f"  [{self.actions[rule.name]}] {guard or 'true'} -> {rate} : {update or 'true'};"
+
+    def _commands_by_state(self) -> Iterator[str]:
+        """One command for each state that has a way out, from its row of the matrix."""
+        states = self.matrix.states.tolist()
+        names = list(self.variables.values())
+
+        def update(state: list[int], target: list[int]) -> str:
+            changes = zip(names, state, target, strict=True)
+            text = " & ".join(f"({name}' = {new})" for name, old, new in changes if old != new)
+            return text or "true"
+
+        for number, state in enumerate(states):
+            row = self.matrix.matrix[number]
+            jumps = [
+                f"{float(rate)!r} : {update(state, states[target])}"
+                for target, rate in zip(row.indices, row.data, strict=True)
+                if rate > 0
+            ]
+            guard = " & ".join(
+                f"{name} = {value}" for name, value in zip(names, state, strict=True)
+            )
+            if jumps:
+                yield f"  [] {guard} -> {' + '.join(jumps)};"

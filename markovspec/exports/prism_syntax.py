@@ -1,72 +1,43 @@
-"""Names and expressions in the PRISM language.
+"""Expressions in the language of the model checkers PRISM and Storm.
 
-PRISM has 32-bit integers, doubles and conditions, and few functions. What it would compute
-differently, such as `0.1 * n <= 0.3`, or not at all, is written as a case distinction over the
-states in which the value is needed.
+That language has 32-bit integers, doubles and conditions, and few functions, while a model's
+expressions are exact. So an expression is translated operator by operator only where the result is
+sure to be the same in all states in which it is needed. What PRISM would compute differently, such
+as `0.1 * n <= 0.3`, or not at all, such as `poisson(n, 2)`, is evaluated here for each of those
+states, and written as a case distinction on the variables.
 """
 
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from markovspec.compiler.evaluation.arrays import spread
 from markovspec.language.expressions import Expr, tree
+from markovspec.language.expressions.arrays import spread
 from markovspec_backends import Array
 
-_RESERVED = re.compile(
-    "[ACEFGIPRSTUWX]|[PRT]?(min|max){1,2}|LRA|bool|ceil|clock|const|ct?mc|ctmdp|double|dtmc|false|"
-    "filter|floor|formula|func|global|int|label|log|logarithm|ma|mdp|mod|multi|nondeterministic|of|"
-    "pomdp|popta|pow|prob|probabilistic|pta|quantile|rate|round|smg|stochastic|true|deadlock|"
-    "(end)?(init|invariant|module|observables?|player|rewards|system)"
-)
-_RELATIONS = tree.COMPARISONS | {"eq": "="}
-_LARGEST = 2**31 - 1
+LARGEST = 2**31 - 1  # of PRISM's integers
 SMALLEST = 2e-15  # PRISM's default engine cannot tell a number under 1e-15 from zero
+_CANCELLATION = 1e-3  # a sum below this share of its terms loses too many digits in doubles
+_RELATIONS = tree.COMPARISONS | {"eq": "="}
 
-
-class Names:
-    """Distinct PRISM identifiers. A name that is valid as it stands is kept."""
-
-    def __init__(self) -> None:
-        self.taken: set[str] = set()
-
-    def add(self, *names: str) -> dict[str, str]:
-        given = {}
-        for name in sorted(names, key=lambda name: _ascii(name) != name):
-            word = _ascii(name)
-            while word in self.taken:
-                word += "_"
-            self.taken.add(word)
-            given[name] = word
-        return {name: given[name] for name in names}
-
-
-def _ascii(name: str) -> str:
-    def letter(sign: str) -> str:
-        if sign.isascii():
-            return sign if sign.isalnum() else "_"
-        title = unicodedata.name(sign, "").lower()
-        if title.startswith("greek"):
-            return title.split()[-1].replace("lamda", "lambda")
-        return "" if unicodedata.combining(sign) else f"u{ord(sign):x}"
-
-    word = "".join(map(letter, unicodedata.normalize("NFKD", name)))
-    word = word if word[:1].isalpha() else "x" + word
-    return word + "_" if _RESERVED.fullmatch(word) else word
+Spelling = Callable[[float], str]  # of one value: `real`, `whole` or `truth`
+Case = tuple[float, str]  # the least value of a variable for which a text applies, and that text
 
 
 def real(value: float) -> str:
-    text = repr(float(value)) if np.isfinite(value) else "0.0"  # an undefined value is never used
-    text = text if "." in text else text.replace("e", ".0e")
+    """A double. An undefined value is never used, and is written as 0."""
+    text = repr(float(value)) if np.isfinite(value) else "0.0"
+    if "." not in text:
+        text = text.replace("e", ".0e")
     return f"({text})" if text[0] == "-" else text
 
 
 def whole(value: float) -> str:
-    number = int(value) if abs(value) <= _LARGEST else 0
+    """An integer. One that is undefined or too large is never used, and is written as 0."""
+    number = int(value) if abs(value) <= LARGEST else 0
     return f"({number})" if number < 0 else str(number)
 
 
@@ -74,154 +45,190 @@ def truth(value: float) -> str:
     return "true" if value == 1 else "false"
 
 
+def bare(text: str) -> str:
+    """`text` without the brackets around all of it."""
+    depth = np.cumsum([(sign == "(") - (sign == ")") for sign in text])
+    return text[1:-1] if text[0] == "(" and depth[:-1].all() else text
+
+
 class Writer:
-    """Texts that are right in the states whose variables are `columns`."""
+    """Writes texts that are right in some states.
+
+    `columns` has the values of each variable in those states, and `names` its identifier.
+    """
 
     def __init__(self, names: Mapping[str, str], columns: Mapping[str, Array]) -> None:
-        self.names, self.columns = names, dict(columns)
+        self.names = names
+        self.columns = dict(columns)
         self.count = len(next(iter(columns.values())))
 
     def among(self, rows: Array) -> Writer:
+        """The writer for some of the states."""
         return Writer(self.names, {name: column[rows] for name, column in self.columns.items()})
 
     def values(self, expr: Expr) -> Array:
         return spread(expr, self.columns, self.count)
 
     def condition(self, expr: Expr) -> str:
-        op, args = expr.op, expr.args
+        """`expr` as a truth value."""
+        op = expr.op
         if op in ("and", "or"):
-            return "(" + (" & " if op == "and" else " | ").join(map(self.condition, args)) + ")"
+            sign = " & " if op == "and" else " | "
+            return f"({sign.join(map(self.condition, expr.args))})"
         if op == "not":
-            return f"(!{self.condition(args[0])})"
-        if op in _RELATIONS and None not in (sides := list(map(self._integer, args))):
-            return f"({sides[0]} {_RELATIONS[op]} {sides[1]})"
-        test = expr if op in tree.CONDITIONS else Expr("ne", expr, tree.ZERO)
-        return self._table(expr, truth) if test is expr else self.condition(test)
+            return f"(!{self.condition(expr.args[0])})"
+        if op not in tree.CONDITIONS:
+            return self.condition(Expr("ne", expr, tree.ZERO))
+        if op in _RELATIONS:  # only integers are compared by PRISM
+            left, right = map(self._in_integers, expr.args)
+            if left is not None and right is not None:
+                return f"({left} {_RELATIONS[op]} {right})"
+        return self._by_cases(expr, truth)
 
     def integer(self, expr: Expr) -> str:
-        return self._integer(expr) or self._table(expr, whole)
+        """`expr` as an integer, such as the value of a variable after a jump."""
+        return self._in_integers(expr) or self._by_cases(expr, whole)
 
-    def _integer(self, expr: Expr) -> str | None:
+    def number(self, expr: Expr) -> str:
+        """`expr` as a rate or a reward: an integer if it is one, and else a double."""
+        op = expr.op
+        if text := self._in_integers(expr):
+            return text
+        if not expr.names or any(map(self._can_be_tiny, expr.args)):
+            return self._by_cases(expr, real)
+        if op in ("div", "pow"):
+            first, second = map(self._double, expr.args)
+            return f"({first} / {second})" if op == "div" else f"pow({first}, {second})"
+        if op in ("add", "mul", "neg", "abs", "min", "max", "if") and not self._loses_digits(expr):
+            first_operand, *others = _operands(expr)  # one double makes the whole a double
+            texts = [self._double(first_operand), *map(self.number, others)]
+            return self._operation(expr, texts) or ""
+        return self._by_cases(expr, real)
+
+    def _in_integers(self, expr: Expr) -> str | None:
         """The text in integer arithmetic, if there is one that cannot overflow."""
-        op, args = expr.op, expr.args
+        op = expr.op
         if op == "name":
             return self.names[expr.value]
         if op in tree.CONDITIONS:
             return f"({self.condition(expr)} ? 1 : 0)"
         if op == "num":
-            fits = expr.value.denominator == 1 and abs(expr.value) <= _LARGEST
+            fits = expr.value.denominator == 1 and abs(expr.value) <= LARGEST
             return whole(float(expr.value)) if fits else None
-        texts = [self._integer(arg) for arg in args[op == "if" :]]
-        parts = [text for text in texts if text is not None]
-        steps = [expr]
-        if op in ("add", "mul"):  # from the left, so each partial result must fit too
-            steps += [Expr(op, *args[:end]) for end in range(2, len(args))]
-        if len(parts) < len(texts) or not np.abs(list(map(self.values, steps))).max() <= _LARGEST:
+        texts = [text for text in map(self._in_integers, _operands(expr)) if text is not None]
+        if len(texts) < len(_operands(expr)) or self._overflows(expr):
             return None
-        if op in ("floordiv", "mod"):
-            if self.values(args[0]).min() >= 0 and self.values(args[1]).min() > 0 and op == "mod":
-                return f"mod({parts[0]}, {parts[1]})"
-            quotient = f"floor(1.0 * {parts[0]} / {parts[1]})"
-            return quotient if op == "floordiv" else f"({parts[0]} - {parts[1]} * {quotient})"
-        return self._common(expr, parts)
+        if op not in ("floordiv", "mod"):
+            return self._operation(expr, texts)
+        top, bottom = texts
+        quotient = f"floor(1.0 * {top} / {bottom})"
+        if op == "floordiv":
+            return quotient
+        # The two programs do not agree on the remainder of a negative number.
+        if self.values(expr.args[0]).min() >= 0 and self.values(expr.args[1]).min() > 0:
+            return f"mod({top}, {bottom})"
+        return f"({top} - {bottom} * {quotient})"
 
-    def number(self, expr: Expr) -> str:
-        op, args = expr.op, expr.args
-        if text := self._integer(expr):
-            return text
-        if not expr.names:
-            return self._table(expr, real)
-        if any(0 < size < SMALLEST for arg in args for size in self._least(arg)):
-            return self._table(expr, real)
-        if op in ("div", "pow"):
-            first, second = map(self._double, args)
-            return f"({first} / {second})" if op == "div" else f"pow({first}, {second})"
-        if op in ("add", "mul", "neg", "abs", "min", "max", "if") and not self._cancels(expr):
-            head, *others = args[op == "if" :]
-            return self._common(expr, [self._double(head), *map(self.number, others)]) or ""
-        return self._table(expr, real)
+    def _overflows(self, expr: Expr) -> bool:
+        """Does the value pass 32 bits, or a partial result of a sum or product from the left?"""
+        steps = [expr]
+        if expr.op in ("add", "mul"):
+            steps += [Expr(expr.op, *expr.args[:end]) for end in range(2, len(expr.args))]
+        return not np.abs(list(map(self.values, steps))).max() <= LARGEST
 
-    def _least(self, expr: Expr) -> Array:
-        """The smallest size that is not zero, if there is one."""
+    def _can_be_tiny(self, expr: Expr) -> bool:
         sizes = np.abs(self.values(expr))
-        return np.sort(sizes[sizes > 0])[:1]
+        return bool(((sizes > 0) & (sizes < SMALLEST)).any())
+
+    def _loses_digits(self, expr: Expr) -> bool:
+        """Would doubles overflow in the operands, or cancel in their sum?"""
+        sizes = np.abs([self.values(arg) for arg in expr.args]).max(axis=0)
+        cancels = expr.op == "add" and (np.abs(self.values(expr)) < _CANCELLATION * sizes).any()
+        return bool(cancels or np.isinf(sizes).any())
 
     def _double(self, expr: Expr) -> str:
-        text = self._integer(expr)
+        """`expr` as a double, even if it is an integer."""
+        text = self._in_integers(expr)
         if text is None:
             return self.number(expr)
         return real(float(expr.value)) if expr.op == "num" else f"(1.0 * {text})"
 
-    def _cancels(self, expr: Expr) -> bool:
-        """Would doubles overflow in the parts, or lose digits in their sum?"""
-        sizes = np.abs([self.values(arg) for arg in expr.args]).max(axis=0)
-        lossy = expr.op == "add" and (np.abs(self.values(expr)) < 1e-3 * sizes).any()
-        return bool(lossy or np.isinf(sizes).any())
-
-    def _common(self, expr: Expr, parts: list[str]) -> str | None:
-        """The operations that integers and doubles share."""
+    def _operation(self, expr: Expr, operands: list[str]) -> str | None:
+        """An operation that integers and doubles share, on these texts; None for any other."""
         op = expr.op
         if op in ("add", "mul"):
-            text = (" + " if op == "add" else " * ").join(parts)
+            text = (" + " if op == "add" else " * ").join(operands)
             return "(" + re.sub(r" \+ \(-(\w+)\)", r" - \1", text) + ")"
         if op in ("min", "max"):
-            return f"{op}({', '.join(parts)})"
+            return f"{op}({', '.join(operands)})"
         if op == "if":
-            return f"({self.condition(expr.args[0])} ? {parts[0]} : {parts[1]})"
-        if op in ("neg", "abs"):
-            return f"(-{parts[0]})" if op == "neg" else f"max({parts[0]}, -{parts[0]})"
+            return f"({self.condition(expr.args[0])} ? {operands[0]} : {operands[1]})"
+        if op == "neg":
+            return f"(-{operands[0]})"
+        if op == "abs":
+            return f"max({operands[0]}, -{operands[0]})"
         return None
 
-    def _table(self, expr: Expr, spell: Callable[[float], str]) -> str:
+    # Case distinctions
+
+    def _by_cases(self, expr: Expr, spell: Spelling) -> str:
         return self.cases(self.values(expr), spell, sorted(expr.names))
 
-    def cases(self, values: Array, spell: Callable[[float], str], names: list[str]) -> str:
+    def cases(self, values: Array, spell: Spelling, names: list[str]) -> str:
         """`values`, one for each state, as a function of the variables `names`."""
         values = np.nan_to_num(values.astype(float), nan=0, posinf=0, neginf=0)
         for name in list(names):  # drop each variable that the values do not depend on
-            others = [self.columns[other] for other in names if other != name]
-            keys = np.column_stack([0 * values, *others])
+            others = [other for other in names if other != name]
+            keys = np.column_stack([0 * values, *(self.columns[other] for other in others)])
             if len(np.unique(keys, axis=0)) == len(np.unique(np.c_[keys, values], axis=0)):
-                names = [other for other in names if other != name]
-        return self._split(values, spell, names, np.arange(self.count))
+                names = others
+        return self._cases_among(values, spell, names, np.arange(self.count))
+
+    def _cases_among(self, values: Array, spell: Spelling, names: list[str], rows: Array) -> str:
+        if not names or (values[rows] == values[rows[0]]).all():
+            return spell(values[rows[0]])
+        cases = [
+            (value, self._cases_among(values, spell, names[1:], group))
+            for value, group in self._grouped(names[0], rows)
+        ]
+        return self._choice(names[0], cases)
 
     def membership(self, names: list[str], rows: Array | None = None) -> str:
         """A condition that holds in these states and in no others, whatever the variables hold."""
-        rows = np.arange(self.count) if rows is None else rows
         if not names:
             return "true"
-        rows = rows[np.argsort(self.columns[names[0]][rows], kind="stable")]
-        points, first = np.unique(self.columns[names[0]][rows], return_index=True)
-        runs = [(points[0] - 1, "false")]
-        for point, part in zip(points, np.split(rows, first[1:]), strict=True):
-            runs += [(point, self.membership(names[1:], part)), (point + 1, "false")]
-        cases = sorted(dict(runs).items())  # a value that follows at once replaces the gap
+        groups = self._grouped(names[0], np.arange(self.count) if rows is None else rows)
+        cases = {groups[0][0] - 1: "false"}
+        for value, group in groups:
+            cases[value] = self.membership(names[1:], group)
+            cases[value + 1] = "false"  # unless the next value replaces this gap
+        return self._choice(names[0], sorted(cases.items()))
+
+    def _grouped(self, name: str, rows: Array) -> list[tuple[float, Array]]:
+        """Each value that a variable has in these rows, in rising order, with its rows."""
+        rows = rows[np.argsort(self.columns[name][rows], kind="stable")]
+        values, first = np.unique(self.columns[name][rows], return_index=True)
+        return list(zip(values, np.split(rows, first[1:]), strict=True))
+
+    def _choice(self, name: str, cases: list[Case]) -> str:
+        """The text that picks among cases by a variable. Equal neighbours are joined."""
         changes = [case for i, case in enumerate(cases) if not i or case[1] != cases[i - 1][1]]
-        return self._bisect(self.names[names[0]], changes)
-
-    def _split(
-        self, values: Array, spell: Callable[[float], str], names: list[str], rows: Array
-    ) -> str:
-        if not names or (values[rows] == values[rows[0]]).all():
-            return spell(values[rows[0]])
-        rows = rows[np.argsort(self.columns[names[0]][rows])]
-        points, first = np.unique(self.columns[names[0]][rows], return_index=True)
-        texts = [self._split(values, spell, names[1:], part) for part in np.split(rows, first[1:])]
-        runs = [(points[i], text) for i, text in enumerate(texts) if not i or text != texts[i - 1]]
-        return self._bisect(self.names[names[0]], runs)
-
-    def _bisect(self, name: str, runs: list[tuple[float, str]]) -> str:
-        """Balanced, since parsers recurse on a long chain of alternatives."""
-        if len(runs) == 1:
-            return runs[0][1]
-        half = len(runs) // 2
-        below, above = self._bisect(name, runs[:half]), self._bisect(name, runs[half:])
-        if {below, above} == {"true", "false"}:
-            return f"({name} {'<' if below == 'true' else '>='} {whole(runs[half][0])})"
-        return f"({name} < {whole(runs[half][0])} ? {below} : {above})"
+        return _bisection(self.names[name], changes)
 
 
-def bare(text: str) -> str:
-    """`text` without the brackets around all of it."""
-    depth = np.cumsum([(sign == "(") - (sign == ")") for sign in text])
-    return text[1:-1] if text[0] == "(" and depth[:-1].all() else text
+def _operands(expr: Expr) -> tuple[Expr, ...]:
+    """The arguments that are numbers: all but the test of a choice."""
+    return expr.args[1:] if expr.op == "if" else expr.args
+
+
+def _bisection(variable: str, cases: list[Case]) -> str:
+    """Nested choices, balanced since a parser recurses on a long chain of alternatives."""
+    if len(cases) == 1:
+        return cases[0][1]
+    half = len(cases) // 2
+    border = whole(cases[half][0])
+    below = _bisection(variable, cases[:half])
+    above = _bisection(variable, cases[half:])
+    if {below, above} == {"true", "false"}:
+        return f"({variable} {'<' if below == 'true' else '>='} {border})"
+    return f"({variable} < {border} ? {below} : {above})"

@@ -28,6 +28,7 @@ from markovspec.language.expressions import (
 from markovspec.language.expressions.tree import entries
 from markovspec.support.limits import require
 
+from .array_sizes import check_growth
 from .jumps import GuardedJump, Range
 from .laws import LAWS, Law
 from .laws.frozen import Frozen
@@ -79,6 +80,8 @@ def with_values(model: AnyModel, values: Values) -> AnyModel:
                 raise ModelError(
                     f"it takes {_rank(default)} indices, but the value takes {_rank(given)}."
                 )
+            if isinstance(default, Table) and isinstance(given, Table):
+                check_growth(model, name, default, given)
             parameters[name] = given
     return replace(model, parameters=parameters)
 

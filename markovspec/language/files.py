@@ -16,6 +16,7 @@ from markovspec.errors import LimitError, ModelError, describe, shorten, unknown
 from markovspec.language.expressions import Expr, to_expr
 from markovspec.language.expressions.parser import read_decimal
 from markovspec.language.expressions.tree import num
+from markovspec.support.guards import within_memory
 from markovspec.support.limits import limits, require
 
 from .model import MODEL_KEYS, Model, with_source
@@ -32,6 +33,7 @@ _MARKS = (  # byte-order marks; those of UTF-32 begin as those of UTF-16 do, so 
 _KEY = r"""[A-Za-z0-9_-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
 
 
+@within_memory
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model file.
 
@@ -74,6 +76,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     return with_source(model, source)
 
 
+@within_memory
 def loads(text: str | bytes) -> Model:
     """Read a model from the text of a model file.
 

@@ -23,6 +23,7 @@ from markovspec.language.expressions import (
     tree,
 )
 from markovspec.language.expressions.convert import to_declared
+from markovspec.support.guards import within_memory
 from markovspec.support.limits import require
 from markovspec_backends import lazy_import
 
@@ -114,6 +115,7 @@ class Model:
     1.0
     """
 
+    @within_memory
     def __init__(
         self,
         parameters: Values = None,
@@ -151,6 +153,7 @@ class Model:
             declared, assume=assumed, level=chosen, start=start_values, rules=tuple(checked_rules)
         )
 
+    @within_memory
     def rule(
         self,
         name: str,

@@ -297,3 +297,15 @@ def test_the_maximum_with_impatience_in_a_random_environment():
     model, chain = both({"n": "0..", "v": "0..2"}, rules, start={"n": 1}, top={"n": 7}, laws=laws)
     found = ms.max_level(model, of="n", idle="n == 0", start={"n": 1})
     close(found.sf(6), chain.passage("n > 6", "n == 0")[0])
+
+
+@pytest.mark.parametrize("more", [{}, {"copies": "min(n, 2)"}], ids=["single", "copies"])
+def test_weights_that_are_all_zero_are_a_fault(more):
+    """The clock runs wherever its guard holds, so it must have an outcome there."""
+    outcomes = {"each": "k in 0..1", "weight": "0.5 * (n != 3)"}
+    rules = {
+        "arrive": rule(0.2, "n += 1", "n < 5"),
+        "serve": clock("erlang(2, 2)", "n -= k", "n > 0", **outcomes, **more),
+    }
+    with pytest.raises(ms.ModelError, match="n=3, the weights of the outcomes sum to 0"):
+        ms.stationary(declare({"n": "0..5"}, rules))

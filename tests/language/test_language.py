@@ -353,3 +353,11 @@ def test_a_replaced_rule_keeps_its_turn_in_the_slot():
     assert list(model.rules) == ["on", "off"]
     # After a slot, x is 1 with the probability p = (p + (1 - p) / 4) / 2.
     assert ms.stationary(model).mean("x") == pytest.approx(0.2, rel=1e-12)
+
+
+def test_an_array_that_outgrows_the_rules_is_not_cut_in_silence():
+    model = ms.Model({"rates": [1, 2]}, {"v": "0..1"})
+    model.rule("switch", rate="rates[v]", do="v = 1 - v")
+    with pytest.warns(UserWarning, match="runs to 2, but the model reads it only up to 1"):
+        result = ms.stationary(model, {"rates": [1, 3, 5]})
+    assert result.mean("v") == pytest.approx(1 / 4, rel=1e-12)

@@ -53,8 +53,10 @@ def write_out(
 def _able_to_fire(rule: CoreRule, rows: Rows) -> Rows:
     """Without the rows in which the guard fails or the rate is 0, whatever the indices to come."""
     to_come = rule.indices - rows.columns.keys()
-    for expr, operator in ((rule.when, "and"), (rule.rate, "mul")):
-        known_part = tree.split(expr, operator, to_come)[0]
+    known_parts = [tree.split(rule.when, "and", to_come)[0]]
+    if rule.after is None:  # a clock's weights must sum to 1, so that all being 0 is a fault
+        known_parts.append(tree.split(rule.rate, "mul", to_come)[0])
+    for known_part in known_parts:
         if known_part not in (tree.TRUE, tree.ONE):
             rows = rows.take(rows.values(known_part) != 0)
     return rows

@@ -97,11 +97,13 @@ def _most_copies(reduction: Reduction, copies: Expr) -> Expr | None:
             return part
         if part.op == "name" and ranges[part.value].high is not None:
             return ranges[part.value].high
+    bounds = extremes(reduction.bound(copies), reduction.ends)
+    if bounds is None:
+        return None
     reduction.pin(copies.names)
     for name in copies.names & ranges.keys():
         reduction.pin(parameter for end in ranges[name].ends for parameter in end.names)
-    bounds = extremes(reduction.bound(copies), reduction.ends)
-    return None if bounds is None else tree.num(max(bounds[1], 0))
+    return tree.num(max(bounds[1], 0))
 
 
 class _PhaseCounts:
@@ -131,6 +133,8 @@ class _PhaseCounts:
         return 0 if self.order == 1 and not self.invalid else None
 
     def _add_variables(self) -> dict[int, Expr]:
+        if self.order == 1 and self.implied is not None:
+            return {}
         most = _most_copies(self.reduction, self.copies)
         # With several entry phases all counts start at 0, and instant states draw the phases.
         start = {self.entry_phases[0]: self.at_start} if len(self.entry_phases) == 1 else {}
