@@ -29,8 +29,9 @@ from markovspec.proof.binding import BoundModel, bind_exactly
 from markovspec.proof.values import NotProved
 from markovspec.support.display import Rows, Tabular
 from markovspec.support.files import read_path
+from markovspec.support.guards import within_memory
 from markovspec.support.limits import require
-from markovspec.support.precision import whole_number, within_memory
+from markovspec.support.precision import whole_number
 
 from .results import Certificate, MaximumCertificate, PassageCertificate
 
@@ -165,6 +166,7 @@ class Checked(Tabular):
         return f"({definition})", repr(interval), ""
 
 
+@within_memory
 def check_certificate(path: str | os.PathLike[str]) -> Checked:
     """Prove the claims of a saved certificate again, without any solver.
 
@@ -200,6 +202,5 @@ def check_certificate(path: str | os.PathLike[str]) -> Checked:
         data = read_path(path).read_bytes()
     except OSError as error:
         raise ModelError(f'cannot read "{path}": {error.strerror}.') from None
-    with within_memory():
-        model, subject, claims = certificate.check(data)
+    model, subject, claims = certificate.check(data)
     return Checked(model, subject, {name: Interval(*ends) for name, ends in claims.items()})

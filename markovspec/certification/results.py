@@ -26,7 +26,8 @@ from markovspec.proof.rules import Rules
 from markovspec.proof.values import NotProved
 from markovspec.support.display import Rows, Tabular, paragraphs_of, text_table
 from markovspec.support.files import write_text
-from markovspec.support.precision import real_number, within_memory
+from markovspec.support.guards import within_memory
+from markovspec.support.precision import real_number
 from markovspec.support.printed import length, read_printed
 from markovspec.support.progress import solving
 

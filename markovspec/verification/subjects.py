@@ -1,8 +1,19 @@
-"""What can be verified: each analysis with its questions, its flows and a second algorithm."""
+"""What `verify` can check: a stationary law, a first passage, a busy-period maximum, or a wait.
+
+Each of these is a *subject*. It knows how to run its analysis at any precision, which results to
+ask for, and how to get some of them by a second algorithm. It also supplies the mean time in each
+state of its Markov chain, for the check of the balance equations, and chooses the checks that read
+the user's rules without the compiler.
+
+The second algorithm for a passage and for a maximum solves the forward equations of the stopped
+chain, for the mean time spent in each state, where the analyses solve backward ones or go level by
+level. A *node* is a state together with the stages of its general clocks.
+"""
 
 import functools
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,14 +22,20 @@ from markovspec.analyses.max_level import busy_periods, max_level, maximum_gener
 from markovspec.analyses.paths.paths import DONE
 from markovspec.analyses.results.averages import equilibrium_of
 from markovspec.analyses.results.quantities import Quantity
-from markovspec.analyses.stationary import stationary
+from markovspec.analyses.stationary import Stationary, stationary
 from markovspec.analyses.waiting_time import customer_paths, waiting_time
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.chain import FLOATS
+from markovspec.core.source import Source
 from markovspec.errors import LimitError, MarkovSpecError, UnstableError
-from markovspec.language.expressions import Expr, Values
+from markovspec.language.declaration import declaration_of
+from markovspec.language.discipline import read_discipline
+from markovspec.language.expressions import Expr, Values, tree
+from markovspec.language.instance import Instance, instantiate
 from markovspec.language.model import Model
+from markovspec.proof.binding import BoundModel
+from markovspec.proof.rules import Stop
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.factorization import factorize
 from markovspec.solvers.gth.ordering import dissection
@@ -35,37 +52,56 @@ from markovspec.support.questions import (
 from markovspec_backends import Array, Number
 
 from .balance import Weights
+from .conservation import Conservation, Identity
+from .reference import Finding, check_by_simulation, check_long_run, check_paths
 
-_MOST_STATES = 300_000
+_MOST_STATES = 300_000  # for a second algorithm, which may be far slower than the first
+_UNLISTED_MASS = 1e-13  # of the stationary law, in the states whose balance is not read
+
+Results = Mapping[str, float]  # in floats, by name
 
 
 class Subject(ABC):
-    """`result` is in floats. A question is known by its name, as in a table or in `expect`."""
+    """One analysis of one model. `result` is in floats, and `instance` has the user's own rules."""
 
-    forms: tuple[str, ...]  # of the questions
+    forms: tuple[str, ...]  # of the names of its results, such as "sf(k)"
     second: str  # what the second algorithm is
 
     def __init__(self, model: Model, values: Values, **options: Any) -> None:
-        self.model, self.values, self.options = model, values, options
+        self.model = model
+        self.values = values
+        self.options = options
         self.result = self.solve(None)
+        self.instance: Instance = instantiate(declaration_of(model), values)
 
     @abstractmethod
-    def solve(self, digits: int | None) -> Any: ...
+    def solve(self, digits: int | None) -> Any:
+        """The result of the public call: in floats, or to these digits."""
 
     @abstractmethod
     def questions(self) -> list[str]:
-        """Those that are asked unprompted."""
+        """The names of the results that are checked unprompted."""
 
     @abstractmethod
     def generator(self) -> BlockGenerator:
         """What the compiler gave to the analysis."""
 
     @abstractmethod
-    def weights(self) -> Weights: ...
+    def weights(self) -> Weights:
+        """The time in each state, which must satisfy the balance equations."""
 
     @abstractmethod
-    def otherwise(self, name: str) -> Number:
+    def otherwise(self, name: str) -> Number | None:
         """The answer of the second algorithm, in floats; None if it has none."""
+
+    @abstractmethod
+    def by_declared_rules(self, results: Results) -> Finding | None:
+        """The comparison with a reading of the rules without the compiler; None if there is
+        none."""
+
+    def conservation(self, results: Results) -> list[Identity]:
+        """The conservation laws that apply."""
+        return []
 
     def answer(self, result: Any, name: str) -> Any:
         return ask(result, name, self.forms)
@@ -74,9 +110,27 @@ class Subject(ABC):
         """What the promised accuracy is relative to, if that is more than the value."""
         return 0.0
 
+    @property
+    def is_rewritten(self) -> bool:
+        """Has the compiler changed the variables, the rules or the clocks that the user
+        declared?"""
+        core = self.generator().instance
+        declared = self.instance
+        rules, declared_rules = (
+            [(rule.name, rule.after) for rule in instance.rules] for instance in (core, declared)
+        )
+        return declared.declared.slotted or core.names != declared.names or rules != declared_rules
+
+    def _from_start(self) -> Instance:
+        """`instance`, with the start that the options give."""
+        source = Source.of(self.model).with_start(self.options.get("start"))
+        return instantiate(source, self.values)
+
 
 class InEquilibrium(Subject):
-    def solve(self, digits: int | None, method: str = "auto") -> Any:
+    """The stationary law. Its results are measures, expressions, variances and throughputs."""
+
+    def solve(self, digits: int | None, method: str = "auto") -> Stationary:
         return stationary(self.model, self.values, digits=digits, method=method)
 
     def questions(self) -> list[str]:
@@ -85,73 +139,128 @@ class InEquilibrium(Subject):
     def generator(self) -> BlockGenerator:
         return equilibrium_of(self.result).generator
 
-    def _expr(self, name: str) -> Any:
+    def _text(self, name: str) -> str:
         return self.model.measures.get(name, name)
 
     def answer(self, result: Any, name: str) -> Any:
-        return ask_stationary(result, self._expr(name))
+        return ask_stationary(result, self._text(name))
 
     def size(self, name: str) -> float:
-        if not is_mean(self._expr(name)):
+        """The mean of the absolute value."""
+        if not is_mean(self._text(name)):
             return 0.0
         equilibrium = equilibrium_of(self.result)
-        expr = equilibrium.instance.read(self._expr(name), "verify")
+        expr = equilibrium.instance.read(self._text(name), "verify")
         return float(equilibrium.mean(Quantity(Expr("abs", expr))))
 
     def weights(self) -> Weights:
+        return self._weights
+
+    @functools.cached_property
+    def _weights(self) -> Weights:
         equilibrium = equilibrium_of(self.result)
+        most = 2 * _MOST_STATES
         with equilibrium.precision.backend.context():
-            states, time, fired = equilibrium.listed(1e-13, 2 * _MOST_STATES)
-        self._size = len(states) * equilibrium.solution.stages
-        everywhere = np.ones(len(states), dtype=bool)
-        time, fired = FLOATS.array(time), FLOATS.array(fired)
-        return Weights(states, time, fired, 0 * time, everywhere, len(states) < 2 * _MOST_STATES)
+            states, time, fired = equilibrium.listed(_UNLISTED_MASS, most)
+        return Weights(
+            states,
+            FLOATS.array(time),
+            FLOATS.array(fired),
+            started=np.zeros(len(states)),
+            judged=np.ones(len(states), dtype=bool),
+            complete=len(states) < most,
+        )
 
-    def otherwise(self, name: str) -> Number:
-        if not hasattr(self, "_other"):
-            self._other, self.second = None, ""
-            if self._size <= _MOST_STATES:
-                windowed = equilibrium_of(self.result).solution.chain is not None
-                self._other = self.solve(None, "sparse" if windowed else "truncation")
-                self.second = equilibrium_of(self._other).solution.method
-        return self._other and self.answer(self._other, name)
+    @functools.cached_property
+    def _second_result(self) -> Stationary | None:
+        """By plain truncation; or, if that was the first method, by sparse elimination."""
+        solution = equilibrium_of(self.result).solution
+        if len(self._weights.states) * solution.stages > _MOST_STATES:
+            return None
+        result = self.solve(None, "truncation" if solution.chain is None else "sparse")
+        self.second = equilibrium_of(result).solution.method
+        return result
+
+    def otherwise(self, name: str) -> Number | None:
+        return None if self._second_result is None else self.answer(self._second_result, name)
+
+    def by_declared_rules(self, results: Results) -> Finding | None:
+        finding = check_long_run(self.instance, self.result, self._weights, results)
+        if finding is None and self.is_rewritten:
+            # The measures of a wait are not among `results`, so they are asked for here.
+            names = [name for name in self.questions() if name in results] or self.questions()
+            measures = _answers_in_reach(self, names)
+            return check_by_simulation(self.model, self.values, self.instance, measures)
+        return finding
+
+    @functools.cached_property
+    def laws(self) -> Conservation:
+        return Conservation(self.instance, self.result, self._weights)
+
+    def conservation(self, results: Results) -> list[Identity]:
+        return [*self.laws.flows(), *self.laws.little_for_clocks()]
 
 
-def _occupation(window: TruncatedChain, graph: Graph, start: Array, moving: Array) -> Array:
-    """The time in each of the nodes `moving`, the flow into each other node, and then 1, scaled."""
+def _answers_in_reach(subject: Subject, names: list[str]) -> Results:
+    """Those of these results that can be computed."""
+    answers = {}
+    for name in names:
+        try:
+            answers[name] = subject.answer(subject.result, name)
+        except MarkovSpecError:
+            continue
+    return answers
+
+
+class Occupation(NamedTuple):
+    """The solution of the forward equations of a stopped chain, multiplied by a common `scale`."""
+
+    by_node: Array  # the mean time in a node that paths move on from; the flow into any other
+    scale: Number
+
+
+def _occupation(window: TruncatedChain, graph: Graph, start: Array, moving: Array) -> Occupation:
+    """For paths from the law `start`, which stop in any node that is not among `moving`."""
+    backend = window.backend
     order = dissection(graph, window.points())
-    time, power = factorize(graph, order[np.isin(order, moving)], window.backend).scaled_times(
-        start
-    )
-    return unscale(np.append(time, window.backend.one), np.append(power, 0), window.backend)
+    factors = factorize(graph, order[np.isin(order, moving)], backend)
+    time, power = factors.scaled_times(start)
+    scaled = unscale(np.append(time, backend.one), np.append(power, 0), backend)
+    return Occupation(scaled[:-1], scaled[-1])
 
 
-def _weights(
+def _weights_of_paths(
     window: TruncatedChain,
-    count: int,
-    occupation: Array,
+    variables: int,
+    occupation: Occupation,
     start: Array,
     moving: Array,
-    idle: Array | None = None,
+    unjudged: Array | None = None,
 ) -> Weights:
-    nodes, backend = window.nodes, window.backend
-    kept = np.isin(np.arange(nodes.inside), moving)
-    time, fired = nodes.by_state(occupation[: nodes.inside] * kept, backend)
-    started = np.add.reduceat(start[: nodes.inside], nodes.first[: len(time)]) * occupation[-1]
-    columns = (time, 0 * time if fired is None else fired, started)
-    scale = max(time.max(), occupation[-1])
-    time, fired, started = (FLOATS.array(column / scale) for column in columns)
+    """The `occupation` of the nodes, summed by states.
+
+    States have `variables` entries, and further ones only in the middle of a batch; those states
+    are left out. A state need not balance if one of its nodes is in the mask `unjudged`.
+    """
+    nodes = window.nodes
+    is_moving = np.isin(np.arange(nodes.inside), moving)
+    time, fired = nodes.by_state(occupation.by_node[: nodes.inside] * is_moving, window.backend)
+    first_nodes = nodes.first[: len(time)]
+    started = np.add.reduceat(start[: nodes.inside], first_nodes) * occupation.scale
+    judged = np.ones(len(time), bool)
+    if unjudged is not None:
+        judged = ~np.logical_or.reduceat(unjudged, first_nodes)
     states = window.chain.states[: len(time)]
-    own = ~states[:, count:].any(axis=1)  # not in the middle of a batch
-    judged = (
-        np.ones(len(time), bool)
-        if idle is None
-        else ~np.logical_or.reduceat(idle, nodes.first[: len(time)])
-    )
-    return Weights(states[own, :count], time[own], fired[own], started[own], judged[own])
+    kept = ~states[:, variables:].any(axis=1)
+    largest = max(time.max(), occupation.scale)
+    columns = (time, 0 * time if fired is None else fired, started)
+    time, fired, started = (FLOATS.array(column / largest)[kept] for column in columns)
+    return Weights(states[kept, :variables], time, fired, started, judged[kept])
 
 
 class Passage(Subject):
+    """The time until a condition first holds."""
+
     forms = PASSAGE
     second = "the times spent in each state, by sparse elimination"
 
@@ -164,78 +273,124 @@ class Passage(Subject):
     def questions(self) -> list[str]:
         return ["probability", "mean", "moment(2)"]
 
-    def weights(self) -> Weights:
-        window = (stopped := stopped_chain(self.result)).window
+    @functools.cached_property
+    def _forward(self) -> tuple[Weights, dict[str, Number]]:
+        """The times in the states, and the results that follow from them."""
+        stopped = stopped_chain(self.result)
+        window = stopped.window
         moving = np.flatnonzero(stopped.used[: window.nodes.inside])
         with window.backend.context():
-            found = _occupation(window, stopped.graph, stopped.start, moving)
-            total = found[moving[window.nodes.timed[moving]]].sum()
-            self._found = {"probability": found[window.done] / found[-1], "mean": total / found[-1]}
-            if stopped.escapes and self.result.probability == 1:
-                self._found["probability"] = None  # it follows from the drift, not from a solve
-            return _weights(
-                window, len(self.generator().instance.names), found, stopped.start, moving
+            occupation = _occupation(window, stopped.graph, stopped.start, moving)
+            total_time = occupation.by_node[moving[window.nodes.timed[moving]]].sum()
+            results = {"mean": total_time / occupation.scale}
+            # If paths leave the truncated chain, a probability of 1 follows from the drift instead.
+            if not (stopped.escapes and self.result.probability == 1):
+                results["probability"] = occupation.by_node[window.done] / occupation.scale
+            variables = len(self.generator().instance.names)
+            return _weights_of_paths(window, variables, occupation, stopped.start, moving), results
+
+    def weights(self) -> Weights:
+        return self._forward[0]
+
+    def otherwise(self, name: str) -> Number | None:
+        return self._forward[1].get(name) if self.answer(self.result, name) < np.inf else None
+
+    def by_declared_rules(self, results: Results) -> Finding | None:
+        def stop_of(model: BoundModel, name: str) -> Stop | None:
+            if name not in ("probability", "mean"):
+                return None
+            avoid = self.options["avoid"]
+            return Stop(
+                model.read(self.options["to"], "to", condition=True),
+                tree.FALSE if avoid is None else model.read(avoid, "avoid", condition=True),
             )
 
-    def otherwise(self, name: str) -> Number:
-        return self._found.get(name) if self.answer(self.result, name) < np.inf else None
+        return check_paths(self._from_start(), self.weights(), results, stop_of)
 
 
 class Maximum(Subject):
+    """The largest value of an expression in a busy period."""
+
     forms = DISTRIBUTION
     second = "one sparse elimination for each level"
 
     def solve(self, digits: int | None) -> Any:
         return max_level(self.model, self.values, digits=digits, **self.options)
 
-    def questions(self) -> list[str]:
+    @functools.cached_property
+    def _levels(self) -> list[int]:
+        """Three typical values of the maximum; or, if busy periods may not end, three low ones."""
         try:
-            self._levels = sorted({self.result.quantile(q) for q in (0.5, 0.9, 0.99)})
+            return sorted({self.result.quantile(q) for q in (0.5, 0.9, 0.99)})
         except (UnstableError, LimitError):
-            self._levels = busy_periods(self.result).values[:21:10].tolist()
+            return busy_periods(self.result).values[:21:10].tolist()
+
+    def questions(self) -> list[str]:
         return ["mean", "std", *(f"sf({level})" for level in self._levels)]
 
     def generator(self) -> BlockGenerator:
         return maximum_generator(self.result)
 
-    def _stopped(self, level: int) -> tuple[Any, Array, Array]:
-        records = busy_periods(self.result)
-        moving = records.order[records.value[records.order] <= level]
-        with records.window.backend.context():
-            return (
-                records,
-                moving,
-                _occupation(records.window, records.graph, records.start, moving),
-            )
+    def _stopped_above(self, level: int) -> tuple[Array, Occupation]:
+        """The nodes up to a level, and the time in them until the period ends or passes it."""
+        periods = busy_periods(self.result)
+        moving = periods.order[periods.value[periods.order] <= level]
+        with periods.window.backend.context():
+            return moving, _occupation(periods.window, periods.graph, periods.start, moving)
 
     def weights(self) -> Weights:
-        records, moving, found = self._stopped(self._levels[-1])
-        window = records.window
-        with window.backend.context():
-            return _weights(
-                window,
-                len(self.generator().instance.names),
-                found,
-                records.start,
-                moving,
-                records.rerouted,
+        moving, occupation = self._stopped_above(self._levels[-1])
+        periods = busy_periods(self.result)
+        variables = len(self.generator().instance.names)
+        with periods.window.backend.context():
+            return _weights_of_paths(
+                periods.window, variables, occupation, periods.start, moving, periods.rerouted
             )
 
-    def otherwise(self, name: str) -> Number:
-        call, arguments = read_question(name, self.forms)
-        if call not in ("cdf", "sf") or not arguments[0].strip().lstrip("-").isdecimal():
+    def _tail_question(self, name: str) -> tuple[str, int] | None:
+        """For "cdf(k)" or "sf(k)" with a whole k: the word, and k."""
+        form, arguments = read_question(name, self.forms)
+        if form in ("cdf", "sf") and arguments[0].strip().removeprefix("-").isdecimal():
+            return form, int(arguments[0])
+        return None
+
+    def otherwise(self, name: str) -> Number | None:
+        question = self._tail_question(name)
+        if question is None:
             return None
+        form, level = question
         try:
-            records, moving, found = self._stopped(int(arguments[0]))
+            moving, (flows, scale) = self._stopped_above(level)
         except MarkovSpecError:
             return None
-        with records.window.backend.context():
-            ended = found[records.window.done] / found[-1]
-            found[moving] = found[records.window.done] = 0
-            return ended if call == "cdf" else found[:-1].sum() / found[-1]
+        window = busy_periods(self.result).window
+        with window.backend.context():
+            if form == "cdf":
+                return flows[window.done] / scale
+            flows[moving] = flows[window.done] = 0  # what is left flows into the nodes above
+            return flows.sum() / scale
+
+    def by_declared_rules(self, results: Results) -> Finding | None:
+        idle = self.options["idle"]
+        if idle is not None and self.options["start"] is None:
+            return None  # periods then begin as in the long run, and not from one state
+        start = zip(self.instance.names, self.instance.start, strict=True)
+        at_own_start = tree.both(*(Expr("eq", tree.name(name), tree.num(k)) for name, k in start))
+
+        def stop_of(model: BoundModel, name: str) -> Stop | None:
+            question = self._tail_question(name)
+            if question is None or question[0] != "sf":
+                return None
+            exceeds = Expr("gt", model.read(self.options["of"], "of"), tree.num(question[1]))
+            ends = at_own_start if idle is None else model.read(idle, "idle", condition=True)
+            return Stop(exceeds, idle=ends)
+
+        return check_paths(self._from_start(), self.weights(), results, stop_of)
 
 
 class Wait(Subject):
+    """The wait of a typical customer. It rests on the stationary law, which is checked too."""
+
     forms = WAIT
     second = "the backward equations, by sparse elimination"
 
@@ -243,29 +398,43 @@ class Wait(Subject):
         return waiting_time(self.model, self.values, digits=digits, **self.options)
 
     def questions(self) -> list[str]:
-        return ["mean", "moment(2)", "sf(0)"] + ["count_mean"] * bool(self.options.get("count"))
-
-    def generator(self) -> BlockGenerator:
-        return self._long_run.generator()
+        names = ["mean", "moment(2)", "sf(0)"]
+        return [*names, "count_mean"] if self.options.get("count") else names
 
     @functools.cached_property
     def _long_run(self) -> InEquilibrium:
         return InEquilibrium(self.model, self.values)
 
+    def generator(self) -> BlockGenerator:
+        return self._long_run.generator()
+
     def weights(self) -> Weights:
         return self._long_run.weights()
 
-    def otherwise(self, name: str) -> Number:
+    def otherwise(self, name: str) -> Number | None:
+        """From each node of the tagged customer's chain, the mean wait m solves Qm = -1, and its
+        second moment s solves Qs = -2m; in discrete time, m is then taken from s."""
         paths = customer_paths(self.result)
         if name not in ("mean", "moment(2)") or paths.graph.size > _MOST_STATES:
             return None
         with paths.backend.context():
             graph = paths.graph.only(paths.used[paths.graph.source])
-            order, timed = dissection(graph, paths.coordinates()[1]), paths.timed & paths.used
+            order = dissection(graph, paths.coordinates()[1])
             factors = factorize(graph, order[np.isin(order, graph.source)], paths.backend)
-            first = factors.gains(paths.backend.ones(graph.size) * timed)
-            second = (
-                factors.gains(2 * first[paths.later] * timed)
-                - first * paths.instance.declared.slotted
-            )
-            return paths.start[:DONE] @ (first if name == "mean" else second)[:DONE]
+            timed = paths.timed & paths.used
+            moment = mean = factors.gains(paths.backend.ones(graph.size) * timed)
+            if name != "mean":
+                moment = factors.gains(2 * mean[paths.later] * timed)
+                if self.instance.declared.slotted:
+                    moment = moment - mean
+            return paths.start[:DONE] @ moment[:DONE]
+
+    def by_declared_rules(self, results: Results) -> Finding | None:
+        return self._long_run.by_declared_rules({})
+
+    def conservation(self, results: Results) -> list[Identity]:
+        identities = self._long_run.conservation({})
+        if "mean" in results:
+            waiting = read_discipline(self.instance, **self.options)
+            identities += self._long_run.laws.little_for_wait(waiting, results["mean"])
+        return identities

@@ -1,6 +1,7 @@
 """`verify` passes right results, judges printed ones, and notices a fault in the library."""
 
 import importlib
+from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
 
@@ -8,7 +9,12 @@ import mpmath
 import pytest
 
 import markovspec as ms
-from conftest import EXPECTED, birth_death, close
+from conftest import EXPECTED, birth_death, clock, close, declare, rule
+from markovspec.analyses.results.quantities import Quantity
+from markovspec.analyses.waiting_time import WaitingTime
+from markovspec.compiler import driver
+from markovspec.compiler.clocks import stages
+from markovspec.language.expressions import parse
 from markovspec.support.printed import first_wrong_digit
 from markovspec.verification import balance
 from markovspec_backends import Float64
@@ -204,3 +210,99 @@ def test_inaccurate_floats_are_noticed(monkeypatch, subject):
     found = ms.verify(QUEUE, HALF, digits=17, **SUBJECTS[subject])
     assert set(found.digits.values()) == {7}
     assert "floats and high precision disagree" in found.failures[0]
+
+
+def two_clocks(service, **keys):
+    serve = clock(service, "n -= 1", "n > 0") | keys
+    return declare({"n": "0.."}, {"arrive": clock("erlang(2, 2)", "n += 1"), "serve": serve})
+
+
+IN_SLOTS = {
+    "arrive": {"probability": 0.3, "do": "n += 1"},
+    "serve": clock("deterministic(2)", "n -= 1", "n > 0"),
+}
+# Models that the compiler rewrites, each with a law for "serve" that is slightly off.
+REWRITTEN = {
+    "a law that reads the state": (
+        two_clocks("exponential(2 + min(n, 2))"),
+        "exponential(2.001 + min(n, 2))",
+    ),
+    "copies": (two_clocks("erlang(2, 3)", copies="min(n, 2)"), "erlang(2, 3.001)"),
+    "slots": (
+        ms.Model(None, {"n": "0.."}, rules=IN_SLOTS, time="discrete"),
+        "discrete([2, 3], [0.999, 0.001])",
+    ),
+}
+
+
+def misreduce(monkeypatch, law):
+    """Make the reductions give the core model of another service time, at every precision."""
+    reduce_to_core = driver.reduce_to_core
+
+    def faulty(source, *others):
+        wrong = source.with_laws({"serve": parse(law, calls=[law.partition("(")[0]])})
+        return reduce_to_core(replace(wrong, whole=source.whole), *others)
+
+    monkeypatch.setattr(driver, "reduce_to_core", faulty)
+
+
+@pytest.mark.parametrize("subject", SUBJECTS)
+@pytest.mark.parametrize("name", REWRITTEN)
+def test_a_faulty_reduction_is_noticed(monkeypatch, name, subject):
+    model, wrong_law = REWRITTEN[name]
+    sound = ms.verify(model, digits=17, **SUBJECTS[subject])
+    assert sound.ok
+    assert "The rules as declared, over" in repr(sound)
+    misreduce(monkeypatch, wrong_law)
+    faulty = ms.verify(model, digits=17, **SUBJECTS[subject])
+    assert faulty.residual < 1e-12  # the rewritten rules balance
+    assert any("the rules as declared give" in failure for failure in faulty.failures)
+
+
+def test_a_faulty_reduction_of_a_general_clock_is_noticed_by_simulation(monkeypatch):
+    misreduce(monkeypatch, "deterministic(1.2 / (1 + min(n, 2)))")
+    found = ms.verify(two_clocks("deterministic(1 / (1 + min(n, 2)))"), digits=17)
+    assert any(failure.startswith("n: a simulation gives") for failure in found.failures)
+
+
+def test_firings_that_are_not_counted_are_noticed(monkeypatch):
+    """The way back from the reduced rules to the user's loses a part of the services."""
+    values = Quantity.values
+
+    def faulty(self, *arguments):
+        return values(self, *arguments) * (0.6245 if self.rule == "serve" else 1)
+
+    monkeypatch.setattr(Quantity, "values", faulty)
+    found = ms.verify(REWRITTEN["a law that reads the state"][0], digits=17)
+    assert "throughput(serve): the rules as declared give 1, and not 0.6245." in found.failures
+    assert 'The flows in and out of "n" differ.' in found.failures
+
+
+def test_a_clock_of_the_wrong_length_breaks_littles_law(monkeypatch):
+    model = ms.example("vacations")
+    assert ms.verify(model, digits=17).ok
+    counts = stages.counts
+    monkeypatch.setattr(stages, "counts", lambda law, rate, *rest: counts(law, rate * 1.001, *rest))
+    failures = ms.verify(model, digits=17).failures
+    assert 'Little\'s law fails for the clock of rule "come_back".' in failures
+
+
+def test_a_clock_that_can_be_dropped_raises_no_false_alarm():
+    rules = {
+        "arrive": rule("0.5", "n += 1"),
+        "serve": clock("deterministic(1)", "n -= 1", "n > 0"),
+        "wipe": rule("0.1", "n = 0"),
+    }
+    assert ms.verify(declare({"n": "0.."}, rules), digits=17).ok
+
+
+@pytest.mark.parametrize("arrivals", [None, ["arrive", "block"]])
+def test_a_wrong_mean_wait_breaks_littles_law(monkeypatch, arrivals):
+    wait, light = {"of": "n", "arrivals": arrivals}, {"lambda": 2}
+    assert ms.verify(RETRIAL, light, digits=17, wait=wait).ok
+    mean = WaitingTime.mean
+    monkeypatch.setattr(WaitingTime, "mean", lambda self: mean(self) * 1.000001)
+    assert (
+        "Little's law fails for the wait."
+        in ms.verify(RETRIAL, light, digits=17, wait=wait).failures
+    )
