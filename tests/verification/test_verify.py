@@ -270,7 +270,8 @@ def test_firings_that_are_not_counted_are_noticed(monkeypatch):
     values = Quantity.values
 
     def faulty(self, *arguments):
-        return values(self, *arguments) * (0.6245 if self.rule == "serve" else 1)
+        counted = values(self, *arguments)
+        return counted * 0.6245 if self.rule == "serve" else counted
 
     monkeypatch.setattr(Quantity, "values", faulty)
     found = ms.verify(REWRITTEN["a law that reads the state"][0], digits=17)

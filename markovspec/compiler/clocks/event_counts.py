@@ -70,10 +70,10 @@ def counts(law: Law, rate: Number, negligible: Number, most: int, bits: int) -> 
         atoms = rounded or law.atoms()
         if atoms is None:
             return _by_quadrature(law, rate, negligible, most, bits, depth)
-        times, chances = atoms
         moments = law.has_moment(1) + law.has_moment(2)
-        if in_floats and isinstance(times, np.ndarray) and rate * times.max() < _LARGEST_MEAN:
-            return _float_mixture(float(rate) * times, chances, moments, negligible, most)
+        if in_floats and rounded and rate * rounded[0].max() < _LARGEST_MEAN:
+            return _float_mixture(float(rate) * rounded[0], rounded[1], moments, negligible, most)
+        times, chances = atoms
         return _wide_mixture(rate * _wide(times), _wide(chances), moments, negligible, most)
 
 
