@@ -8,7 +8,6 @@ import importlib
 
 
 def __getattr__(name: str) -> object:
-    # COMPAT: analyses.certify.certify -> certification.certify.certify; only Checked must stay
-    if name not in ("Checked", "certify"):
+    if name != "Checked":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module("markovspec.certification.certify"), name)

@@ -70,7 +70,7 @@ class Hints:
         tail = self._compiled.tail
         assert tail is not None
         with FLOATS.context():
-            return (int(np.abs(tail.sketch.jump).max(initial=0)) + 1) * tail.period
+            return (int(np.abs(tail.high_level.jump).max(initial=0)) + 1) * tail.period
 
     def states_per_level(self) -> float:
         tail = self._compiled.tail

@@ -35,7 +35,7 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr, mpq
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.states.chain import Chain
 from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
