@@ -185,6 +185,7 @@ def test_long_exact_numbers_print():
     assert len(mean) > 9000
     assert mean in repr(solved)
     assert mean in solved._repr_html_()
+    assert mean in repr(solved.distribution("n"))
     assert sys.get_int_max_str_digits() == usual_limit
 
 

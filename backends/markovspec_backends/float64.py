@@ -1,4 +1,9 @@
-"""Hardware floats, with kernels compiled once that pays."""
+"""The default number system of the solvers: hardware floats, with about 16 digits.
+
+Arrays are numpy's own, so products of matrices go to BLAS. A solver's inner loops, its *kernels*,
+run as machine code once `jit.py` finds that compiling them pays, and are interpreted until then.
+Floats overflow and underflow. Solvers test for that, and are then run again in wider numbers.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -10,12 +15,15 @@ import numpy as np
 from . import jit
 from .base import Array, Backend
 
+_CONSTANT_BITS = 96  # rates such as 1 - exp(-x) are worked out in these, and then rounded once
+
 
 class Float64(Backend):
     name = "float64"
     dtype = np.float64
     eps = 2.0**-53
-    zero, one = 0.0, 1.0
+    zero = 0.0
+    one = 1.0
     bounded_range = True
     cost = 1
     itemsize = 8
@@ -23,7 +31,7 @@ class Float64(Backend):
     def number(self, value: Any) -> float:
         try:
             return float(value)
-        except OverflowError:
+        except OverflowError:  # an integer or a fraction beyond 1e308
             return np.inf if value > 0 else -np.inf
 
     def export(self, value: Any) -> float:
@@ -31,8 +39,8 @@ class Float64(Backend):
 
     @contextlib.contextmanager
     def context(self) -> Iterator[None]:
-        # Solvers test their results for overflow. Constants are worked out in wider numbers.
-        with np.errstate(all="ignore"), gmpy2.context(precision=96):
+        """Overflow gives no warning, since solvers test their results for it."""
+        with np.errstate(all="ignore"), gmpy2.context(precision=_CONSTANT_BITS):
             yield
 
     def array(self, values: Any) -> Array:
@@ -61,4 +69,6 @@ class Float64(Backend):
     ) -> Any:
         inputs = [jit.canonical(x) if type(x) is np.ndarray else x for x in inputs]
         result = jit.run(kernel, work, [*inputs, *outputs])
-        return super().run(kernel, work, inputs, outputs) if result is None else result
+        if result is None:
+            return super().run(kernel, work, inputs, outputs)
+        return result

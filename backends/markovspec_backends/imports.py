@@ -1,7 +1,13 @@
 """The lock under which anything is imported on first use.
 
-Large packages import their own parts in circles. If two threads enter such a circle at different
-modules, Python hands one of them a module that is only half initialized.
+sympy, pandas, matplotlib and numba each take up to a second to load, and a plain numeric solve
+needs none of them. So they are imported inside the functions that use them:
+
+    with lazy_import:
+        import sympy
+
+Such large packages import their own parts in circles. If two threads enter a circle at different
+modules, Python hands one of them a module that is only half initialized. The lock prevents that.
 """
 
 import threading

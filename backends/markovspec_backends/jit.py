@@ -1,14 +1,19 @@
-"""Decides when a kernel is run as machine code, and calls it.
+"""Decides when a kernel, which is an inner loop of a solver, is run as machine code.
 
-A kernel is a function of plain loops over flat arrays. It allocates nothing, and returns an
-integer, a truth value or nothing. It runs compiled on floats and on packed numbers of many
-digits, and interpreted on lists of any numbers.
+Machine code is about a hundred times faster than Python, but compiling takes seconds, and even
+loading stored code takes a while. A small model is solved sooner without either. So this is the
+rent-or-buy problem: a kernel is interpreted until the work that has been interpreted, and the work
+at hand, would have paid for the code. *Work* is counted in interpreted steps of an inner loop.
+
+The code comes from `machine_code`. Where there is none, because numba is not installed, is turned
+off by NUMBA_DISABLE_JIT or fails, kernels are interpreted. The answers are the same either way.
 """
 
 import functools
 import importlib.util
-import struct
+import os
 import threading
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,94 +21,102 @@ import numpy as np
 
 from . import machine_code
 from .base import Array
-from .machine_code import Kernel, Signature
-from .packed import is_packed, limbs_of
+from .kernels import Kernel
+from .machine_code import Call, Code, Signature
 
-# Interpreted steps that take about as long as: loading llvmlite; loading numba and compiling a
-# first kernel; compiling one more.
-_LINKING, _STARTING, _COMPILING = 100_000, 4_000_000, 1_000_000
+# The work that takes about as long as each of these:
+_LINKING = 100_000  # loading llvmlite, to link stored code
+_STARTING = 4_000_000  # loading numba, and compiling a first kernel
+_COMPILING = 1_000_000  # compiling one more kernel
 
-_spent: dict[Kernel, float] = {}  # interpreted steps
-_ready: dict[tuple[Kernel, Signature], Kernel] = {}
-_not_stored: set[tuple[Kernel, Signature]] = set()
+Variant = tuple[Kernel, Signature]  # a kernel is compiled anew for other types of arguments
+
+_interpreted_work: dict[Kernel, float] = {}
+_ready: dict[Variant, Code] = {}
+_not_linkable: set[Variant] = set()
+_not_in_numba_cache: set[Variant] = set()
+_compiler_errors: list[Exception] = []
 _lock = threading.Lock()
 
 
 @functools.cache
-def _available() -> bool:
-    return importlib.util.find_spec("numba") is not None
+def _numba_is_wanted() -> bool:
+    """Is numba installed, and not turned off? It is not imported for this."""
+    is_disabled = os.environ.get("NUMBA_DISABLE_JIT", "").strip() not in ("", "0")
+    return not is_disabled and importlib.util.find_spec("numba") is not None
 
 
-def _worth(work: float) -> float:
+def _expected_work(work: float) -> float:
     """Work that is already done counts twice, since it is a sign of more to come."""
-    return 2 * sum(list(_spent.values())) + work
+    return 2 * sum(list(_interpreted_work.values())) + work
 
 
 def pays(work: float) -> bool:
     """Would a kernel with this much work probably run as machine code?"""
-    return _available() and _worth(work) > (_STARTING if _not_stored else _LINKING) * (not _ready)
+    if _compiler_errors or not _numba_is_wanted():
+        return False
+    if _ready:  # the price of starting has been paid
+        return _expected_work(work) > 0
+    return _expected_work(work) > (_STARTING if _not_linkable else _LINKING)
 
 
 def run(function: Kernel, work: float, arguments: Sequence[Any]) -> int | None:
-    """The result of the kernel as machine code; None if it should be interpreted this time."""
+    """The result of the kernel as machine code; None if it is to be interpreted this time."""
     if pays(work):
-        words: list[Any] = []
-        layout: list[str] = []
-        key = function, _flatten(arguments, words, layout)
-        if code := _ready.get(key) or _prepare(key, work):
-            return code(struct.pack("".join(layout), *words))
+        call = Call(arguments)
+        variant = (function, call.signature)
+        code = _ready.get(variant) or _prepare(variant, work)
+        result = code(call) if code else None
+        if result is not None:
+            return result
     spend(function, work)
     return None
 
 
 def spend(function: Kernel, work: float) -> None:
-    """Note work that is interpreted without `run` having been asked."""
-    _spent[function] = _spent.get(function, 0) + work
+    """Note work that is interpreted."""
+    _interpreted_work[function] = _interpreted_work.get(function, 0) + work
 
 
-def _prepare(key: tuple[Kernel, Signature], work: float) -> Kernel | None:
+def _prepare(variant: Variant, work: float) -> Code | None:
+    """The machine code, from the cheapest source that has it and pays; or None."""
     with _lock:
-        if key not in _ready and key not in _not_stored:
-            if code := machine_code.stored(*key):
-                _ready[key] = code
-            else:
-                _not_stored.add(key)
-        own = 2 * _spent.get(key[0], 0) + work
-        if key not in _ready and own > _COMPILING and _worth(work) > _STARTING:
-            _ready[key] = machine_code.build(*key)
-        return _ready.get(key)
+        code = _ready.get(variant) or _linked(variant)
+        if code is None and _expected_work(work) > _STARTING:
+            code = _from_numba_cache(variant) or _compiled(variant, work)
+        if code is not None:
+            _ready[variant] = code
+        return code
 
 
-def _flatten(arguments: Sequence[Any], words: list[Any], layout: list[str]) -> Signature:
-    """The types of the arguments. Their words, and the `struct` codes of those, are appended."""
-    kinds: list[Any] = []
-    for argument in arguments:
-        if isinstance(argument, np.ndarray):
-            if argument.ndim != 1 or not argument.flags.c_contiguous:
-                raise TypeError("a kernel takes flat, contiguous arrays")
-            kinds.append(
-                f"wides{limbs_of(argument)}"
-                if is_packed(argument)
-                else _DTYPES[argument.dtype.char]
-            )
-            words += argument.ctypes.data, len(argument)
-            layout.append("Qq")
-        elif is_packed(argument):
-            kinds.append(f"wide{limbs_of(argument)}")
-            words.append(argument.tobytes())
-            layout.append(f"{argument.itemsize}s")
-        elif isinstance(argument, tuple):
-            kinds.append((type(argument), *_flatten(argument, words, layout)))
-        else:
-            is_float = isinstance(argument, float)
-            is_truth = isinstance(argument, bool | np.bool_)
-            kinds.append("float" if is_float else "bool" if is_truth else "int")
-            words.append(argument if is_float else int(argument))
-            layout.append("d" if is_float else "q")
-    return tuple(kinds)
+def _linked(variant: Variant) -> Code | None:
+    code = None if variant in _not_linkable else machine_code.linked(*variant)
+    if code is None:
+        _not_linkable.add(variant)
+    return code
 
 
-_DTYPES = {code: np.dtype(code).name for code in "dDilqI"}
+def _from_numba_cache(variant: Variant) -> Code | None:
+    code = None if variant in _not_in_numba_cache else machine_code.from_numba_cache(*variant)
+    if code is None:
+        _not_in_numba_cache.add(variant)
+    return code
+
+
+def _compiled(variant: Variant, work: float) -> Code | None:
+    function, signature = variant
+    if 2 * _interpreted_work.get(function, 0) + work <= _COMPILING:
+        return None
+    try:
+        return machine_code.compiled(function, signature)
+    except MemoryError:
+        raise
+    except Exception as error:  # such as a numba that does not accept the installed numpy
+        _compiler_errors.append(error)
+        reason = f"{type(error).__name__}: {error}".partition("\n")[0]
+        message = f"numba cannot compile, so large models will be slow. {reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return None
 
 
 def canonical(array: Array) -> Array:

@@ -1,7 +1,18 @@
-"""Products of matrices of many digits by long integers, for where no machine code is at hand."""
+"""Multiplies non-negative matrices of many digits by Kronecker substitution.
+
+Such products take most of the time of cyclic reduction at `digits=200`, say, where no machine code
+is at hand and each operation costs a Python call. So both matrices are scaled to integers, and each
+row (b_0, b_1, ...) of the right one is packed into the one long integer
+
+    b_0 + b_1 * 2**w + b_2 * 2**(2w) + ...
+
+with w so large that no entry of the product reaches into the next. A row of the product is then a
+sum of multiples of those integers. That takes n**2 Python operations in place of n**3, and is exact
+until each entry is rounded once at the end.
+"""
 
 import operator
-from typing import Any
+from typing import NamedTuple
 
 import gmpy2
 import numpy as np
@@ -9,35 +20,50 @@ from gmpy2 import mpfr, mpz
 
 from .base import Array
 
+_WIDEST_SPREAD = 2  # of the exponents, in lengths of a mantissa; longer integers would not pay
+
+
+class _FixedPoint(NamedTuple):
+    """A matrix as integers * 2**exponent."""
+
+    integers: Array
+    exponent: int
+    bits: int  # of the longest integer
+
 
 def kronecker_product(left: Array, right: Array, bits: int) -> Array | None:
-    """The product of non-negative matrices, exact before one rounding of each entry; or None.
+    """left @ right, for gmpy2 numbers of so many bits.
 
-    Each row of `right` is packed into one long integer, so a row of the product takes one integer
-    operation for each term, not one for each entry (Kronecker substitution).
+    Returns None if an entry is negative or not finite, or if the entries differ too much in size.
     """
-    fixed = [_fixed_point(matrix.ravel().tolist(), bits) for matrix in (left, right)]
-    if fixed[0] is None or fixed[1] is None:
+    factors = _fixed_point(left, bits)
+    multiplicands = _fixed_point(right, bits)
+    if factors is None or multiplicands is None:
         return None
-    (a, a_shift, a_bits), (b, b_shift, b_bits) = fixed[0], fixed[1]
-    (inner, columns), a, b = right.shape, a.reshape(left.shape), b.reshape(right.shape)
-    width = a_bits + b_bits + inner.bit_length()
-    rows = np.array([gmpy2.pack(row, width) for row in b.tolist()], dtype=object)
-    marker = mpz(1) << (width * columns)  # keeps trailing zeros from being dropped
-    entries = [x for row in a @ rows for x in gmpy2.unpack(row + marker, width)[:columns]]
-    scale = mpfr(2, bits) ** (-a_shift - b_shift)
+    inner, columns = right.shape
+    width = factors.bits + multiplicands.bits + inner.bit_length()
+    packed_rows = [gmpy2.pack(row, width) for row in multiplicands.integers.tolist()]
+    packed_product = factors.integers @ np.array(packed_rows, dtype=object)
+    end_marker = mpz(1) << (width * columns)  # keeps zeros at the end of a row from being dropped
+    entries = [
+        entry for row in packed_product for entry in gmpy2.unpack(row + end_marker, width)[:columns]
+    ]
+    scale = mpfr(2, bits) ** (factors.exponent + multiplicands.exponent)
     return np.fromiter(entries, object, len(entries)).reshape(-1, columns) * scale
 
 
-def _fixed_point(entries: list[Any], bits: int) -> tuple[Array, int, int] | None:
-    """Integers, their scale and their length; None for a sign or a wide spread of sizes."""
+def _fixed_point(matrix: Array, bits: int) -> _FixedPoint | None:
+    """The matrix, which is not all zeros, as integers; None if it does not suit."""
     try:
-        mantissas, powers = zip(*map(mpfr.as_mantissa_exp, entries), strict=True)
+        mantissas, powers = zip(*map(mpfr.as_mantissa_exp, matrix.ravel().tolist()), strict=True)
     except (TypeError, ValueError, OverflowError):  # an entry is no finite mpfr
         return None
-    used, places = np.fromiter(map(bool, mantissas), bool), np.fromiter(map(int, powers), int)
-    low = int(places[used].min())
-    if places[used].max() - low > 2 * bits or min(mantissas) < 0:
+    is_nonzero = np.fromiter(map(bool, mantissas), bool)
+    exponents = np.fromiter(map(int, powers), int)
+    lowest = int(exponents[is_nonzero].min())
+    if exponents[is_nonzero].max() - lowest > _WIDEST_SPREAD * bits or min(mantissas) < 0:
         return None
-    integers = list(map(operator.lshift, mantissas, ((places - low) * used).tolist()))
-    return np.fromiter(integers, object, len(entries)), -low, max(integers).bit_length()
+    shifts = ((exponents - lowest) * is_nonzero).tolist()
+    integers = list(map(operator.lshift, mantissas, shifts))
+    as_matrix = np.fromiter(integers, object, matrix.size).reshape(matrix.shape)
+    return _FixedPoint(as_matrix, lowest, max(integers).bit_length())

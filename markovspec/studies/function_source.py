@@ -111,9 +111,15 @@ def _canonical(node: object) -> str:
         return "[" + ",".join(map(_canonical, node)) + "]"
     if not isinstance(node, ast.AST):
         return ascii(node)
+    if isinstance(node, ast.JoinedStr):  # Python 3.12 puts empty pieces into an f-string
+        return _canonical(["f", *(part for part in node.values if _has_text(part))])
     fields = [
         f"{name}={_canonical(value)}"
         for name, value in sorted(ast.iter_fields(node))
         if name not in _IGNORED_FIELDS and value is not None and value != []
     ]
     return f"{type(node).__name__}({','.join(fields)})"
+
+
+def _has_text(part: ast.expr) -> bool:
+    return not isinstance(part, ast.Constant) or part.value != ""

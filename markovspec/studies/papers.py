@@ -21,9 +21,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from markovspec.analyses.certify import certify
 from markovspec.analyses.max_level import max_level
 from markovspec.analyses.stationary import stationary
+from markovspec.certification.certify import certify
 from markovspec.errors import AccuracyError, ModelError, unknown
 from markovspec.gallery import example, folder
 from markovspec.language.model import Model

@@ -42,7 +42,7 @@ def test_the_arithmetic(digits, compiled):
         x, y = (backend.array([number() for _ in range(3000)]) for _ in range(2))
         ours, theirs = backend.storage(6 * len(x), 1), backend.zeros(6 * len(x))
         assert packed.is_packed(ours)
-        assert backend._compiled(_everything, 1, [x, y], [ours]) == 0
+        assert backend._run_compiled(_everything, 1, [x, y], [ours]) == 0
         _everything(x, y, theirs)
         scales = np.abs(theirs).reshape(-1, 6)
         scales[:, 0] = scales[:, 1] = np.abs(x) + np.abs(y)

@@ -88,11 +88,11 @@ def test_what_matters(defined, has_source, old, new):
 
 
 def test_lambdas_that_share_a_line(defined):
-    line = "ask = [lambda: 1, lambda: 2, lambda: lambda: 3]"
+    line = "ask = [lambda: a, lambda: b, lambda: lambda: c]"
     functions = defined(line)
-    alone = [defined(f"ask = {text}") for text in ("lambda: 1", "lambda: 2", "lambda: lambda: 3")]
+    alone = [defined(f"ask = {text}") for text in ("lambda: a", "lambda: b", "lambda: lambda: c")]
     assert list(map(syntax_of, functions)) == list(map(syntax_of, alone))
-    assert syntax_of(functions[2]()) == "[arguments(),[Constant(value=3)]]"
+    assert syntax_of(functions[2]()) == "[arguments(),[Name(id='c')]]"
 
 
 def test_a_file_that_was_edited_after_it_was_loaded_is_not_trusted(defined):
