@@ -202,6 +202,48 @@ def test_an_axis_with_rates_that_grow(theta, arrivals, stable):
     assert verdict_of(declare({"n": "0..", "b": "0..", "j": "0..1"}, rules)).stable is stable
 
 
+@pytest.mark.parametrize(
+    "arrivals", ["0.7**n", "1 - (1 - 0.7**n)", "1 - (1 - 0.7**n) / 4 - 0.75 * (1 - 0.7**n)"]
+)
+def test_a_rate_that_is_a_power_of_the_level(arrivals):
+    weights = [0.7 ** (n * (n - 1) / 2) for n in range(40)]
+    result = ms.stationary(birth_death(arrivals, "1"))
+    assert result.probability("n == 0") == pytest.approx(1 / sum(weights), rel=1e-12)
+    assert result.report.stability.startswith("stable")
+
+
+def test_a_logistic_rate_written_as_a_complement():
+    plain = ms.stationary(birth_death("5 / (1 + exp(n - 20))", "1"))
+    complement = ms.stationary(birth_death("5 * (1 - 1 / (1 + exp(20 - n)))", "1"))
+    assert complement.mean("n") == pytest.approx(plain.mean("n"), rel=1e-12)
+    assert complement.report.stability == plain.report.stability
+
+
+def test_a_level_that_falls_in_every_phase_needs_no_averaging():
+    rules = {
+        "weather": rule("1", "j = 1 - j"),
+        "birth": rule("1 + 3 * n", "n += 1"),
+        "death": rule("n + (1 + j) * n**2 / 50", "n -= 1"),
+    }
+    assert kind_of(declare({"n": "0..", "j": "0..1"}, rules)) == "stable"
+
+
+def test_a_rare_phase_decides_if_its_rate_grows():
+    """All 400 servers are busy with a probability near 1e-869, but then the level takes off."""
+
+    def with_overflow(rate):
+        rules = {
+            "come": rule("1", "j += 1", "j < 400"),
+            "go": rule("j", "j -= 1"),
+            "overflow": rule(rate, "n += 1", "j == 400"),
+            "serve": rule("1", "n -= 1", "n > 0"),
+        }
+        return declare({"n": "0..", "j": "0..400"}, rules)
+
+    assert kind_of(with_overflow("1")) == "stable"
+    assert kind_of(with_overflow("sqrt(n + 1)")) == "transient"
+
+
 def test_resets_do_not_help_where_the_phase_stops_changing():
     rules = {
         "arrive": rule("1", "n += 1"),

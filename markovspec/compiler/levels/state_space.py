@@ -30,6 +30,7 @@ from markovspec.language.jumps import Range
 from markovspec.support.limits import require
 from markovspec_backends import Array
 
+from .cancellation import without_cancellation
 from .rule_breakpoints import merged_breakpoints, rule_breakpoints
 from .tail import Tail
 from .tail_search import LargerWindow, NoTail, find_tail
@@ -120,8 +121,9 @@ def survey(instance: CoreInstance) -> StateSpace:
     caps = _first_caps(instance)
     if not instance.unbounded:
         return StateSpace(instance, caps)
-    rules = tuple(_with_fixed_range(instance, rule) for rule in instance.rules)
-    instance = replace(instance, rules=rules)
+    unbounded = {instance.names[place] for place in instance.unbounded}
+    rules = [replace(r, rate=without_cancellation(r.rate, unbounded)) for r in instance.rules]
+    instance = replace(instance, rules=tuple(_with_fixed_range(instance, r) for r in rules))
     known = _surveys.get(skeleton(instance), lambda: _search(instance, caps))
     return replace(
         known,

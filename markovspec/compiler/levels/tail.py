@@ -152,11 +152,15 @@ class Factor:
 
     def in_levels(self) -> tuple[Expr, dict[str, Array]]:
         """The formula with `name` standing for the level itself, and its other columns."""
-        offset = f"{self.name} in level 0"
-        value = Expr(
-            "add", tree.times(tree.num(self.period), tree.name(self.name)), tree.name(offset)
-        )
-        columns = {offset if key == self.name else key: c for key, c in self.columns.items()}
+        columns = dict(self.columns)
+        offsets = columns.pop(self.name)
+        value = tree.times(tree.num(self.period), tree.name(self.name))
+        if offsets.min() < offsets.max():
+            offset_name = f"{self.name} in level 0"
+            columns[offset_name] = offsets
+            value = Expr("add", value, tree.name(offset_name))
+        elif offsets[0]:
+            value = Expr("add", value, tree.num(int(offsets[0])))
         return self.formula.substitute({self.name: value}), columns
 
     def leading_terms(self) -> list[Term]:

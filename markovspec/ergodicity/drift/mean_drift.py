@@ -24,7 +24,15 @@ from markovspec.solvers.graphs.graph import Graph
 from markovspec_backends import Array, Backend
 
 from .phase_process import Staging, phase_process
-from .time_scales import Order, RewardRoles, Terms, long_run_rates, orders_of, scale_of
+from .time_scales import (
+    Order,
+    RewardRoles,
+    Terms,
+    highest_orders,
+    long_run_rates,
+    orders_of,
+    scale_of,
+)
 
 _MOVES = ("up", "bounded down", "long down")
 _BOUNDED_MOVES = ("up", "bounded down")
@@ -65,6 +73,22 @@ def mean_drifts(pattern: RepeatingBlocks, staging: Staging) -> list[MeanDrift]:
     return [
         edges.mean_drift(classes == label, transient_rise) for label in range(classes.max() + 1)
     ]
+
+
+def slowest_fall(pattern: RepeatingBlocks, staging: Staging, margin: float) -> Scale | None:
+    """If the level falls on average in every single phase, the order of the slowest fall.
+
+    The rate down must exceed that up by the share `margin`. Returns None otherwise.
+    """
+    edges = _LimitEdges(pattern, staging)
+    moves = [edges.rewards[name] for name in _MOVES]
+    node, size, order = map(np.concatenate, zip(*moves, strict=True))
+    size[: len(moves[0].node)] *= -(1 + margin)
+    count = edges.graph.size
+    pace = highest_orders(node, order, count)
+    leads = np.asarray(order == pace[node], dtype=bool)
+    net_fall = pattern.backend.sum_by(node[leads], size[leads], count)
+    return scale_of(pace.min()) if (net_fall > 0).all() else None
 
 
 def _larger(*orders: Order | None) -> Scale | None:

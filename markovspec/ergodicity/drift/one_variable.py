@@ -40,7 +40,7 @@ from markovspec_backends import Backend, Exact, Multiprecision
 
 from .heavy_tails import has_heavy_jumps
 from .lamperti import classify
-from .mean_drift import MeanDrift, mean_drifts
+from .mean_drift import MeanDrift, mean_drifts, slowest_fall
 from .phase_process import Staging
 from .second_order import Walk, averaged_walk
 from .verdict import Verdict
@@ -118,7 +118,7 @@ class DriftTest:
         movement = drift.movement_before_mixing or ONE
         # Moves of the order of n itself are averaged too, if log(n) moves at a steady pace.
         if movement > LEVEL or (movement == LEVEL and pace < LEVEL):
-            return Verdict(None, f"{name} can move far before the other variables have mixed")
+            return self._without_averaging()
         if drift.infinite_falls and drift.infinite_falls.scale >= max(pace, ONE):
             return Verdict(True, f"the downward jumps of {name} have an infinite mean")
         rates = (
@@ -151,6 +151,18 @@ class DriftTest:
         if self.is_constant:
             return Verdict(False, f"{rates}: the model is critical", critical=True)
         return self._at_a_tie(drift, rates)
+
+    def _without_averaging(self) -> Verdict:
+        """The phases cannot be averaged. The level itself may still be a Lyapunov function."""
+        pattern = self._in_floats
+        pace = None
+        if not pattern.chain.fires.any():
+            with contextlib.suppress(AccuracyError):
+                pace = slowest_fall(pattern, self.staging, max(FLOAT_MARGIN, self._lump_error))
+        if pace is None or pace < ONE or any(drift.infinite_rises for drift in self.drifts):
+            return Verdict(None, f"{self.name} can move far before the other variables have mixed")
+        reason = f"at high levels {self.name} falls on average, whatever the other variables are"
+        return Verdict(True, reason, descent_power=_power_above(LEVEL / pace))
 
     def _exact_sign(self, label: int) -> int:
         """The sign of up - down, for leading terms that floats cannot tell apart."""

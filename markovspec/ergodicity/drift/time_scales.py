@@ -143,7 +143,7 @@ def long_run_rates(
             return LongRun(rates, hierarchy.before_mixing(), int(hierarchy.fixed_nodes[0]))
 
 
-def _highest_orders(groups: Array, orders: Array, count: int) -> Array:
+def highest_orders(groups: Array, orders: Array, count: int) -> Array:
     """The highest order in each of `count` groups; 0 in one that is empty."""
     highest = np.zeros(count, dtype=orders.dtype)
     highest[groups] = orders
@@ -174,12 +174,13 @@ class _Hierarchy:
         self.rewards[TIME] = time
         self.root: int | None = None  # the last merged class, if it was the only closed one
         self.fixed_nodes = np.arange(size)  # for each node, one of the given ones that it holds
+        self._is_merged = False
         self._passed: list[Order] = []  # the watched reward per visit, of nodes that were merged
 
     @property
     def pace(self) -> Array:
         """The order of the rate at which each node is left."""
-        return _highest_orders(self.exits.node, self.exits.order, self.size)
+        return highest_orders(self.exits.node, self.exits.order, self.size)
 
     def merge_dominant_classes(self) -> None:
         pace = self.pace
@@ -194,7 +195,8 @@ class _Hierarchy:
         weight = self.backend.ones(self.size)
         within = dominant.among(is_merged)
         if len(within.rate):
-            self._require_range(within.rate)
+            if self._is_merged:  # then the rates hold shares, which may have underflowed
+                self._require_range(within.rate)
             weight[is_merged] = stationary_shares(within, classes[is_merged], self.backend)
         weight_order = np.where(is_merged, 0 - pace, 0)
         anchors = self._anchors(classes, count, pace)
@@ -213,6 +215,7 @@ class _Hierarchy:
         self.rewards = {name: weighted(terms) for name, terms in self.rewards.items()}
         self.size = int(new_node.max()) + 1
         self.root = 0 if count == 1 else None
+        self._is_merged = True
 
     def _per_visit(self, names: Sequence[str], pace: Array) -> tuple[Array, Array]:
         """The nodes of the terms of these rewards, and the orders that they gather in one visit."""
@@ -229,7 +232,7 @@ class _Hierarchy:
         nodes, gathered = self._per_visit(self.roles.anchor, pace)
         gathered = gathered[classes[nodes] >= 0]
         nodes = nodes[classes[nodes] >= 0]
-        most = _highest_orders(classes[nodes], gathered, count)
+        most = highest_orders(classes[nodes], gathered, count)
         best = nodes[np.asarray(gathered == most[classes[nodes]], dtype=bool)]
         anchors[classes[best]] = best
         return anchors
@@ -261,8 +264,7 @@ class _Hierarchy:
             if name == TIME or not is_negligible:
                 return None
             totals.pop(name, None)
-        checked = [totals[name] for name in totals if name not in self.roles.may_underflow]
-        self._require_range(np.array([total.coefficient for total in checked]))
+        self._require_accuracy(totals)
         time = totals.pop(TIME)
         return {
             name: Leading(total.coefficient / time.coefficient, total.order - time.order)
@@ -292,6 +294,21 @@ class _Hierarchy:
             return None
         order = terms.order.max()
         return Leading(terms.coefficient[np.asarray(terms.order == order, dtype=bool)].sum(), order)
+
+    def _require_accuracy(self, totals: Mapping[str, Leading]) -> None:
+        """In floats, a total may underflow only if it is then known not to matter: if it is lost
+        beside a main reward whose order is at least as high."""
+        if not self.backend.bounded_range:
+            return
+        main = [totals[name] for name in self.roles.main if name in totals]
+        largest = max(main, key=lambda total: (total.order, total.coefficient), default=None)
+        for name, total in totals.items():
+            is_outweighed = name in self.roles.main and total is not largest
+            if (
+                not (is_outweighed or name in self.roles.may_underflow)
+                or not total.coefficient >= 0
+            ):
+                self._require_range(np.array([total.coefficient]))
 
     def _require_range(self, coefficients: Array) -> None:
         if not self.backend.bounded_range:

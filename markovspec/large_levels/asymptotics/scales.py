@@ -184,7 +184,11 @@ def power_of_level(power: int, constants: Constants = NUMBERS) -> Scale:
     return Scale(constants, [constants.number(power)])
 
 
-_by_growth = functools.cmp_to_key(lambda left, right: right.scale.compare(left.scale))
+def _largest_first(left: Term, right: Term) -> int:
+    return right.scale.compare(left.scale)
+
+
+_by_growth = functools.cmp_to_key(_largest_first)
 
 
 def collect(terms: Iterable[Term]) -> list[Term]:

@@ -138,7 +138,7 @@ class _Search:
     def _changes_by_halving(self, expr: Expr, first: int, last: int, step: int) -> list[int]:
         """The changes among the levels first, first + step, ..., up to one that is >= last."""
         pending = [(0, -((first - last) // step))]  # intervals, counted in steps from `first`
-        changes = []
+        changes: list[int] = []
         previous_sign = None
         for _ in range(MOST_INTERVALS):
             if not pending:

@@ -158,7 +158,7 @@ class Cells:
         places = list(self.places)
         states = window.states.copy()
         states[:, places] = np.minimum(states[:, places], self.top)
-        is_done = (states[:, places] < self.top).all(axis=1)
+        is_done = np.asarray((states[:, places] < self.top).all(axis=1))
         is_done[window.inside :] = False
         pending = list(map(tuple, unique_states(states[~is_done])[0][::-1].tolist()))
         return pending, {*pending, *map(tuple, states[is_done].tolist())}

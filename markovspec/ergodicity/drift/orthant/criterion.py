@@ -184,7 +184,7 @@ def _grows_freely(cells: Cells) -> bool:
     interior = cells.face(*range(len(places)))
     if window is None or not interior:
         return False
-    is_inner = (window.states[:, places] >= cells.flat).all(axis=1)
+    is_inner = np.asarray((window.states[:, places] >= cells.flat).all(axis=1))
     graph = window.graph.among(is_inner)
     states = window.states[is_inner]
     by_distance = np.argsort(np.abs(states[:, places] - cells.top).sum(axis=1), kind="stable")
