@@ -11,6 +11,7 @@ which had to keep their defaults. Those that keep more symbols come first.
    a circle while a clock runs.
 
 A law that the user has left arbitrary has no phases, which rules out the second and the fourth.
+An exponential clock is just a rate, so a model with no other clocks needs only those two.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from markovspec.core.source import Source
 from markovspec.language.expressions import Values
 from markovspec.symbolic.algebra.setting import Setting, plain_setting, with_fixed_edges
 
+from .common.break_points import check_has_one_level
 from .common.method import Method
 from .common.sample_points import SamplePoints
 from .generating_functions.means import ByGeneratingFunctions
@@ -40,6 +42,10 @@ def attempts(source: Source, values: Values, plain: Setting) -> list[Attempt]:
     """What to try for a model at these values. `plain` is its setting by default."""
     in_phases = functools.cache(lambda: with_fixed_edges(plain.with_whole_orders().in_phases()))
     with_whole_clocks = source.with_whole_clocks(source.single_clocks)
+    instance = plain.space.instance
+    all_exponential = not (instance.user.aging_rules or instance.time.is_discrete)
+    if all_exponential and not source.arbitrary:
+        return [Attempt(in_phases, _by_blocks), Attempt(in_phases, _by_generating_functions)]
     order = []
     if with_whole_clocks != source:
         whole_setting = functools.partial(plain_setting, with_whole_clocks, values)
@@ -53,8 +59,10 @@ def attempts(source: Source, values: Values, plain: Setting) -> list[Attempt]:
 
 
 def _by_generating_functions(points: SamplePoints) -> Method:
+    check_has_one_level(points.setting)  # a better reason than that no stable point was found
     return ByGeneratingFunctions(points.reference)
 
 
 def _by_blocks(points: SamplePoints) -> Method:
+    check_has_one_level(points.setting)
     return ByBlocks(points.reference.setting)

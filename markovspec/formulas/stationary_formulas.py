@@ -19,7 +19,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, NoReturn, TypeVar
 
 import sympy
 
@@ -43,7 +43,7 @@ from .self_check import Expected, NumericSolution, SelfCheck, Solver
 from .stable_region import stable_region
 
 Result = TypeVar("Result")
-EFFORT = 12  # a formula is the whole answer here, so it may take longer than a stability condition
+EFFORT = 6  # a formula is the whole answer here, so it may take longer than a stability condition
 Z_OF_THE_CHECK = sympy.Rational(53, 100)  # well inside the unit disc, and no likely root
 # A variance is computed around the mean, so it is far more accurate than the mean square.
 ROUNDING_OF_A_SQUARE = 1e-10
@@ -94,6 +94,10 @@ class StationaryFormulas:
         if first is None:
             raise _most_telling(self._setup_failures)
         self.used = [first]
+
+    def __reduce__(self) -> NoReturn:
+        """A derivation holds FLINT's polynomials, so a pickled result repeats its call instead."""
+        raise TypeError("a derivation cannot be pickled")
 
     @exclusive()
     def assumptions(self) -> list[sympy.Basic]:

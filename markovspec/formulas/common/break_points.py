@@ -1,4 +1,4 @@
-"""From which level on the quantity that a user asks about has one form.
+"""From which level on the rules, and the quantity that a user asks about, have one form.
 
 A mean is a sum over infinitely many levels of an expression such as max(n - 3, 0). The methods add
 the levels up to its last break point one by one, and all higher ones at once, as the moments of a
@@ -37,8 +37,12 @@ def last_break_point(setting: Setting, expr: Expr, level: str, phases: dict[str,
     return int(changes.breakpoints().max(initial=0))
 
 
-def check_rules_settle(setting: Setting) -> None:
-    """Refuse a model whose rules change their form at a level too high to be listed."""
-    tail = setting.space.tail
+def check_has_one_level(setting: Setting) -> None:
+    """Refuse an infinite model unless it has one unbounded variable, and its rules have one form
+    from some value of that on, which is low enough to be listed."""
+    space = setting.space
+    tail = space.tail
+    if space.open and (tail is None or tail.period > 1):
+        raise refusal(space.reason or "its rules repeat only after several levels")
     if tail is not None and tail.far_breakpoints:
         raise refusal("its rules change their form too far out for its levels to be listed")

@@ -17,6 +17,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import flint
 import gmpy2
 import mpmath
 import sympy
@@ -33,6 +34,9 @@ DIGITS = 60
 LAST_NODE = 3.5
 DIGITS_FOR_INTEGRALS = 160
 FIRST_STEP = 1 / 4  # in t; it gives about ten digits for a smooth integrand
+# An integral to infinity is the transform of a law. Its step is smaller by this factor, since the
+# rule converges more slowly there, and since formulas subtract the transform from 1.
+FINER_TO_INFINITY = 4
 # Beyond this t, a power d^(a - 1) has no mass left unless a is below 1e-15.
 LAST_EXTRAPOLATED_NODE = 40
 NEGLIGIBLE = 1e-25  # a term of a sum, relative to the total
@@ -103,12 +107,30 @@ def _product_of(*factors: Real) -> Real:
     return functools.reduce(gmpy2.mul, factors)
 
 
+def _exponential_integral(order: Real, x: Real) -> Real:
+    """E_order(x), as in a Pareto law's transform. FLINT's is far quicker than sympy's."""
+    if not isinstance(x, mpfr) or not x > 0:
+        return gmpy2.nan()
+    bits_before = flint.ctx.prec
+    flint.ctx.prec = gmpy2.get_context().precision
+    try:
+        arguments = [flint.arb(tuple(map(int, each.as_mantissa_exp()))) for each in (x, order)]
+        value = arguments[0].expint(arguments[1])
+    finally:
+        flint.ctx.prec = bits_before
+    if not value.is_finite():
+        return gmpy2.nan()
+    mantissa, exponent = value.mid().man_exp()
+    return mpfr(int(mantissa)) * gmpy2.exp2(int(exponent))
+
+
 _OPERATIONS: dict[type, Callable[..., Real]] = {
     sympy.Add: lambda *terms: sum(terms),
     sympy.Mul: _product_of,
     sympy.Pow: lambda base, exponent: base**exponent,
     sympy.exp: gmpy2.exp,
     sympy.log: gmpy2.log,
+    sympy.expint: _exponential_integral,
 }
 
 
@@ -223,7 +245,8 @@ def _beyond_last_node(heights: Sequence[Real], step: float) -> Real:
 
 def _integral_to_infinity(function: Callable[[Real], Real], low: Real, step: float) -> Real:
     """The integral from `low` on, by the substitution x = low + exp((pi / 2) sinh t)."""
-    return sum(function(low + x) * weight for x, weight in _nodes_to_infinity(step))
+    nodes = _nodes_to_infinity(step / FINER_TO_INFINITY)
+    return sum(function(low + x) * weight for x, weight in nodes)
 
 
 @functools.cache

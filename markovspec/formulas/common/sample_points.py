@@ -27,7 +27,7 @@ from markovspec.ergodicity.drift.ergodicity import check_ergodicity
 from markovspec.errors import MarkovSpecError, ModelError
 from markovspec.language.binding import bind_law
 from markovspec.language.expressions import Expr, parse
-from markovspec.language.laws import LAWS
+from markovspec.language.laws import LAWS, Law
 from markovspec.symbolic.algebra.open_laws import moment_symbol, open_rules, transform_function
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec.symbolic.algebra.translate import to_sympy
@@ -38,6 +38,9 @@ from .method import ImplicitRoot
 MODERATE_LOAD = 0.85  # other points are kept below this, so that the numeric solver is quick
 HEAVY_LOAD = 0.95  # here the long queues, which a light load hides, carry the probability
 FAR_FACTOR = 4  # a far point has each symbol within this factor of its default
+# The shape of a heavy-tailed law moves less, since it can slow the numeric solver down a lot.
+FACTOR_FOR_LONG_TAILS = 1.2
+LOAD_WITH_LONG_TAILS = 0.8  # times the loads above, for the same reason
 MOST_DRAWS = 60  # a draw may be invalid, with a probability above 1, say
 MOST_LIGHTENINGS = 12  # each changes a symbol by the factor 3/2, so by up to 130 in all
 MOST_DOUBLINGS = 10  # of a symbol, in the search for heavy traffic
@@ -179,6 +182,11 @@ class SamplePoints:
         self._symbols_of_load = sorted(setting.point, key=str)
         if stability is not None and stability.free_symbols:
             self._symbols_of_load = [s for s in self._symbols_of_load if stability.has(s)]
+        long_tailed = [law for law in setting.laws if _may_have_a_long_tail(law)]
+        self._of_long_tails = {sympy.Symbol(name) for law in long_tailed for name in law.names}
+        relief = LOAD_WITH_LONG_TAILS if long_tailed else 1
+        self._moderate_load = relief * MODERATE_LOAD
+        self._heavy_load = relief * HEAVY_LOAD
 
     @functools.cached_property
     def reference(self) -> SamplePoint:
@@ -215,21 +223,22 @@ class SamplePoints:
         for attempt in range(MOST_DRAWS if self.setting.point else 0):
             # If many draws are invalid, the later ones stay nearer.
             reach = FAR_FACTOR ** (1 - attempt / MOST_DRAWS)
-            values = {
-                symbol: default * _short_rational(reach ** draw.uniform(-1, 1))
-                for symbol, default in self.setting.point.items()
-            }
+            values = {}
+            for symbol, default in self.setting.point.items():
+                most = min(reach, FACTOR_FOR_LONG_TAILS) if symbol in self._of_long_tails else reach
+                values[symbol] = default * _short_rational(most ** draw.uniform(-1, 1))
             point = self.lightened(SamplePoint(self.setting, values, count + 1))
             if point is not None:
                 count += 1
                 yield point
 
     def in_heavy_traffic(self) -> Iterator[SamplePoint]:
-        """Points with the load `HEAVY_LOAD`, each with one symbol of the reference point moved."""
+        """Points with a heavy load, each with one symbol of the reference point moved."""
         if self._load_formula is None:
             return
         start = SamplePoint(self.setting, self.reference.values, variant=2)
-        for symbol, direction in itertools.product(self._symbols_of_load, (2.0, 0.5)):
+        symbols = [s for s in self._symbols_of_load if s not in self._of_long_tails]
+        for symbol, direction in itertools.product(symbols, (2.0, 0.5)):
             point = self._moved_to_heavy_load(start, symbol, direction)
             if point is not None and self._is_stable(point):
                 yield point
@@ -240,7 +249,7 @@ class SamplePoints:
         """Multiply a symbol by `direction` until the load is too heavy, and then bisect."""
 
         def is_lighter(factor: float) -> bool:
-            return self._load(start.scaled(symbol, _short_rational(factor))) < HEAVY_LOAD
+            return self._load(start.scaled(symbol, _short_rational(factor))) < self._heavy_load
 
         factors = (direction**k for k in range(1, MOST_DOUBLINGS + 1))
         too_heavy = next((factor for factor in factors if not is_lighter(factor)), None)
@@ -256,7 +265,7 @@ class SamplePoints:
         return start.scaled(symbol, _short_rational(lighter))
 
     def lightened(self, point: SamplePoint) -> SamplePoint | None:
-        """The point, with symbols changed as long as that lowers a load above `MODERATE_LOAD`.
+        """The point, with symbols changed as long as that lowers a load that is above moderate.
 
         Returns None if it is not valid, or does not become stable.
         """
@@ -267,7 +276,7 @@ class SamplePoints:
         for _ in range(MOST_LIGHTENINGS):
             load_before = load
             for symbol, factor in itertools.product(self._symbols_of_load, factors):
-                if load <= MODERATE_LOAD:
+                if load <= self._moderate_load:
                     break
                 moved = point.scaled(symbol, factor)
                 moved_load = self._load(moved)
@@ -293,6 +302,13 @@ class SamplePoints:
 
     def _is_stable(self, point: SamplePoint) -> bool:
         return _is_valid(point) and bool(check_ergodicity(point.generator).stable)
+
+
+def _may_have_a_long_tail(law: Law) -> bool:
+    """Has it infinite moments, as Pareto's law has; or a transform that is only known as an
+    integral, as the lognormal and Weibull laws have?"""
+    transform = law.transform(_S, to_sympy)
+    return law.tail_index is not None or (transform is not None and transform.has(sympy.Integral))
 
 
 def _is_valid(point: SamplePoint) -> bool:

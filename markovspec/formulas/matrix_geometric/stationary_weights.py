@@ -22,7 +22,6 @@ from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.levels.structure import steady_level
 from markovspec.compiler.states.chain import FLOATS, closed_class
 from markovspec.compiler.states.search import explore
-from markovspec.formulas.common.break_points import check_rules_settle
 from markovspec.formulas.common.method import refusal
 from markovspec.solvers.exact_elimination import add_term
 from markovspec.support.limits import require
@@ -152,9 +151,8 @@ def _repeating_blocks(blocks: SymbolicBlocks) -> RepeatingBlocks:
 def _last_irregular_level(blocks: SymbolicBlocks) -> int:
     """The level T; or a refusal, unless the level is one variable that moves in single steps."""
     tail = blocks.space.tail
-    if tail is None or tail.period > 1 or blocks.place != tail.position:
-        raise refusal(blocks.space.reason or "its levels are not the values of one variable")
-    check_rules_settle(blocks.setting)
+    if tail is None or blocks.place != tail.position:
+        raise refusal("its levels are not the values of one variable")
     blocks.space.recurrent_state()  # raises if there are several closed classes
     with FLOATS.context():
         high_level = tail.high_level

@@ -36,6 +36,7 @@ MOST_TERMS_TO_SIGN = 200  # a longer sum is not evaluated just to choose its sig
 WORK_PER_OPERATION = 20
 MOST_WORK_PER_TERM = 40
 WORK_PER_ALLOWED_TERM = 4000  # a field may do this much for each of `limits.symbolic_terms`
+STEPS_PER_FACTOR = 3  # in the budget of a task, for each power in a term that sympy builds
 TERMS_PER_DEGREE = 5  # a high degree counts as this many terms: common divisors get slow
 EQUATIONS_PER_ALLOWED_STATE = 4  # the limit on a linear system, by `limits.symbolic_states`
 
@@ -151,11 +152,11 @@ class Field:
 
     def expression(self, polynomial: Polynomial) -> sympy.Expr:
         """A polynomial as a sympy expression, multiplied out."""
-        spend(STEPS_PER_TERM * len(polynomial))
         terms = []
         for exponents, coefficient in polynomial.terms():
             pairs = zip(self.atoms, exponents, strict=True)
-            powers = (atom ** int(exponent) for atom, exponent in pairs if exponent)
+            powers = [atom ** int(exponent) for atom, exponent in pairs if exponent]
+            spend(STEPS_PER_TERM + STEPS_PER_FACTOR * len(powers))
             terms.append(sympy.Mul(_to_sympy(coefficient), *powers))
         return sympy.Add(*terms)
 

@@ -26,7 +26,6 @@ from markovspec.compiler.batches.families import TruncationSettings
 from markovspec.compiler.clocks.actions import clock_table
 from markovspec.compiler.states.chain import FLOATS, is_instant
 from markovspec.compiler.states.search import connect, explore
-from markovspec.formulas.common.break_points import check_rules_settle
 from markovspec.formulas.common.method import refusal
 from markovspec.formulas.generating_functions.series.transforms import clock_transform
 from markovspec.support.limits import require
@@ -112,13 +111,9 @@ class StateGroups:
 
     def _last_irregular_level(self) -> int:
         """A level above which no rule changes its form, and no jump falls to where one does."""
-        space = self.jumps.setting.space
         tail = self.jumps.tail
-        if space.open and (tail is None or tail.period > 1):
-            raise refusal(space.reason or "its rules repeat only after several levels")
         if tail is None:
             return 0
-        check_rules_settle(self.jumps.setting)
         with FLOATS.context():
             fall = self._longest_fall()
         top = max(tail.horizon, tail.settled, fall) + fall + 1

@@ -64,7 +64,7 @@ class RootsInDisc:
         self.taken_names = set(taken_names)
         self._named: list[_NamedRoot] = []
         self._of_factor: dict[str, list[Root]] = {}
-        self._formula_of = functools.cache(self._find_formula)
+        self._formulas: dict[_NamedRoot, PolynomialRoot | None] = {}
 
     def of(self, polynomials: Iterable[Polynomial]) -> list[Root]:
         """The zeros between -1 and 1, other than 0, of these polynomials, in rising order."""
@@ -127,6 +127,11 @@ class RootsInDisc:
         """The named roots whose equations turn out to be linear or quadratic."""
         formulas = map(self._formula_of, self._named)
         return [formula for formula in formulas if formula is not None]
+
+    def _formula_of(self, named: _NamedRoot) -> PolynomialRoot | None:
+        if named not in self._formulas:
+            self._formulas[named] = self._find_formula(named)
+        return self._formulas[named]
 
     def _find_formula(self, named: _NamedRoot) -> PolynomialRoot | None:
         equation = self.field.formula(named.equation)

@@ -1,0 +1,1 @@
+"""Only a name that stored pickles use. The formulas themselves are in `markovspec.formulas`."""
