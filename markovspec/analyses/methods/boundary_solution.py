@@ -1,4 +1,12 @@
-"""The stationary vector of the boundary levels, once the levels above them are censored."""
+"""The stationary vector of the boundary levels of a chain whose higher levels repeat.
+
+A matrix-analytic method first censors the repeating levels: it replaces each path that rises above
+the boundary by one jump to the state in which that path comes back. What is left is a finite chain
+on the low, irregular levels. Its stationary vector is that of the whole chain on those levels, up
+to a factor, and is found here by elimination without subtraction (Grassmann, Taksar and Heyman).
+
+The chains are on *nodes*: a state, together with the stage of any general clock that runs in it.
+"""
 
 import numpy as np
 
@@ -12,69 +20,87 @@ from markovspec.solvers.gth.stationary import imbalance, unscale
 from markovspec.solvers.levels.finite_qbd import solve_levels
 from markovspec_backends import Array, Backend
 
+LEAST_FLOW = 1e-280  # a flow below this has underflowed, and its balance says nothing
+
 
 class BoundarySolution:
-    """`graph` is the boundary's own, with the ways back from above added.
+    """The solution of `graph`: the edges of `boundary`, with the ways back from above added.
 
-    The vector is `values` times SCALE**`powers`, up to a factor. After the boundary's nodes come
-    those of the levels above that its jumps reach.
+    After the boundary's own nodes, `graph` has those of the levels above that its jumps enter. The
+    vector is `values` times SCALE**`powers`, where SCALE is the elimination's power of two, so
+    that it can span more than the range of floats. Nodes that are not recurrent get zero.
     """
 
     def __init__(self, boundary: Boundary, graph: Graph) -> None:
-        self.boundary, backend, nodes, size = (
-            boundary,
-            boundary.backend,
-            boundary.nodes,
-            boundary.size,
+        self.boundary = boundary
+        backend, nodes, size = boundary.backend, boundary.nodes, boundary.size
+        # A node above the boundary that nothing leaves is never entered either. An edge to node 0
+        # keeps it from counting as a closed class.
+        unused = size + np.flatnonzero(np.bincount(graph.source, minlength=graph.size)[size:] == 0)
+        if len(unused):
+            graph = graph.plus(unused, np.zeros(len(unused), int), backend.ones(len(unused)))
+        recurrent = nodes.recurrent(graph)
+        is_recurrent_state = np.logical_or.reduceat(
+            recurrent[:size], nodes.first[: nodes.chain.inside]
         )
-        # Nodes above the boundary that nothing leaves are never entered either.
-        idle = size + np.flatnonzero(np.bincount(graph.source, minlength=graph.size)[size:] == 0)
-        if len(idle):
-            graph = graph.plus(idle, np.zeros(len(idle), int), backend.ones(len(idle)))
-        kept, points = nodes.recurrent(graph), nodes.points()[:size]
-        above = np.repeat(np.arange(boundary.height) + boundary.top + 1, boundary.width)
-        points = np.vstack([points, np.tile(points.max(axis=0), (len(above), 1))])
-        used = np.logical_or.reduceat(kept[:size], nodes.first[: nodes.chain.inside])
-        self._closed, self._unused = graph.among(kept), int((~used).sum())
-        levels = np.append(boundary.level, above)[kept]
-        self._solved = solve_levels(self._closed, levels, backend, points[kept])[:2]
-        self.values, self.powers = backend.zeros(graph.size), np.zeros(graph.size, dtype=np.int64)
-        self.values[kept], self.powers[kept] = self._solved
+        self._transient_states = int((~is_recurrent_state).sum())
+
+        # Levels and coordinates only guide the order of the elimination.
+        levels_above = np.repeat(np.arange(boundary.height) + boundary.top + 1, boundary.width)
+        levels = np.append(boundary.level, levels_above)
+        points = nodes.points()[:size]
+        points = np.vstack([points, np.tile(points.max(axis=0), (len(levels_above), 1))])
+
+        self._recurrent = recurrent
+        self._closed = graph.among(recurrent)
+        solved = solve_levels(self._closed, levels[recurrent], backend, points[recurrent])
+        self.values = backend.zeros(graph.size)
+        self.values[recurrent] = solved.values
+        self.powers = np.zeros(graph.size, dtype=np.int64)
+        self.powers[recurrent] = solved.powers
 
     def residual(self) -> float:
-        backend = self.boundary.backend
-        return imbalance(self._closed, unscale(*self._solved, backend), backend)
+        """The share of the flow that does not balance."""
+        backend, recurrent = self.boundary.backend, self._recurrent
+        vector = unscale(self.values[recurrent], self.powers[recurrent], backend)
+        return imbalance(self._closed, vector, backend)
 
     def probabilities(self, vector: Array) -> StateProbabilities:
+        """The weights of the boundary's states, from a `vector` over its nodes."""
         nodes = self.boundary.nodes
         columns = columns_of(nodes.chain.instance, nodes.chain.states[: nodes.chain.inside])
         return StateProbabilities(columns, *nodes.by_state(vector, self.boundary.backend))
 
     def extent(self, tops: Tops, levels: int) -> Extent:
-        """With so many repeating `levels` written out."""
-        low, high = both = self.boundary.nodes, self.boundary.high
+        """The size of the chain that ends at `tops`, with so many repeating `levels` written out,
+        and how much of its batches and stages was cut off."""
+        low, level = self.boundary.nodes, self.boundary.high
+        backend = self.boundary.backend
         return Extent(
             tops,
-            low.chain.inside + levels * high.chain.inside,
-            len(low.graph.rate) + levels * len(high.graph.rate),
-            any(nodes.rough for nodes in both),
-            any(nodes.long_clock for nodes in both),
-            max(nodes.chain.lumped(self.boundary.backend) for nodes in both),
-            self._unused,
+            states=low.chain.inside + levels * level.chain.inside,
+            edges=len(low.graph.rate) + levels * len(level.graph.rate),
+            approximate=low.rough or level.rough,
+            long_clock=low.long_clock or level.long_clock,
+            lumped=max(low.chain.lumped(backend), level.chain.lumped(backend)),
+            reached=self._transient_states,
         )
 
 
 def level_imbalance(
-    high: Graph, jump: Array, rates: Array, vectors: Array, middle: int, backend: Backend
+    edges: Graph, jump: Array, rates: Array, vectors: Array, middle: int, backend: Backend
 ) -> float:
-    """The share of the flow that does not balance in one level.
+    """The share of the flow that does not balance in one repeating level.
 
-    `vectors` are consecutive levels, with that one at `middle`. `rates` has a row for each, or one
-    for all. Edges to nodes beyond those of a level leave for good.
+    `edges` lead between the nodes of a level, and each changes the level by its `jump`; one to a
+    node beyond those goes to a fixed low level. `vectors` are consecutive levels, with the one in
+    question at `middle`. `rates` has a row for each of them, or one for all.
     """
-    width, edges = vectors.shape[1], np.arange(len(jump))
+    width = vectors.shape[1]
     rates = np.broadcast_to(rates, (len(vectors), len(jump)))
-    out = backend.sum_by(high.source, vectors[middle, high.source] * rates[middle], width)
-    flows = vectors[middle - jump, high.source] * rates[middle - jump, edges]
-    into = backend.sum_by(high.target, flows, high.size)[:width]
-    return float(np.abs(into - out).sum() / out.sum()) if out.sum() > 1e-280 else 0.0
+    outflow = backend.sum_by(edges.source, vectors[middle, edges.source] * rates[middle], width)
+    origin = middle - jump  # the level from which each edge leads into the middle one
+    arriving = vectors[origin, edges.source] * rates[origin, np.arange(len(jump))]
+    inflow = backend.sum_by(edges.target, arriving, edges.size)[:width]
+    total = outflow.sum()
+    return float(np.abs(inflow - outflow).sum() / total) if total > LEAST_FLOW else 0.0

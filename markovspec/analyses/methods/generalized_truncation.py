@@ -221,7 +221,7 @@ class GeneralizedTruncation(StationaryMethod):
         `factor` normalizes `times`. Beyond half of the levels, a second solve is as cheap.
         """
         dropped = min(stretch(len(table)), DROPPED_LEVELS)
-        changes = []
+        changes: list[Callable[[], Change]] = []
         levels = dropped + FIRST_DEPTH
         while levels < len(table) and (not changes or 2 * levels < len(table)):
             changes.append(functools.partial(self._change, table, times, factor, levels, dropped))

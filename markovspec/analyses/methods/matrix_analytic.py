@@ -1,13 +1,25 @@
-"""The stationary distribution when all high levels are alike: nothing is truncated.
+"""The stationary distribution when all high levels are alike, so that nothing is truncated.
 
-If the level falls by steps of one, G brings whatever rises above the boundary back to it, and
-Ramaswami's recursion gives the higher levels. If it rises by steps of one, R does both. If it does
-neither, several levels count as one. A disaster is a phase of G that is never left.
+These are the structures of Neuts. Let A_k hold the rates of jumps by k levels, between the phases.
+
+- *M/G/1 type*: the level falls by one at a time. G, the phase in which the next lower level is
+  first reached, solves sum A_k G**(k + 1) = 0. It brings whatever rises above the boundary back to
+  it, and Ramaswami's recursion x_n = x_(n-1) R_1 + ... + x_(n-K) R_K gives the higher levels. A
+  quasi-birth-and-death process (QBD) is the case K = 1.
+- *GI/M/1 type*: the level rises by one at a time. R solves sum R**(1 - k) A_k = 0. It gives both
+  the returns to the boundary and the matrix-geometric tail x_n = x_(n-1) R.
+
+If the level moves by several steps both ways, several levels count as one. A jump to a fixed level,
+as in a disaster, is a phase of G that is never left.
+
+This file gets the blocks from the compiled model, has G or R solved, closes and solves the
+boundary, and returns the probabilities with a tail that is summed on demand. A phase includes the
+stage of any general clock.
 """
 
 import functools
 import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,24 +40,48 @@ from markovspec.solvers.matrix_analytic.g_matrix import g_blocks, r_blocks, rama
 from markovspec.solvers.matrix_analytic.ramaswami import Recurrence, driven
 from markovspec.solvers.method import Cost, Unsuitable
 from markovspec.support.limits import require
-from markovspec_backends import Array
+from markovspec_backends import Array, Backend
 
 from .boundary_solution import BoundarySolution, level_imbalance
 from .stationary_method import StationaryMethod
 
-# The method's name, the closed boundary, the R_k, the sojourn times in a level, the rounding error.
-Closure = tuple[str, Graph, Array, Array | None, float]
 SMALL_BLOCK = (
     24  # phases up to which levels are grouped into a QBD, whose solver is the most robust
 )
+WORST_CONDITION = 1e7  # of the sum of the powers of R, up to which an iteration for R is trusted
+BOUNDARY_WORK = 20  # operations to write out and eliminate one rate of a boundary level
+
+
+class _Closure(NamedTuple):
+    """What the repeating levels contribute to a solution."""
+
+    method: str
+    graph: Graph  # the boundary, with the returns from above
+    steps: Array  # the R_k of the recurrence
+    sojourns: Array | None  # with G: the times in a level until the one below it is reached
+    error: float  # of G or R, in units of the working precision
+
+
+class _Reach(NamedTuple):
+    """The longest jumps at a high level, in levels; each at least 1."""
+
+    up: int
+    down: int
 
 
 class _NearlyCritical(Unsuitable):
-    """The iteration for R cannot tell its root from the next. Cyclic reduction can."""
+    """The iteration for R cannot tell its root from the next. Cyclic reduction of a QBD can."""
 
 
-def _reaches(pattern: RepeatingBlocks) -> tuple[int, int]:
-    return max(int(pattern.jump.max()), 1), max(-int(pattern.jump.min()), 1)
+def _reach_of(pattern: RepeatingBlocks) -> _Reach:
+    return _Reach(max(int(pattern.jump.max()), 1), max(-int(pattern.jump.min()), 1))
+
+
+def _last_irregular_level(pattern: RepeatingBlocks) -> int:
+    """The last level whose blocks may differ from the repeating ones."""
+    tail = pattern.tail
+    for_batches = tail.horizon + 1 if tail.instance.has_batches else 0
+    return max(steady_level(tail.high_level), pattern.blurred, for_batches)
 
 
 class MatrixAnalytic(StationaryMethod):
@@ -53,6 +89,7 @@ class MatrixAnalytic(StationaryMethod):
 
     @functools.cached_property
     def _pattern(self) -> RepeatingBlocks:
+        """The edges of a high level."""
         tail = self.generator.tail
         if tail is None or not tail.high_level.is_homogeneous:
             raise Unsuitable("its high levels are not all alike")
@@ -61,118 +98,152 @@ class MatrixAnalytic(StationaryMethod):
     @property
     def _group(self) -> int:
         """How many levels count as one, so that the level is skip-free in some direction."""
-        least, most = sorted(_reaches(self._pattern))
-        return most if least > 1 and most * len(self._pattern.tail.phases) <= SMALL_BLOCK else least
+        shorter, longer = sorted(_reach_of(self._pattern))
+        is_small_qbd = longer * len(self._pattern.tail.phases) <= SMALL_BLOCK
+        return longer if shorter > 1 and is_small_qbd else shorter
 
     def cost(self, group: int | None = None) -> Cost:
-        pattern, backend, group = self._pattern, self.backend, group or self._group
+        """The cost if `group` levels count as one; by default, as many as will."""
+        pattern, backend = self._pattern, self.backend
+        group = group or self._group
         stages = choose_stages([pattern.at(pattern.tail.reference)], self.cut, backend)
-        table = clock_table(pattern.chain)[: pattern.chain.inside].tolist()
-        width = group * sum(math.prod(len(stages[k].fire) for k in row if k >= 0) for row in table)
-        blocks = sum(-(-reach // group) for reach in _reaches(pattern)) + 2
-        boundary = 20 * _irregular(pattern) / group * blocks * width * backend.cost
-        dense = width**3 * blocks * max(backend.cost / 20, 1)
-        return Cost(dense + boundary, 8 * width**2 * blocks * backend.itemsize, is_guess=True)
+        clocks_by_phase = clock_table(pattern.chain)[: pattern.chain.inside].tolist()
+        width = group * sum(
+            math.prod(len(stages[clock].fire) for clock in clocks if clock >= 0)
+            for clocks in clocks_by_phase
+        )
+        blocks = sum(math.ceil(levels / group) for levels in _reach_of(pattern)) + 2
+        boundary_rates = _last_irregular_level(pattern) / group * blocks * width
+        dense_work = width**3 * blocks * max(backend.cost / 20, 1)  # wide products are packed
+        work = dense_work + BOUNDARY_WORK * boundary_rates * backend.cost
+        return Cost(work, 8 * width**2 * blocks * backend.itemsize, is_guess=True)
 
     def solve(self, tops: Tops) -> Solution:
+        """`tops` play no part. Near saturation a QBD is tried next, unless it is far dearer."""
         try:
             return self._solve(self._group)
         except _NearlyCritical:
-            reach = max(_reaches(self._pattern))
-            if self.cost(reach).work > 100 * self.cost().work + 1e9:
+            qbd_group = max(_reach_of(self._pattern))
+            if self.cost(qbd_group).work > 100 * self.cost().work + 1e9:
                 raise
-            return self._solve(reach)
+            return self._solve(qbd_group)
 
     def _solve(self, group: int) -> Solution:
         require("memory", self.cost(group).memory, "The dense blocks")
         pattern, cut, backend = self._pattern, self.cut, self.backend
-        pattern = pattern if group == 1 else pattern.tail.grouped(group).pattern(cut, backend)
-        tail, irregular, (up, down) = pattern.tail, _irregular(pattern), _reaches(pattern)
-        # G brings back whatever leaves the low levels. R needs all that they reach among them.
-        closed, top = (-1, irregular + 1) if down == 1 else (irregular, irregular + down)
-        boundary = self.generator.blocks(pattern, pattern.at(tail.reference), closed, top)
-        high, jump = boundary.high, boundary.high.inherited(pattern.jump)
-        close = _close_by_g if down == 1 else _close_by_r
-        try:
-            method, graph, steps, within, error = close(
-                boundary, *boundary.repeating_blocks(jump, up, down)
-            )
-        except RangeError:
-            raise
-        except AccuracyError as failure:
-            raise (_NearlyCritical if down > 1 else Unsuitable)(str(failure)) from None
-        low, spread = (
-            BoundarySolution(boundary, graph),
-            functools.partial(high.by_state, backend=backend),
-        )
-        vector, first = unscale(low.values, low.powers, backend), boundary.top + 1
+        if group > 1:
+            pattern = pattern.tail.grouped(group).pattern(cut, backend)
+        tail, reach = pattern.tail, _reach_of(pattern)
+        boundary = self._boundary(pattern, reach)
+        level = boundary.high
+        jump = level.inherited(pattern.jump)
+        closure = _close(boundary, jump, reach)
+        low = BoundarySolution(boundary, closure.graph)
+        by_state = functools.partial(level.by_state, backend=backend)
+
+        vector = unscale(low.values, low.powers, backend)
         tables = [low.probabilities(vector[: boundary.size])]
-        if within is None:
+        first = boundary.top + 1  # of the levels that follow from the recurrence alone
+        if closure.sojourns is None:
             seed = vector[boundary.at(boundary.top)][None]
         else:
-            # Above the boundary, a node's weight is the flow into it from there, or from above.
-            entered = backend.matmul(vector[boundary.size :].reshape(-1, boundary.width), within)
-            levels, columns = (
-                driven(steps, entered, backend),
-                grid_columns(tail, first, len(entered)),
-            )
-            tables.append(StateProbabilities(columns, *spread(levels[len(steps) :])))
-            seed, first = levels[-len(steps) :], first + len(entered)
-        recurrence = Recurrence(steps, seed, backend)
-        try:
-            _ = recurrence.total
-        except AccuracyError:  # the model is stable, so only rounding has made the sum diverge
-            raise (_NearlyCritical("R has not converged") if down > 1 else RangeError()) from None
-        if down > 1 and recurrence.condition > 1e7:
-            raise _NearlyCritical("R is too ill-conditioned")
+            # Above the boundary, the vector holds the flows into a level: from the boundary, or
+            # back from above. The levels that get such a flow are written out.
+            inflows = vector[boundary.size :].reshape(-1, boundary.width)
+            levels = driven(closure.steps, backend.matmul(inflows, closure.sojourns), backend)
+            columns = grid_columns(tail, first, len(inflows))
+            tables.append(StateProbabilities(columns, *by_state(levels[len(closure.steps) :])))
+            seed = levels[-len(closure.steps) :]
+            first += len(inflows)
+        recurrence = _convergent_recurrence(closure.steps, seed, reach, backend)
 
         def residual() -> float:
-            vectors, edges = recurrence.vectors(up + down + 1), high.graph
-            return max(
-                low.residual(), level_imbalance(edges, jump, edges.rate, vectors, up, backend)
-            )
+            vectors, edges = recurrence.vectors(reach.up + reach.down + 1), level.graph
+            in_tail = level_imbalance(edges, jump, edges.rate, vectors, reach.up, backend)
+            return max(low.residual(), in_tail)
 
         solution = Solution(
-            tail.instance, backend, cut, method, tables, residual, first, low.extent({}, 1)
+            tail.instance,
+            backend,
+            cut,
+            method=closure.method,
+            tables=tables,
+            residual=residual,
+            levels=first,
+            extent=low.extent({}, 1),
+            geometric=GeometricTail(tail, first, recurrence, by_state, closure.error, reach.down),
+            stages=int(level.stage.max()) + 1,
         )
-        solution.geometric = GeometricTail(tail, first, recurrence, spread, error, down)
-        return replace(solution, stages=int(high.stage.max()) + 1).normalized()
+        return solution.normalized()
+
+    def _boundary(self, pattern: RepeatingBlocks, reach: _Reach) -> Boundary:
+        """The low levels. G brings back whatever leaves them, but R needs among them every level
+        that an irregular one jumps to."""
+        irregular = _last_irregular_level(pattern)
+        kept_within = -1 if reach.down == 1 else irregular  # no jump from up to here may leave
+        high_edges = pattern.at(pattern.tail.reference)
+        return self.generator.blocks(pattern, high_edges, kept_within, irregular + reach.down)
 
 
-def _irregular(pattern: RepeatingBlocks) -> int:
-    """The last level whose blocks may differ from the repeating ones."""
-    tail = pattern.tail
-    batches = tail.horizon + 1 if tail.instance.has_batches else 0
-    return max(steady_level(tail.high_level), pattern.blurred, batches)
+def _close(boundary: Boundary, jump: Array, reach: _Reach) -> _Closure:
+    """Censor the repeating levels, each of whose edges changes the level by its `jump`."""
+    blocks, losses = boundary.repeating_blocks(jump, reach.up, reach.down)
+    try:
+        if reach.down == 1:
+            return _close_by_g(boundary, blocks, losses)
+        return _close_by_r(boundary, blocks, losses)
+    except RangeError:
+        raise
+    except AccuracyError as failure:
+        raise (_NearlyCritical if reach.down > 1 else Unsuitable)(str(failure)) from None
 
 
-def _close_by_g(boundary: Boundary, blocks: Array, losses: Array) -> Closure:
+def _close_by_g(boundary: Boundary, blocks: Array, losses: Array) -> _Closure:
+    """`blocks` are the A_k from the lowest k on, and `losses` the rates to fixed levels."""
     backend, width = boundary.backend, boundary.width
-    wider = with_sinks(blocks, losses, backend)
-    passage, error = g_blocks(wider, backend)
+    with_fixed_levels = with_sinks(blocks, losses, backend)
+    passage, error = g_blocks(with_fixed_levels, backend)
+    # From each level that the boundary jumps into, G leads to the one below, or to a fixed level.
     above = np.arange(boundary.size, boundary.graph.size).reshape(-1, width)
+    one_lower = np.vstack([boundary.at(boundary.top), above[:-1]])
     fixed = np.tile(boundary.fixed(), (len(above), 1))
-    targets = np.hstack([np.vstack([boundary.at(boundary.top), above[:-1]]), fixed])
-    graph = boundary.graph.with_block(above, targets, passage[:width])
-    within, steps = ramaswami(wider, passage, backend)
+    graph = boundary.graph.with_block(above, np.hstack([one_lower, fixed]), passage[:width])
+    sojourns, steps = ramaswami(with_fixed_levels, passage, backend)
+    is_qbd = len(blocks) == 3
     method = (
-        "cyclic reduction, matrix-geometric tail"
-        if len(blocks) == 3
-        else "G matrix, Ramaswami's recursion"
+        "cyclic reduction, matrix-geometric tail" if is_qbd else "G matrix, Ramaswami's recursion"
     )
-    return method, graph, steps[:, :width, :width], within[:width, :width], error
+    return _Closure(method, graph, steps[:, :width, :width], sojourns[:width, :width], error)
 
 
-def _close_by_r(boundary: Boundary, blocks: Array, losses: Array) -> Closure:
-    backend, top, times = boundary.backend, boundary.top, boundary.backend.matmul
-    rate, error = r_blocks(blocks[::-1], losses.sum(axis=1) + backend.zero, backend)
+def _close_by_r(boundary: Boundary, blocks: Array, losses: Array) -> _Closure:
+    """As `_close_by_g`. The returns from above are the sums of R**j times a block, by Horner."""
+    backend, top = boundary.backend, boundary.top
+    rate_matrix, error = r_blocks(blocks[::-1], losses.sum(axis=1) + backend.zero, backend)
     graph = boundary.graph.only(boundary.graph.target < boundary.size)
-    returns, sources, down = backend.zeros(rate.shape), boundary.at(top), len(blocks) - 2
-    for fall in range(down - 1, -1, -1):
-        returns = times(rate, blocks[down - fall - 1] + returns)
-        graph = graph.with_block(sources, boundary.at(top - fall), returns)
+    sources = boundary.at(top)
+    longest_fall = len(blocks) - 2
+    returns = backend.zeros(rate_matrix.shape)
+    for block, below_top in zip(blocks, range(longest_fall - 1, -1, -1), strict=False):
+        returns = backend.matmul(rate_matrix, block + returns)
+        graph = graph.with_block(sources, boundary.at(top - below_top), returns)
     if losses.size:
-        graph = graph.with_block(
-            sources, boundary.fixed(), times(rate, times(geometric_sum(rate, backend), losses))
-        )
-    return "R matrix, matrix-geometric tail", graph, rate[None], None, error
+        from_all_levels = backend.matmul(geometric_sum(rate_matrix, backend), losses)
+        to_fixed = backend.matmul(rate_matrix, from_all_levels)
+        graph = graph.with_block(sources, boundary.fixed(), to_fixed)
+    return _Closure("R matrix, matrix-geometric tail", graph, rate_matrix[None], None, error)
+
+
+def _convergent_recurrence(
+    steps: Array, seed: Array, reach: _Reach, backend: Backend
+) -> Recurrence:
+    """The recurrence that follows on the vectors `seed`, once its sum is seen to be trustworthy."""
+    recurrence = Recurrence(steps, seed, backend)
+    is_from_r = reach.down > 1
+    try:
+        condition = recurrence.condition
+    except AccuracyError:  # the model is stable, so only rounding has made the sum diverge
+        raise (_NearlyCritical("R has not converged") if is_from_r else RangeError()) from None
+    if is_from_r and condition > WORST_CONDITION:
+        raise _NearlyCritical("R is too ill-conditioned")
+    return recurrence

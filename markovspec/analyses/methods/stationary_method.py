@@ -1,4 +1,10 @@
-"""What a way of finding the stationary distribution must provide."""
+"""The interface of an algorithm for the stationary distribution of a Markov chain in levels.
+
+There are three: matrix-analytic, generalized truncation and plain truncation. Each is constructed
+for one compiled model, says what solving would cost or why it does not fit (`Method.cost`), and
+solves the model at given truncation levels. The caller tries the cheapest first, and calls `solve`
+again with higher levels until its answer is accurate.
+"""
 
 from abc import abstractmethod
 from typing import ClassVar
@@ -15,7 +21,11 @@ LIKELY_LEVELS = 30_000
 
 
 class StationaryMethod(Method):
-    """With `fixed`, the user has set the truncation level."""
+    """An algorithm, applied to the chain of `generator` in the number system `backend`.
+
+    `cut` says where unbounded batches and the stages of clocks end. With `fixed`, the user has set
+    the truncation level. `Tops` are the last values kept of the unbounded variables.
+    """
 
     name: ClassVar[str]  # as in `stationary(method=...)`
     widens = True  # if floats run out of range, are wider numbers better than the next method?
@@ -23,11 +33,17 @@ class StationaryMethod(Method):
     def __init__(
         self, generator: BlockGenerator, cut: TruncationSettings, backend: Backend, fixed: bool
     ) -> None:
-        self.generator, self.cut, self.backend, self.fixed = generator, cut, backend, fixed
+        self.generator = generator
+        self.cut = cut
+        self.backend = backend
+        self.fixed = fixed
 
     @abstractmethod
     def solve(self, tops: Tops) -> Solution:
-        """The distribution, truncated at `tops` if need be. Raises `Unsuitable` to hand over."""
+        """The distribution, truncated at `tops` if need be.
+
+        Raises `Unsuitable` to hand the model over to the next method.
+        """
 
     def forecast(self, tops: Tops, tol: Number) -> Tops:
         """Higher tops, if it is cheap to see that the mass beyond these is above `tol`."""

@@ -43,7 +43,7 @@ from .solution import Listing, Solution
 
 TRUNCATING: list[type[StationaryMethod]] = [GeneralizedTruncation, PlainTruncation]
 AUTOMATIC: list[type[StationaryMethod]] = [MatrixAnalytic, *TRUNCATING]
-METHODS = {method.name: method for method in (*AUTOMATIC, SparseElimination)}
+METHODS = {method.name: method for method in AUTOMATIC} | {"sparse": SparseElimination}
 MASS_STRICTER = 4  # the error of the total probability enters that of every mean
 USUAL_OVERSHOOT = 2  # a predicted truncation leaves an error that is at least so much too small
 FARTHEST_AIM = 1e4  # a measure with more times the error of the mass must wait until it is asked

@@ -1,4 +1,15 @@
-"""How far to raise the truncation levels, for few solves of which none is far too large."""
+"""By how many levels to enlarge a truncated chain whose error is still too large.
+
+The aim is few solves, of which none is far larger than needed. The error of a truncation mostly
+falls geometrically with the level. So the number of further levels is predicted as
+
+    log(tolerance / error) / log(the ratio by which the error falls with each level).
+
+That ratio comes from the last terms of a sum, or from the errors of the last two solves. A
+prediction from a small chain is unreliable, so a step may at most multiply the number of levels by
+a factor, the *stride*, until two predictions agree. Only time depends on these choices: each
+answer is judged by its own error.
+"""
 
 import math
 from dataclasses import replace
@@ -11,60 +22,77 @@ from .answer import Answer
 from .tail_error import SAFETY, TailError
 
 OVERSHOOT = 1.1  # at most, on a predicted distance, since one more solve costs far more
+LEAST_OVERSHOOT = 1.01
 PATH_OVERSHOOT = 1.25  # the loss of paths often falls more slowly later on
 LATER_QUESTIONS = 1000  # for lost paths the aim is this much lower, as a mean weighs them more
 AGREEMENT = 1 / 8  # two predictions that differ by less are trusted, however far they lead
 SETTLED = 64  # levels from which that holds even while most of the mass may lie beyond them
 LEAST_STEP = 1 / 6  # as a share of the levels so far
+TREND_STRIDE = 3  # that is allowed once the error has been seen to fall from solve to solve
+REACH_STRIDE = 8  # that is allowed toward a level which the answer itself has named
 
 
 class Growth:
-    """Remembers how the error fell along one truncated variable."""
+    """Remembers how the error fell along one truncated variable.
+
+    In each method, the chain has `size` levels, errors are relative, and `tol` is the error aimed
+    at. `is_first` says that this is the first failure of a new question, whose error cannot be
+    compared with the last one.
+    """
 
     def __init__(self) -> None:
-        self._size, self._error, self._predicted = 0, mpfr(0), 0.0
+        self._size = 0  # of the last solve
+        self._error = mpfr(0)
+        self._predicted_size = 0.0
         self._fall: TailError | None = None  # between the last two solves that showed one
 
     def _trend(self, size: int, error: Number, is_first: bool) -> TailError | None:
         """The error with its fall from solve to solve. A new question inherits the last one's."""
-        falls = not is_first and self._size < size and error < min(self._error / 10, 1)
-        if falls:
+        has_fallen = not is_first and self._size < size and error < min(self._error / 10, 1)
+        if has_fallen:
             self._fall = TailError(1, error / self._error, size - self._size)
-        self._size, self._error = size, error
-        return replace(self._fall, error=error) if self._fall and (falls or is_first) else None
+        self._size = size
+        self._error = error
+        if self._fall is None or not (has_fallen or is_first):
+            return None
+        return replace(self._fall, error=error)
 
     def for_tail(
         self, size: int, tail: TailError, tol: Number, stride: float, is_first: bool, is_alone: bool
     ) -> int:
-        """The levels to add for a sum whose `tail` has a relative error.
+        """The levels to add for a stationary mean, whose terms beyond the end come to `tail`.
 
-        Unless the variable `is_alone` in being truncated, the others' ends distort its tail.
+        Unless the variable `is_alone` in being truncated, the others' ends distort its tail, and
+        the fall from solve to solve is heeded too.
         """
         trend = self._trend(size, tail.error, is_first)
-        farther = min(1 + tail.distance(tol) / size, 1e3)  # a mean weighs those levels more
-        distance = tail.distance(tol / farther)
+        heavier = min(1 + tail.distance(tol) / size, 1e3)  # a mean weighs the new levels more
+        distance = tail.distance(tol / heavier)
         if trend and not is_alone:
             distance = max(distance, trend.distance(tol / SAFETY))
-        doubt = 1 if is_first else abs(self._predicted / (size + distance) - 1)
-        self._predicted = size + distance
-        if doubt < AGREEMENT and (tail.error < 1 or size >= SETTLED):
+        disagreement = 1 if is_first else abs(self._predicted_size / (size + distance) - 1)
+        self._predicted_size = size + distance
+        if disagreement < AGREEMENT and (tail.error < 1 or size >= SETTLED):
             stride = math.inf
         elif trend and not is_first:
-            stride = max(stride, 3)
-        return _bounded(min(OVERSHOOT, 1.01 + doubt) * distance + tail.length, size, stride) + 1
+            stride = max(stride, TREND_STRIDE)
+        overshoot = min(OVERSHOOT, LEAST_OVERSHOOT + disagreement)
+        return _bounded(overshoot * distance + tail.length, size, stride) + 1
 
     def for_paths(
         self, size: int, lost: Number, tol: Number, stride: float, is_first: bool, answer: Answer
     ) -> int:
-        """The levels to add for an answer with this relative error from paths that were lost."""
+        """The levels to add for an answer that has the error `lost` from paths that left."""
         trend = self._trend(size, lost, is_first)
         if answer.reach > size:
-            return _bounded(math.inf, size, max(stride, min(answer.reach / size, 8)))
+            return _bounded(math.inf, size, max(stride, min(answer.reach / size, REACH_STRIDE)))
         if trend is None or answer.compare:
             return _bounded(math.inf, size, stride)
         distance = PATH_OVERSHOOT * trend.distance(tol / LATER_QUESTIONS)
-        return _bounded(distance, size, 3 * stride if stride >= 2 else stride)
+        is_cautious = stride < 2  # the caller wants short steps
+        return _bounded(distance, size, stride if is_cautious else TREND_STRIDE * stride)
 
 
 def _bounded(distance: float, size: int, stride: float) -> int:
+    """`distance`, but not so short as to be useless, nor longer than the `stride` allows."""
     return int(min(max(distance, LEAST_STEP * size), (stride - 1) * size))
