@@ -1,12 +1,15 @@
 """A stationary vector to many digits from one elimination in floats (iterative refinement).
 
-With the root's value fixed, the others solve x A = b for an M-matrix A. The residual r of an
-iterate is taken in wide numbers. Its positive and negative parts are solved in floats, without
-subtraction. Their difference corrects the iterate, and their sum |r| A^-1 bounds the error of each
-entry. A round costs one wide operation an edge, and gains a dozen digits if the chain mixes well.
+Fix the entry of one node, the *root*. The others then solve x A = b, where A is minus the generator
+without the root: an M-matrix, whose inverse is not negative. The residual r of an iterate is taken
+in wide numbers. Its positive and negative parts are solved in floats, without subtraction. The
+difference of the two solutions corrects the iterate, and their sum |r| A^-1 bounds the error of
+each entry. A round costs one wide operation for each edge, and gains a dozen digits if the chain
+mixes well. That is far cheaper than an elimination in wide numbers, if this would fill in.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +21,20 @@ from .elimination import SCALE_BITS, rescaled
 from .factors import Factors
 from .stationary import factorize_closed
 
+ROW_STEPS = 60  # that an elimination counts for a row beside its arithmetic
+RARE_ROOT = 100  # a node that is so many times as likely becomes the root in its place
+WORST_CONDITION = 1e11  # beyond this, a round in floats gains too few digits
+LEAST_ENTRY, LARGEST_ENTRY = 1e-240, 1e100  # relative to the root, so that floats keep their digits
+LEAST_FLOW = 1e-250
+RESIDUAL_DIGITS = 20  # that the residual has in addition, since it is a difference
 
-def _solve(factors: Factors, flow: Array, root: int) -> Array:
-    time, power = factors.scaled_times(flow)
-    time[root] = 0
-    return rescaled(time, power * SCALE_BITS)
 
+class Refined(NamedTuple):
+    """The stationary vector up to a factor, and the elimination in floats that gave it."""
 
-def _guess(graph: Graph, factors: Factors, root: int) -> Array:
-    out = graph.only(graph.source == root)
-    guess = _solve(factors, np.bincount(out.target, out.rate, graph.size), root)
-    guess[root] = 1
-    return guess
+    vector: Array
+    factors: Factors
+    root: int
 
 
 def refined_vector(
@@ -38,42 +43,69 @@ def refined_vector(
     order: Array,
     backend: Multiprecision,
     factor: Callable[[Array], Factors],
-) -> tuple[Array, Factors, int] | None:
-    """The vector up to a factor, the factors in floats that gave it, and their root.
+) -> Refined | None:
+    """The vector of a chain without loops; None if a wide elimination is cheaper, or floats fail.
 
-    `graph` has no loops, and is `rough` in floats. `factor` eliminates nodes of that. None if a
-    wide elimination is cheaper, or floats do not do.
+    `rough` is the same chain in floats, and `factor` eliminates a list of its nodes. `order` lists
+    all nodes, with the proposed root last.
     """
     floats = Float64()
     with floats.context():
         try:
             factors, root = factorize_closed(order, factor)
-            if factors.steps - 60 * graph.size < len(graph.rate) * (10 + backend.digits // 8):
+            wide_steps_of_rounds = len(graph.rate) * (10 + backend.digits // 8)
+            if factors.steps - ROW_STEPS * graph.size < wide_steps_of_rounds:
                 return None
-            guess = _guess(rough, factors, root)
-            if guess.max() > 100:  # the way to a rare root is long, and magnifies errors
-                order = np.append(order[order != guess.argmax()], guess.argmax())
+            guess = _vector_in_floats(rough, factors, root)
+            if guess.max() > RARE_ROOT:  # the way to a rare root is long, and magnifies errors
+                likeliest = guess.argmax()
+                order = np.append(order[order != likeliest], likeliest)
                 factors, root = factorize_closed(order, factor)
-                guess = _guess(rough, factors, root)
+                guess = _vector_in_floats(rough, factors, root)
         except RangeError:
             return None
-        if not 1e-240 < guess.min() <= guess.max() < 1e100:
+        if not LEAST_ENTRY < guess.min() <= guess.max() < LARGEST_ENTRY:
             return None
-        leaving = guess * floats.sum_by(rough.source, rough.rate, graph.size)
-        condition = (_solve(factors, leaving, root) / guess).max()
-        if not (condition < 1e11 and leaving.min() > 1e-250):
+        outflow = guess * floats.sum_by(rough.source, rough.rate, graph.size)
+        condition = (_times(factors, outflow, root) / guess).max()
+        if not (condition < WORST_CONDITION and outflow.min() > LEAST_FLOW):
             return None
-    wide = Multiprecision(backend.digits + 20)
+    vector = _refine(graph, Refined(guess, factors, root), outflow, backend)
+    return None if vector is None else Refined(vector, factors, root)
+
+
+def _refine(graph: Graph, start: Refined, outflow: Array, backend: Multiprecision) -> Array | None:
+    """Correct a vector in floats, whose nodes have this `outflow`, until the bound on each entry's
+    relative error is the precision of `backend`. None if that takes too many rounds."""
+    guess, factors, root = start
+    wide = Multiprecision(backend.digits + RESIDUAL_DIGITS)
     with wide.context():
-        vector, exits = wide.array(guess), wide.sum_by(graph.source, graph.rate, graph.size)
-        for _ in range(10 + backend.digits // 3):
+        vector = wide.array(guess)
+        exits = wide.sum_by(graph.source, graph.rate, graph.size)
+        for _ in range(10 + backend.digits // 3):  # a round gains at least three digits
             inflow = wide.sum_by(graph.target, vector[graph.source] * graph.rate, graph.size)
             residual = inflow - vector * exits
             residual[root] = wide.zero
-            scale = np.abs(residual / leaving).max() or wide.one
+            scale = np.abs(residual / outflow).max() or wide.one  # which brings it into floats
             scaled = (residual / scale).astype(float)
-            more, less = (_solve(factors, np.maximum(s * scaled, 0), root) for s in (1, -1))
-            if scale * float(((more + less) / guess).max()) < backend.eps:
-                return backend.array(vector), factors, root
-            vector = vector + wide.array(more - less) * scale
+            too_small = _times(factors, np.maximum(scaled, 0), root)
+            too_large = _times(factors, np.maximum(-scaled, 0), root)
+            if scale * float(((too_small + too_large) / guess).max()) < backend.eps:
+                return backend.array(vector)
+            vector = vector + wide.array(too_small - too_large) * scale
     return None
+
+
+def _times(factors: Factors, flow: Array, root: int) -> Array:
+    """flow A^-1: the time that this flow spends in each node before it reaches the root."""
+    time, power = factors.scaled_times(flow)
+    time[root] = 0
+    return rescaled(time, power * SCALE_BITS)
+
+
+def _vector_in_floats(graph: Graph, factors: Factors, root: int) -> Array:
+    """The stationary vector whose entry at the root is 1."""
+    from_root = graph.only(graph.source == root)
+    vector = _times(factors, np.bincount(from_root.target, from_root.rate, graph.size), root)
+    vector[root] = 1
+    return vector

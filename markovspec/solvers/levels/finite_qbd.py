@@ -5,8 +5,14 @@ With blocks D_n down, A_n within and B_n up, the levels are censored from the to
     C_top = A_top,    C_n = A_n + B_n (-C_(n+1))^-1 D_(n+1),    x_n = x_(n-1) B_(n-1) (-C_n)^-1,
 
 and x_0 C_0 = 0. These are the C_n recursions of Artalejo, Rajagopalan and Sivasamy. They are
-carried out by sparse elimination, so levels may differ in size, and jumps may skip levels. Where
-the blocks would fill in, another elimination or an iteration is chosen by its cost.
+carried out by sparse elimination without subtraction, so levels may differ in size, and jumps may
+skip levels.
+
+Where the blocks would fill in, something else is cheaper: a reduction of low rank, nested
+dissection, or in three dimensions an iteration. This file makes that choice by their costs, for
+the two problems of a finite chain: its stationary vector (`solve_levels`), and the mean times that
+it spends in a set of nodes before it leaves them (`Occupation`). A *node* is a state of the chain,
+and the *root* is the one node that a stationary solve does not eliminate.
 """
 
 from __future__ import annotations
@@ -39,13 +45,14 @@ from markovspec.solvers.gth.response import Responder, ResponseByElimination
 from markovspec.solvers.gth.stationary import cycle_times, factorize_closed, unscale
 from markovspec.solvers.iterative.checked_iteration import CheckedIteration
 from markovspec.solvers.iterative.regenerated import IteratedTimes
-from markovspec.solvers.method import Unsuitable, first_success, ranked
+from markovspec.solvers.method import Method, Unsuitable, first_success, ranked
 from markovspec_backends import Array, Backend, Float64, Multiprecision
 
 from .low_rank import ByLevels
 
 MANY_EDGES = 2000  # edges from which the choice of a method matters
-FEW_NODES = 20_000
+FEW_NODES = 20_000  # up to which a trial of sparse rows takes less time than that choice
+LEAST_RATE, LARGEST_RATE = 1e-280, 1e50  # of a chain in wide numbers that is solved in floats
 
 
 def descending(levels: Array) -> Array:
@@ -54,18 +61,22 @@ def descending(levels: Array) -> Array:
 
 
 class Eliminations:
-    """The ways to eliminate nodes of a chain, which all have `levels`, and may have coordinates."""
+    """The ways to eliminate nodes of a chain. Each node has one of `levels`, and perhaps a row of
+    coordinates in `points`; without those, only sparse rows are possible."""
 
     def __init__(self, graph: Graph, levels: Array, backend: Backend, points: Array | None) -> None:
-        self.graph, self.levels, self.backend, self.points = graph, levels, backend, points
-        self._known: list[Factorization] = []
+        self.graph = graph
+        self.levels = levels
+        self.backend = backend
+        self.points = points
+        self._known: list[Factorization] = []  # for the last nodes asked, with their costs
 
     def _methods(self, nodes: Array, points: Array) -> list[Factorization]:
         if not self._known or not np.array_equal(self._known[0].nodes, nodes):
             problem = self.graph, nodes, self.backend, points
-            low_rank = (ByLevels(*problem, sign * self.levels) for sign in (1, -1))
             self._known = [
-                *low_rank,
+                ByLevels(*problem, self.levels),  # if few phases are entered from below
+                ByLevels(*problem, -self.levels),  # or from above
                 HubsLast(*problem),
                 ByRows(*problem),
                 ByDissection(*problem, self.levels),
@@ -73,7 +84,7 @@ class Eliminations:
         return self._known
 
     def factors(self, nodes: Array) -> Factors:
-        """By the cheapest method."""
+        """The elimination of `nodes` by the cheapest method."""
         if self.points is None:
             return factorize(self.graph, nodes, self.backend)
         cheap = cheap_work(self.graph, self.backend)
@@ -84,37 +95,36 @@ class Eliminations:
         """For a chain in floats: is an iteration to the accuracy of `backend` cheaper?"""
         if self.points is None or len(self.graph.rate) <= MANY_EDGES or not len(nodes):
             return False
-        iteration, levels = (
-            CheckedIteration(self.graph, self.graph, backend, self.points),
-            self.levels[nodes],
-        )
+        iteration = CheckedIteration(self.graph, self.graph, backend, self.points)
         with contextlib.suppress(Unsuitable), self.backend.context():
-            work, (*rivals, _, _, by_dissection) = (
-                iteration.cost().work,
-                self._methods(nodes, self.points),
-            )
-            # Nested dissection takes about the cube of a level's width, so it need not be asked.
-            rivals += [by_dissection] * bool(
-                np.bincount(levels - levels.min()).max() ** 3.0 <= 4 * work
-            )
+            work = iteration.cost().work
+            methods = self._methods(nodes, self.points)
+            # In three dimensions sparse rows are no rival. Nested dissection takes about the cube
+            # of a level's width, and is not even asked if that is too much.
+            rivals: list[Method] = [method for method in methods if isinstance(method, ByLevels)]
+            levels = self.levels[nodes]
+            if np.bincount(levels - levels.min()).max() ** 3.0 <= 4 * work:
+                rivals += [method for method in methods if isinstance(method, ByDissection)]
             cheap = min(cheap_work(self.graph, self.backend), work)
             return next(ranked([*rivals, iteration], "The solve", cheap)) is iteration
         return False
 
     def in_floats(self) -> Eliminations | None:
-        """The same for the rates as floats, if they are within their range."""
+        """The same for the rates as floats; None if they do not fit, or the chain is small."""
         if self.backend.bounded_range:
             return self
         if not self.backend.eps or len(self.graph.rate) <= MANY_EDGES:
             return None
         rate = self.graph.rate.astype(float)
-        rough = Eliminations(replace(self.graph, rate=rate), self.levels, Float64(), self.points)
-        return rough if 1e-280 < rate.min() <= rate.max() < 1e50 else None
+        if not LEAST_RATE < rate.min() <= rate.max() < LARGEST_RATE:
+            return None
+        return Eliminations(replace(self.graph, rate=rate), self.levels, Float64(), self.points)
 
 
 class Solved(NamedTuple):
     """A stationary vector up to a factor, as `values` times SCALE**`powers`.
 
+    SCALE is a large power of two, so the vector may span more than the range of floats.
     `respond` says how it changes if flow is moved between nodes. It keeps the factors alive.
     """
 
@@ -124,6 +134,7 @@ class Solved(NamedTuple):
     respond: Responder
 
     def distribution(self, backend: Backend) -> Array:
+        """The vector in plain numbers that sum to 1."""
         vector = unscale(self.values, self.powers, backend)
         return vector / vector.sum()
 
@@ -136,13 +147,13 @@ def solve_levels(graph: Graph, levels: Array, backend: Backend, points: Array | 
         with contextlib.suppress(Unsuitable, RangeError):
             return solve_by(functools.partial(_by_trial, graph, backend), graph, order)
     is_large = len(graph.rate) > MANY_EDGES
-    if is_large and not (moves := graph.source != graph.target).all():
-        graph = graph.only(moves)
+    if is_large and (graph.source == graph.target).any():  # loops change nothing
+        graph = graph.only(graph.source != graph.target)
     direct = Eliminations(graph, levels, backend, points)
     rough = direct.in_floats() if is_large else None
     if rough is None:
         return solve_by(direct.factors, graph, order)
-    root = likely_node(rough.graph, int(order[-1]))
+    root = likely_node(rough.graph, int(order[-1]))  # a rare root would magnify rounding errors
     order = np.append(order[order != root], root)
     unscaled = np.zeros(graph.size, dtype=np.int64)
     if points is not None and rough.lose_to_iteration(order[:-1], backend):
@@ -173,9 +184,15 @@ def solve_by(factor: Callable[[Array], Factors], graph: Graph, order: Array) -> 
 def _by_trial(graph: Graph, backend: Backend, nodes: Array) -> Factors:
     """Sparse rows. Raises `Unsuitable` as soon as they are seen to fill in."""
     rows = Elimination(graph, nodes, backend)
-    if not rows.advance(TRIAL * (len(graph.rate) + 20 * graph.size) + 1e5):
+    steps_without_fill = len(graph.rate) + 20 * graph.size
+    if not rows.advance(TRIAL * steps_without_fill + 1e5):  # any work up to 1e5 is negligible
         raise Unsuitable
     return rows.finish()
+
+
+def level_vector(graph: Graph, levels: Array, backend: Backend, points: Array | None) -> Array:
+    """The stationary distribution of an irreducible chain."""
+    return solve_levels(graph, levels, backend, points).distribution(backend)
 
 
 class Occupation:
@@ -184,41 +201,35 @@ class Occupation:
     def __init__(
         self, graph: Graph, nodes: Array, levels: Array, backend: Backend, points: Array
     ) -> None:
-        self.nodes, self.backend = nodes[descending(levels[nodes])], backend
+        self.nodes = nodes[descending(levels[nodes])]
+        self.backend = backend
         self._direct = Eliminations(graph, levels, backend, points)
-        pays = (rough := self._direct.in_floats()) and rough.lose_to_iteration(self.nodes, backend)
-        self._iterated = IteratedTimes(graph, nodes, backend, points) if pays else None
+        self._iterated: IteratedTimes | None = None
+        rough = self._direct.in_floats()
+        if rough is not None and rough.lose_to_iteration(self.nodes, backend):
+            self._iterated = IteratedTimes(graph, nodes, backend, points)
 
     @functools.cached_property
     def factors(self) -> Factors:
+        """The elimination, which is made only if something needs it."""
         return self._direct.factors(self.nodes)
-
-    @property
-    def is_iterated(self) -> bool:
-        """Are the times found by iteration, because `factors` would be costly?"""
-        return self._iterated is not None
 
     @property
     def method(self) -> str:
         return (self._iterated or self.factors).name
 
     def times(self, start: Array) -> Array:
-        """Each other node gets its inflow."""
+        """The mean time in each of the nodes, from the distribution `start`. Each other node gets
+        the probability of ending there."""
         if self._iterated:
             with contextlib.suppress(Unsuitable):
                 return self._iterated.times(start)
-            self._iterated = None
+            self._iterated = None  # it could not show its accuracy
         time, power = self.factors.scaled_times(start)
-        return (
-            finite(rescaled(time, power * SCALE_BITS), self.backend)
-            if self.backend.bounded_range
-            else time
-        )
+        if not self.backend.bounded_range:
+            return time
+        return finite(rescaled(time, power * SCALE_BITS), self.backend)
 
     def absorbed(self, start: Array) -> Array:
         """A vector that holds, for each other node, the probability of ending there."""
         return self.times(start) if self._iterated else self.factors.absorbed(start)
-
-
-def level_vector(graph: Graph, levels: Array, backend: Backend, points: Array | None) -> Array:
-    return solve_levels(graph, levels, backend, points).distribution(backend)

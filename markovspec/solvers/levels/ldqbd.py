@@ -1,8 +1,18 @@
-"""The stationary vector of a level-dependent QBD, by generalized truncation (Neuts and Rao).
+"""The stationary vector of a level-dependent quasi-birth-and-death process (QBD).
 
-Above a top level the rates are frozen, so that the rest is a level-independent QBD with a
-geometric tail. The levels between the boundary and the top share one pattern of edges, and are
-censored by the recursion of `level_recursion`. That leaves a finite chain on the boundary.
+The method is generalized truncation (Neuts and Rao). Above a top level the rates are frozen, so
+that the rest is a level-independent QBD with a geometric tail. With G_n the law of the phase in
+which level n - 1 is first reached from level n, and N_n the times in level n until then,
+
+    N_n = (-(local_n + up_n G_(n+1)))^-1,    G_n = N_n down_n,    x_n = x_(n-1) up_(n-1) N_n.
+
+`LevelRecursion` does this arithmetic for the levels between the boundary and the top, which share
+one pattern of edges. This file joins it to the boundary: the lowest G closes the boundary to a
+finite chain, which the caller solves, and that vector is then carried up through the levels.
+
+The recursion numbers the phases in its own order, that of its `plan`. Of them, the *rises* are
+those that are entered from below, and the *falls* those that are entered from above. In floats a
+level's vector comes with a power of SCALE, a large power of two, so that it cannot underflow.
 """
 
 import functools
@@ -24,7 +34,8 @@ from .level_plan import LevelPlan, plan_level
 from .level_recursion import LevelRecursion
 
 # The frozen level is repeated this often to find its G: for a start, and to all digits.
-FEW_REPEATS, MANY_REPEATS = 32, 200_000
+FEW_REPEATS = 32
+MANY_REPEATS = 200_000
 
 
 class LowerCut(NamedTuple):
@@ -42,7 +53,7 @@ class LowerCut(NamedTuple):
 
 @dataclass(frozen=True)
 class LevelDependentQBD:
-    """`boundary` has its own nodes, and after them those of the first repeating level.
+    """The blocks. `boundary` has its own nodes, and after them those of the first repeating level.
 
     `below` are the boundary's nodes that this level falls to, by phase. At a repeating level, edge
     e of `pattern` changes the level by jump[e]. Its rate is multiplied by entry function[e] of the
@@ -58,6 +69,7 @@ class LevelDependentQBD:
 
     @functools.cached_property
     def plan(self) -> LevelPlan:
+        """The order in which the phases of any repeating level are eliminated."""
         plan = plan_level(len(self.below), self.pattern.source, self.pattern.target, self.jump)
         if plan is None:
             raise Unsuitable("its blocks are dense")
@@ -69,6 +81,7 @@ class LevelDependentQBD:
         return np.argsort(self.plan.place)
 
     def recursion(self, table: Array, repeats: int) -> LevelRecursion:
+        """The levels of `table`, censored. The top is repeated for its G; with 0, it is cut off."""
         return LevelRecursion(
             self.plan, self.pattern.rate, self.function, table, self.backend, repeats
         )
@@ -108,63 +121,83 @@ class LevelDependentQBD:
         return LowerCut(np.abs(change)[:, plan.place], returns, np.abs(returns - lower_returns))
 
 
+class Vectors(NamedTuple):
+    """The stationary vector, all on one scale. In floats, the first two sum to 1."""
+
+    boundary: Array
+    levels: Array  # a row for each repeating level, in the back end's storage
+    into_top: Array  # the flow into each of the rises of the top level
+
+
 class Censored:
-    """A QBD up to the level of the last row of `table`, as a finite `graph` on its boundary."""
+    """A QBD up to the level of the last row of `table`, as a finite `graph` on its boundary.
+
+    With `with_tail`, the frozen levels above the top are solved to all digits, for `frozen_tail`.
+    """
 
     def __init__(self, qbd: LevelDependentQBD, table: Array, with_tail: bool) -> None:
-        plan, self.qbd, self.backend = qbd.plan, qbd, qbd.backend
+        plan = qbd.plan
         if with_tail and not plan.by_rows:
             raise Unsuitable("too many phases are entered from below to freeze a level")
+        self.qbd = qbd
+        self.backend = qbd.backend
         self.levels = qbd.recursion(table, MANY_REPEATS if with_tail else FEW_REPEATS)
-        self.size = qbd.boundary.size - len(qbd.below)
-        self.rises, falls = self.size + qbd.phase[plan.rises], qbd.below[qbd.phase[plan.falls]]
+        self.size = qbd.boundary.size - len(qbd.below)  # the boundary's own nodes
+        self.rises = self.size + qbd.phase[plan.rises]
+        falls = qbd.below[qbd.phase[plan.falls]]
         self.graph = qbd.boundary.with_block(self.rises, falls, self.levels.passage)
 
-    def vectors(self, values: Array, powers: Array) -> tuple[Array, Array, Array]:
-        """From the boundary's vector, as values and powers of SCALE: that vector, a row for each
-        repeating level, and the flow into the top, all on one scale. In floats they sum to 1."""
+    def vectors(self, values: Array, powers: Array) -> Vectors:
+        """The whole vector from that of the boundary, which is `values` times SCALE**`powers`."""
         backend, place = self.backend, self.qbd.plan.place
-        out = self.qbd.boundary.only(self.qbd.boundary.target >= self.size)
-        weights, own = values[out.source], powers[out.source]
-        base = int(own[weights > 0].max()) if weights.any() else 0
+        rising = self.qbd.boundary.only(self.qbd.boundary.target >= self.size)
+        weights = values[rising.source]
+        weight_powers = powers[rising.source]
+        base_power = int(weight_powers[weights > 0].max()) if weights.any() else 0
         if backend.bounded_range:
-            weights = rescaled(weights, (own - base) * SCALE_BITS)
-        flow = backend.sum_by(out.target, weights * out.rate, out.size)[self.rises]
-        times, scales, into_top = self.levels.spread(flow)
-        vector, times, last = self._joined(values, powers, times, scales + base)
-        in_order = (place == np.arange(len(place))).all()
-        return vector, times if in_order else times[:, place], into_top * last
+            weights = rescaled(weights, (weight_powers - base_power) * SCALE_BITS)
+        inflow = backend.sum_by(rising.target, weights * rising.rate, rising.size)[self.rises]
+        times, level_powers, into_top = self.levels.spread(inflow)
+        if backend.bounded_range:
+            values, top_factor = self._normalize(values, powers, times, level_powers + base_power)
+            into_top = into_top * top_factor
+        is_in_order = (place == np.arange(len(place))).all()
+        return Vectors(values, times if is_in_order else times[:, place], into_top)
 
-    def _joined(
-        self, values: Array, powers: Array, times: Array, scales: Array
-    ) -> tuple[Array, Array, Array]:
-        """The boundary and the levels on one scale, and the factor that the top level took."""
-        if not self.backend.bounded_range:
-            return values, times, self.backend.one
+    def _normalize(
+        self, values: Array, powers: Array, times: Array, level_powers: Array
+    ) -> tuple[Array, float]:
+        """Turn the floats `times` into probabilities, in place.
+
+        Returns the probabilities of the boundary, and the factor that the top level took.
+        """
         totals = times @ np.ones(times.shape[1])
-        joined = unscale(np.append(values, totals), np.append(powers, scales), self.backend)
-        joined /= joined.sum()
+        masses = unscale(np.append(values, totals), np.append(powers, level_powers), self.backend)
+        masses /= masses.sum()
+        level_masses = masses[len(values) :]
         totals[totals == 0] = 1
-        shares = joined[len(values) :]
-        if (shares / totals).min() > 1e-300:
-            times *= (shares / totals)[:, None]
+        factors = level_masses / totals
+        if factors.min() > 1e-300:
+            times *= factors[:, None]
         else:  # the quotient would underflow before the product does
             times *= (1 / totals)[:, None]
-            times *= shares[:, None]
-        return joined[: len(values)], times, joined[-1] / totals[-1]
+            times *= level_masses[:, None]
+        return masses[: len(values)], factors[-1]
 
     def frozen_tail(self, into_top: Array) -> tuple[Recurrence, Array]:
-        """The flows into the levels above the top, and the matrix that turns one into a vector."""
-        backend, (times, onward) = self.backend, self.levels.frozen_level()
-        recurrence = Recurrence(onward[None], into_top[None], backend)
+        """The flows into the levels above the top, and the matrix that turns one into a vector.
+
+        Raises `Unsuitable` if the frozen levels drift upward, or so nearly that no digit is left.
+        """
+        eps = self.backend.eps
+        times, onward = self.levels.frozen_level()
+        recurrence = Recurrence(onward[None], into_top[None], self.backend)
         try:
-            if (
-                self.levels.unsettled > 64 * backend.eps
-                or recurrence.condition > 0.01 / backend.eps
-            ):
-                raise AccuracyError
+            is_stable = self.levels.unsettled <= 64 * eps and recurrence.condition <= 0.01 / eps
         except RangeError:
             raise
-        except AccuracyError:
-            raise Unsuitable("the tail that is frozen at this level is not stable") from None
+        except AccuracyError:  # the sum over the levels diverges
+            is_stable = False
+        if not is_stable:
+            raise Unsuitable("the tail that is frozen at this level is not stable")
         return recurrence, times[:, self.qbd.plan.place]
