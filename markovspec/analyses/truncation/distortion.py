@@ -31,7 +31,7 @@ from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.method import Unsuitable
 from markovspec_backends import Array, Backend, Number
 
-from .tail_error import PILED_UP, STRETCHES, TailError
+from .tail_error import PILED_UP, SAFETY, STRETCHES, TailError
 
 UNRESOLVED_SHARE = 0.25  # of the allowed error, which the bound on the unknown rest may take
 
@@ -83,11 +83,11 @@ def error_of_cut(change: Number, size: Number, mass: TailError) -> TailError:
 
     If each further stretch changes it r times as much as the one before, the error is r / (1 - r)
     times that. For r take the ratio of the `mass`, or else the mean ratio by which the change has
-    fallen from the size of the mean itself, if that is slower. It is doubled, for safety.
+    fallen from the size of the mean itself, if that is slower.
     """
     fallen = (change / size) ** (1 / STRETCHES) if change < size else 1
     ratio = max(mass.ratio, min(fallen, 0.5))
-    error = change * 2 * min(ratio, 1) / max(1 - ratio, 1 / PILED_UP)
+    error = change * SAFETY * min(ratio, 1) / max(1 - ratio, 1 / PILED_UP)
     return TailError(error, mass.ratio, mass.length)
 
 
