@@ -89,10 +89,17 @@ class Discrete(Law):
         total = tree.join("add", list(self.probabilities))
         return convert(tree.divide(tree.join("add", terms), tree.ONE if total.names else total))
 
+    def moment(self, order: int, convert: ToSympy) -> sympy.Expr:
+        if not self._is_plain:
+            return super().moment(order, convert)
+        outcomes = zip(*self.atoms(), strict=True)
+        return convert(tree.num(sum(time**order * chance for time, chance in outcomes)))
+
     def transform(self, s: sympy.Expr, convert: ToSympy) -> sympy.Expr:
         with lazy_import:
             import sympy
 
+        require("symbolic_terms", len(self.times), "The transform of a law with so many values")
         chances = self.probabilities
         if self._is_plain:
             chances = tuple(map(tree.num, self.atoms()[1]))
