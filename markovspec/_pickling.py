@@ -144,7 +144,7 @@ def _dump_work(result: Result) -> bytes | None:
     try:
         WorkPickler(stream).dump(result)
         pickle.dump({kind: _members(kind) for kind in classes}, stream)
-    except (TypeError, pickle.PicklingError, NotImplementedError, RecursionError):
+    except Exception:  # objects refuse in many ways, and the call alone will do
         return None
     return stream.getvalue()
 

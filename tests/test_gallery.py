@@ -114,3 +114,16 @@ def test_retry_storm():
     small = {"K": 20, "R": 30, "timeout": 0.05}
     queue = ms.simulate(model, small, seed=1, events=300_000, confidence=0.999).measures["queue"]
     assert queue.low < ms.stationary(model, small).measures["queue"] < queue.high < 1.2 * queue.low
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("mmpp_retrial", {"lambda": [1, 1, 1]}),
+        ("bmap_disasters", {"Dx": np.full((3, 3), 0.1)}),
+        ("bmap_disasters", {"D": np.full((4, 2, 2), 0.1)}),
+    ],
+)
+def test_no_example_drops_a_part_of_an_array_in_silence(name, values):
+    with pytest.warns(UserWarning, match=f'parameter "{next(iter(values))}"'):
+        ms.stationary(ms.example(name), values, tol=1e-3)

@@ -82,7 +82,8 @@ def sweep(model: ms.Model, args: Namespace) -> Output:
     grid = parse_grid(args.over)
     automatic_checkpoint = _automatic_checkpoint(args)
     checkpoint = args.checkpoint or automatic_checkpoint
-    options = given(args, "of max_level digits tol jobs") | {"wait": wait_options(args, args.wait)}
+    options = given(args, "of max_level digits tol jobs")
+    options["wait"] = wait_options(args, args.wait)
     if automatic_checkpoint and automatic_checkpoint.exists():
         remark(f'resuming from "{automatic_checkpoint}".')
     try:

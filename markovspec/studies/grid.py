@@ -123,7 +123,7 @@ def _even_steps(item: str) -> list[Fraction]:
     if count.denominator > 1 or count < (1 if first == last else 2):
         raise _not_whole(item)
     require_points(int(count))
-    step = (last - first) / max(count - 1, 1)
+    step = (last - first) / max(int(count) - 1, 1)
     return [first + k * step for k in range(int(count))]
 
 

@@ -192,7 +192,7 @@ def _is_proved_wrong(cell: Cell) -> bool:
     if kind in ("mean", "cv"):
         return False
     try:
-        proved = certify(problem.model, problem.values, _PROVED_DIGITS, of=problem.maximum_of)
+        proved: Any = certify(problem.model, problem.values, _PROVED_DIGITS, of=problem.maximum_of)
         if kind == "quantile":  # k is the q-quantile if and only if F(k - 1) < q <= F(k)
             q = Fraction(argument)
             k = int(cell.printed)
