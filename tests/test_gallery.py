@@ -1,7 +1,9 @@
 """Every example solves, and its rules say what its title does."""
 
 import functools
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,9 +24,11 @@ def near(value):
 
 @pytest.mark.parametrize("name", names())
 def test_each_example_solves(name):
-    assert ms.example(name).title
-    assert solved(name).measures
-    assert all(0 < value < math.inf for value in solved(name).measures.values())
+    """It gives what the last release did, and the manual lists it."""
+    root = Path(__file__).parents[1]
+    released = json.loads((root / "tests/releases/0.2.0/measures.json").read_text())
+    assert solved(name).measures == near(released[name])
+    assert f"| `{name}` |" in (root / "docs/gallery.md").read_text(encoding="utf-8")
 
 
 def test_map_ph_retrial():
@@ -126,4 +130,4 @@ def test_retry_storm():
 )
 def test_no_example_drops_a_part_of_an_array_in_silence(name, values):
     with pytest.warns(UserWarning, match=f'parameter "{next(iter(values))}"'):
-        ms.stationary(ms.example(name), values, tol=1e-3)
+        ms.first_passage(ms.example(name), values, to="n == 1")

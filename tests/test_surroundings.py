@@ -207,6 +207,9 @@ class Exhausting(Mapping):
 CALLS = {
     "first_passage": {"to": "n == 1"},
     "optimize": {"minimize": "c", "over": {"c": [1]}},
+    "simulate": {},
+    "verify": {},
+    "export": {"path": "unwritten.npz"},
     "sensitivity": {"of": "n", "wrt": "mu"},
     "sweep": {"grid": {"c": [1]}},
     "transient": {"times": [1]},

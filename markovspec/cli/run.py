@@ -11,6 +11,7 @@ import io
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 
 from markovspec.errors import MarkovSpecError
@@ -56,7 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     """Run a parsed command, print its output, and return its exit status."""
-    with _limits_set_to(args.limit):
+    with _limits_set_to(args.limit), warnings.catch_warnings():
+        warnings.showwarning = _show_warning
         model = None
         if "model" in args:
             model = read_model(args.model)
@@ -66,6 +68,11 @@ def _run(args: argparse.Namespace) -> int:
             text = as_json(output.data) if args.json else output.text
     failure = _write(f"{text}\n" if text else "", as_utf8=output.is_source)
     return failure or output.status
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Without the file and the line in markovspec that it comes from."""
+    remark(f"warning: {message}")
 
 
 @contextlib.contextmanager

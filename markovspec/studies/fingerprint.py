@@ -22,7 +22,9 @@ import inspect
 import pickle
 import sys
 from collections.abc import Mapping
+from decimal import Decimal
 from fractions import Fraction
+from pathlib import PurePath
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -30,7 +32,7 @@ import numpy as np
 
 from markovspec._pickling import Result, made_by
 from markovspec.language.declaration import Declaration, declaration_of
-from markovspec.language.expressions import Expr, Table
+from markovspec.language.expressions import Expr, Table, is_sympy
 from markovspec.language.jumps import Range
 from markovspec.language.model import Model
 from markovspec.support.guards import long_integers
@@ -119,6 +121,10 @@ class Fingerprint:
             return self._joined(value.tolist())
         if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy distribution
             return self._joined(type(value.dist), value.args, value.kwds, value.ppf(_QUANTILES))
+        if not self._by_bytecode and isinstance(value, complex | range | Decimal | PurePath):
+            return repr(value)
+        if not self._by_bytecode and is_sympy(value):
+            return sys.modules["sympy"].srepr(value)
         return self._text_of_code_or_object(value)
 
     def _text_of_code_or_object(self, value: Any) -> str:
@@ -205,6 +211,8 @@ def _class_members(kind: type) -> dict[str, object]:
             member = member.__func__
         elif isinstance(member, property):
             member = member.fget
+        elif isinstance(member, functools.cached_property):
+            member = member.func
         if isinstance(member, FunctionType):
             code = getattr(inspect.unwrap(member), "__code__", member.__code__)
             is_from_dataclass = "__create_fn__" in code.co_qualname
@@ -239,6 +247,7 @@ def _globals(function: FunctionType, names: set[str]) -> dict[str, object]:
 
 
 def _pickled(value: object) -> str:
+    """The last resort. Another version of the value's library may give another text."""
     try:
         return pickle.dumps(value, 4).hex()
     except Exception:  # a lock or an open file: nothing that a result depends on

@@ -119,6 +119,12 @@ def test_latex_is_utf8_whatever_the_locale(command, monkeypatch):
     assert "größe" in written.getvalue().decode("utf-8")
 
 
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_a_remark(capsys):
+    assert main(["solve", "mmpp_retrial", "--set", "lambda=[1, 1, 1]"]) == 0
+    assert capsys.readouterr().err.startswith("markovspec: warning: mmpp_retrial.toml, parameter")
+
+
 def test_an_array_can_be_set(data):
     """With equal rates in both phases, this is an M/M/1 retrial queue."""
     found = data("solve mmpp_retrial --set 'lambda=[1/2, 0.5], c=1' --set theta=1")

@@ -13,7 +13,6 @@ def _fault(checks, models, what):
 KNOWN_FAULTS = [
     _fault("closed_form stability certify", "infinite+power_of_level", "a number is too large"),
     _fault("closed_form stability", "infinite+patience_clocks", "undecided"),
-    _fault("stability", "two_unbounded", "the result cannot be pickled"),
     _fault("*", "slow_state", "the slow state is missed"),
     _fault(
         "transient",

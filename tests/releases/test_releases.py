@@ -15,6 +15,13 @@ from releases import pickled, record
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+# A part of what each of the first pickles prints.
+SHOWN = {
+    "report": "LDQBD",
+    "verify": "15.018583716969272996",
+    "simulate": "95% intervals from 100,000 events, seed 0.",
+    "optimize": "8.131977867",
+}
 today = functools.cache(record.surface)
 
 
@@ -119,7 +126,7 @@ def test_a_pickle_opens(path):
         assert 0 < ms.stationary(value).mean("empty") < 1
     else:
         assert set(released(path.parent.parent, "results")[path.stem]) <= set(dir(value))
-        assert repr(value)
+        assert SHOWN[path.stem] in repr(value)
 
 
 @stored("pickles/*.pickle", pickled.CASES)
