@@ -26,6 +26,7 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+import gmpy2
 import numpy as np
 
 import markovspec
@@ -124,7 +125,7 @@ def _members(kind: type) -> list[str]:
 def _dump_work(result: Result) -> bytes | None:
     """Two pickles in a row: the result's internal objects, and the members of their classes.
 
-    Returns None if some object cannot be pickled, as FLINT's numbers cannot.
+    Returns None if some object cannot be pickled, as those in formulas and proofs cannot.
     """
     with lazy_import:
         import cloudpickle  # unlike pickle, it can store closures
@@ -138,6 +139,9 @@ def _dump_work(result: Result) -> bytes | None:
                 classes.add(kind)
             if isinstance(value, Result):  # by its attributes, and not by `Result.__reduce__`
                 return copyreg.__newobj__, (kind,), vars(value)  # type: ignore[attr-defined]
+            if kind is gmpy2.context:  # it cannot pickle itself
+                settings = {"precision": value.precision, "round": value.round}
+                return functools.partial(gmpy2.context, **settings), ()
             return super().reducer_override(value)
 
     stream = io.BytesIO()

@@ -207,7 +207,6 @@ class Exhausting(Mapping):
 CALLS = {
     "first_passage": {"to": "n == 1"},
     "optimize": {"minimize": "c", "over": {"c": [1]}},
-    "simulate": {},
     "verify": {},
     "export": {"path": "unwritten.npz"},
     "sensitivity": {"of": "n", "wrt": "mu"},
@@ -279,6 +278,19 @@ def test_a_pickled_result_still_answers(name, same_code, monkeypatch):
             close(found, expected)
         else:
             assert found == expected
+
+
+@pytest.mark.parametrize(
+    "name", ["stationary", "G matrix", "digits", "distribution", "maximum", "passage", "transient"]
+)
+def test_a_numeric_result_is_unpickled_without_a_new_solve(name, monkeypatch):
+    make, ask = RESULTS[name]
+    result = make()
+    expected = ask(result)
+    data = pickle.dumps(result)
+    for call in ("stationary", "max_level", "first_passage", "transient"):
+        monkeypatch.setattr(ms, call, None)
+    close(ask(pickle.loads(data)), expected)
 
 
 def test_a_pickle_keeps_the_work_and_the_model_as_it_was(monkeypatch):
