@@ -125,9 +125,10 @@ def _the_criterion(proof: Proof) -> str:
     high, function = proof.high, proof.function
     n, h = high.level.name, high.h.name
     if proof.variance is not None:
+        base = spell(function.base)
         return (
-            f"That drift d of {n} + {h} does not decide by its sign alone. The variance of "
-            f"{n} + {h} per unit of time is v = {spell(high.in_full(proof.variance))} + smaller "
+            f"That drift d of {base} does not decide by its sign alone. The variance of "
+            f"{base} per unit of time is v = {spell(high.in_full(proof.variance))} + smaller "
             f"terms. Criterion (Lamperti): if v is of the order {n}**r and 2*{n}*d/v tends to k, "
             "the chain is positive recurrent for k < min(1, r - 1), and is not for a larger k. "
             f"This is Foster's criterion and its converse, for functions like {spell(function)}."

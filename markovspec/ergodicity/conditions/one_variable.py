@@ -24,6 +24,7 @@ from markovspec.ergodicity.lyapunov.averaging import averaged_proof
 from markovspec.ergodicity.lyapunov.piecewise_linear import piecewise_linear_proof
 from markovspec.ergodicity.lyapunov.poisson import poisson_proof
 from markovspec.ergodicity.lyapunov.proof import Proof
+from markovspec.ergodicity.lyapunov.single_phase import single_phase_proof
 from markovspec.ergodicity.phase_process.failures import GiveUp, Periodic, WholeLawMatters
 from markovspec.ergodicity.phase_process.high_level import HighLevel
 from markovspec.ergodicity.phase_process.phase_sets import ExploredPhases, PhaseSet, PossiblePhases
@@ -58,6 +59,7 @@ _PROOFS = {
     Method.PIECEWISE_LINEAR: piecewise_linear_proof,
     Method.AVERAGING: averaged_proof,
     Method.POISSON: poisson_proof,
+    Method.SINGLE_PHASE: single_phase_proof,
 }
 
 
@@ -161,7 +163,7 @@ def _derive(setting: Setting, plan: Plan, period: int, effort: float) -> Derivat
 def _never_falls(setting: Setting) -> bool:
     """Does no edge lower a high level, at the point?"""
     assert setting.space.tail is not None
-    edges = setting.space.tail.sketch
+    edges = setting.space.tail.high_level
     return not edges.slope.any() and bool((edges.mean_jumps() >= 0).all())
 
 

@@ -29,6 +29,7 @@ class Method(enum.Enum):
     PIECEWISE_LINEAR = enum.auto()  # a Lyapunov function that is linear in the counted variables
     AVERAGING = enum.auto()  # a mean over the law of the one counted variable
     POISSON = enum.auto()  # Poisson's equation over the listed phases
+    SINGLE_PHASE = enum.auto()  # drift and variance, from the expansions of the rates
 
 
 class Plan(NamedTuple):
@@ -66,10 +67,23 @@ def plans(setting: Setting) -> Iterator[Plan]:
         yield Plan(Method.PIECEWISE_LINEAR, every_end, tuple(long))
         if len(long) == len(varying) == 1:
             yield Plan(Method.AVERAGING, every_end, tuple(long))
-    if not tail.sketch.is_homogeneous or tail.sketch.reset.any():
+    if not tail.high_level.is_homogeneous or tail.high_level.reset.any():
         # Where some rules are fast, this gives a simpler function than Poisson's equation does.
         yield Plan(Method.PIECEWISE_LINEAR, every_end)
     yield Plan(Method.POISSON, every_end)
+    if (
+        len(tail.phases) == 1
+        and not tail.high_level.is_homogeneous
+        and _has_irrational_rates(setting)
+    ):
+        yield Plan(Method.SINGLE_PHASE, every_end)
+
+
+def _has_irrational_rates(setting: Setting) -> bool:
+    """Does the level stand in a root, an exponential or another such function in some rate?"""
+    level = setting.model.names[setting.space.open[0]]
+    nodes = (node for rule in setting.rules for node in rule.rate.walk() if level in node.names)
+    return any(node.op in ("pow", "sqrt", "exp", "log", "factorial") for node in nodes)
 
 
 def varying_places(setting: Setting) -> tuple[int, ...]:

@@ -53,7 +53,6 @@ def lamperti_proof(high: HighLevel, chain: PhaseChain, first: PoissonSolution) -
     def leading_term(value: Ratio) -> sympy.Expr:
         return value.lead(n).formula() * n ** int(value.order(n)) if value else sympy.S.Zero
 
-    power = sympy.Dummy(unused("p q a", {*high.names, *high.setting.model.parameters}))
     rows = [
         Row(spell_region(high, phase, []), h.formula(), leading_term(drift), "+ smaller terms")
         for phase, h in first.h.items()
@@ -61,12 +60,17 @@ def lamperti_proof(high: HighLevel, chain: PhaseChain, first: PoissonSolution) -
     return Proof(
         high,
         is_negative(margin, high.signs, high.loads),
-        (n + high.h) ** power,
+        lamperti_function(high, n + high.h),
         rows,
         drifts=(leading_term(drift),),
         headings=(high.h.name, f"drift of {n.name} + {high.h.name}"),
         variance=leading_term(variance),
     )
+
+
+def lamperti_function(high: HighLevel, base: sympy.Expr) -> sympy.Expr:
+    """The form of the Lyapunov function, for the reader: some power of `base`."""
+    return base ** sympy.Dummy(unused("p q a", {*high.names, *high.setting.model.parameters}))
 
 
 def _variance(high: HighLevel, chain: PhaseChain, h: dict[Phase, Ratio]) -> Ratio | None:

@@ -239,8 +239,8 @@ class _Coefficients(large_levels.Constants):
         return mpq(constant.p, constant.q) if constant.is_Rational else None
 
     def apply(self, op: str, *constants: sympy.Expr) -> sympy.Expr:
-        if op == "abs":
-            return constants[0] * self.sign(constants[0])
+        if op == "abs":  # only bounds on remainders have it, and they need no assumption
+            return sympy.Abs(*constants)
         arguments = {f"x{number}": constant for number, constant in enumerate(constants)}
         return self.comparisons.value(Expr(op, *map(tree.name, arguments)), arguments)
 

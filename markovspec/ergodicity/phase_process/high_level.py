@@ -94,7 +94,7 @@ class HighLevel(RationalRates, MoveLister[sympy.Expr, Edge]):
         for edge in edges:
             if edge.jump != 0 and not edge.jump.could_extract_minus_sign():
                 self.loads |= edge.rate.free_symbols - {self.level}
-                self.rises_at_growing_rate |= self.order(edge.rate) > 0
+                self.rises_at_growing_rate |= self.keeps_exact_rates or self.order(edge.rate) > 0
         return edges
 
     def is_instant(self, phase: Phase) -> bool:

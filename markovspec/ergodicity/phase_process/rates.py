@@ -36,6 +36,7 @@ class RationalRates(Comparisons):
         super().__init__(setting, assumed, level, assumes_thresholds)
         self.abbreviations: dict[sympy.Symbol, sympy.Expr] = {}
         self.replacements: list[str] = []  # a sentence on each rate that is not rational
+        self.keeps_exact_rates = False  # for a proof that needs no rational functions
         self.some_rate_vanishes = False  # has one been left out because it tends to zero?
         self._growth: large_levels.Scale | None = None  # what n in a rate stands for
         self._growing_factors: set[sympy.Expr] = set()
@@ -78,6 +79,8 @@ class RationalRates(Comparisons):
     def rational_rate(self, rate: sympy.Expr) -> sympy.Expr:
         """A rate as a rational function of the level. Each factor of its leading coefficient that
         holds only parameters, as 1 - p does, is assumed to keep its sign."""
+        if self.keeps_exact_rates:
+            return rate
         if not rate.is_rational_function(self.level):
             rate = self._by_leading_term(rate)
         elif rate.has(self.level):
