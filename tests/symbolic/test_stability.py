@@ -17,6 +17,15 @@ def queue(up, down, **parameters):
     return declare({"n": "0.."}, rules, parameters)
 
 
+def switched(up, down, **parameters):
+    """A queue whose every step also turns a switch."""
+    rules = {
+        "arrive": rule(up, "n += 1; s = 1 - s"),
+        "serve": rule(down, "n -= 1; s = 1 - s", "n > 0"),
+    }
+    return declare({"n": "0..", "s": "0..1"}, rules, parameters)
+
+
 def with_rules(parameters=(), assume=(), **rules):
     """The M/M/c retrial queue with further rules."""
     rules = {
@@ -226,7 +235,7 @@ def test_critical_values(wide):
 
 
 def test_a_critical_value_without_a_formula():
-    found = ms.stability(queue("a * 2**n", "6 * 2**(n - 1)", a=1))
+    found = ms.stability(switched("a * 2**n", "3 * 2**n", a=1))
     assert found.condition is None
     close(found.critical("a"), 3)
 

@@ -38,9 +38,7 @@ STOCK = declare(
         (THRESHOLDS, {}, "lam < c*mu", []),
         (STOCK, {}, "lam < mu", ["S > s"]),
         (STOCK, {"S": 50, "s": 10}, "lam < mu", []),
-        pytest.param(
-            load("joint_abandonment"), {}, "lambda < mu", ["p <= 1"], marks=pytest.mark.xfail
-        ),
+        (load("joint_abandonment"), {}, "lambda < mu", ["p <= 1"]),
         (load("erlang_retrial_times"), {}, "lambda < mu", []),
     ],
 )

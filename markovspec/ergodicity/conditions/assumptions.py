@@ -41,7 +41,8 @@ def assumptions(derivation: Derivation, recheck: bool = True) -> list[sympy.Basi
     weak = _weak_gaps(derivation) if recheck and derivation.condition is not None else []
     # That a count is at least 1 goes without saying.
     implied = [count - 1 for count in setting.integers if count - 1 in weak]
-    bounds = [inequality(gap, strict=gap not in weak) for gap in assumed.gaps if gap not in implied]
+    listed = [gap for gap in assumed.needed_gaps() if gap not in implied]
+    bounds = [inequality(gap, strict=gap not in weak) for gap in listed]
     conditions = dict.fromkeys([*setting.equations(), *bounds, *assumed.others])
     return [condition for condition in conditions if condition is not sympy.true]
 
@@ -50,8 +51,10 @@ def _weak_gaps(derivation: Derivation) -> list[sympy.Expr]:
     """The gaps that may be zero, each alone and together with any of the others."""
     assert derivation.premises is not None
     weak: list[sympy.Expr] = []
-    for gap, may_be_zero in derivation.premises.assumed.gaps.items():
-        if may_be_zero and len(weak) < MOST_WEAK_BOUNDS:
+    assumed = derivation.premises.assumed
+    for gap in assumed.needed_gaps():
+        was_weak_test = assumed.gaps[gap]
+        if was_weak_test and len(weak) < MOST_WEAK_BOUNDS:
             groups = ([gap, *others] for others in _subsets(weak))
             if all(_holds_where_zero(derivation, derivation.premises, group) for group in groups):
                 weak.append(gap)
@@ -92,7 +95,7 @@ def _holds_where_zero(derivation: Derivation, premises: Premises, gaps: list[sym
         **{name: setting.defaults.parameters[name] for name in setting.given},
         **{symbol.name: value for symbol, value in values.items()},
     }
-    other_gaps = [gap.xreplace(values) for gap in assumed.gaps if gap not in gaps]
+    other_gaps = [gap.xreplace(values) for gap in assumed.needed_gaps() if gap not in gaps]
     try:
         at_zero = derive(generic_setting(setting.defaults, given), SIDE_EFFORT)
         compare = functools.partial(_agree, derivation.condition, values, other_gaps, at_zero)

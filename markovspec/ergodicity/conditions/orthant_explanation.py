@@ -125,7 +125,9 @@ def _table(sums: SymbolicSums, total: WeightedSum) -> str:
     rows = []
     for lowest, members in itertools.islice(groups.items(), MOST_ROWS):
         mark = " (fleeting)" if all(cell in total.fleeting for cell in members) else ""
-        rows.append([_label(sums, lowest) + mark, _spelled(sums, total.h.get(lowest, sums.zero))])
+        rows.append(
+            [_label(sums, lowest) + mark, _spelled(sums, total.h.get(lowest) or sums.field.zero)]
+        )
     table = wide_table(["states", sums.high.h.name], rows)
     return f"{table}\nand {len(groups) - MOST_ROWS} more" if len(groups) > MOST_ROWS else table
 

@@ -125,7 +125,8 @@ class Stability(Result):
         if special.condition == self.condition:
             return ""
         given = ", ".join(map(spell, assumptions(special, recheck=False) or setting.equations()))
-        return f"The defaults are a special case ({given}). {headline(special)}"
+        case = f"a special case ({given})" if given else "a special case"
+        return f"The defaults are {case}. {headline(special)}"
 
     @property
     def condition(self) -> sympy.Basic | None:

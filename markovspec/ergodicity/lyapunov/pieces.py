@@ -190,7 +190,15 @@ class Partition:
         if any(edge.target is None and edge.rule.after is not None for edge in edges):
             raise GiveUp("a clock leads to a low level")
         growing = [edge for edge in edges if edge.target is None or high.order(edge.rate) > 0]
-        return [edge for edge in growing if not high.leading_term_is_zero(edge.rate)]
+        moving = [edge for edge in growing if not self._changes_nothing(edge)]
+        return [edge for edge in moving if not high.leading_term_is_zero(edge.rate)]
+
+    def _changes_nothing(self, edge: Edge) -> bool:
+        """Is the edge a loop throughout the region, as a retrial that finds all servers busy is?"""
+        if edge.target is None or edge.jump != 0 or edge.is_batch or edge.rule.restart:
+            return False
+        steps = [edge.step(place) for place in range(len(edge.source))]
+        return all(self.high.known(step) and self.high.known(-step) for step in steps)
 
     def _slow_parts(self, mode: Phase, bounds: Region) -> list[Region]:
         """A thin slow region in its layers. A thick one as its first layer and the rest, if that
@@ -209,7 +217,13 @@ class Partition:
     def _cell(self, piece: Piece) -> Cell:
         """The cell of the current region. Raises `Split` if that must be cut first."""
         high = self.high
-        edges = self._fast_edges(piece.phase) if piece.is_fast else high.edges(piece.phase)
+        if piece.is_fast:
+            edges = self._fast_edges(piece.phase)
+        else:
+            every_edge = high.edges(piece.phase)
+            edges = [
+                e for e in every_edge if not (e.rate.has(high.level) and self._changes_nothing(e))
+            ]
         targets = [self._target_piece(edge, piece) for edge in edges]
         running = [clock for clock in self.clocks if high.edges(piece.phase, [clock])]
         drops_a_clock = any(

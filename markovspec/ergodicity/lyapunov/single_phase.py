@@ -18,7 +18,7 @@ import sympy
 
 from markovspec.ergodicity.phase_process.clock_rates import by_means, general_clocks
 from markovspec.ergodicity.phase_process.failures import GiveUp
-from markovspec.ergodicity.phase_process.high_level import HighLevel
+from markovspec.ergodicity.phase_process.high_level import Edge, HighLevel
 from markovspec.ergodicity.phase_process.phase_sets import PhaseSet
 
 from .inequalities import is_negative
@@ -35,8 +35,11 @@ STRONG_DRIFT_REMARK = (
 def single_phase_proof(high: HighLevel, phases: PhaseSet, effort: float) -> Proof:
     """The proof for a model that has one phase at high levels."""
     n = high.level
-    drift, variance = _moments(high, phases)
-    drift_term = high.leading_term(drift, n)
+    edges = _edges(high, phases)
+    flows = [edge.rate * edge.jump for edge in edges]
+    drift = sympy.Add(*flows)
+    variance = sympy.Add(*(edge.rate * edge.jump**2 for edge in edges))
+    drift_term = high.first_term_of_sum(flows, n)
     variance_term = high.leading_term(variance, n)
     if variance_term is None:
         raise GiveUp("at high levels the level never changes")
@@ -70,8 +73,8 @@ def single_phase_proof(high: HighLevel, phases: PhaseSet, effort: float) -> Proo
     )
 
 
-def _moments(high: HighLevel, phases: PhaseSet) -> tuple[sympy.Expr, sympy.Expr]:
-    """d(n) and v(n). Gives up unless there is one phase, with exponential times and plain jumps."""
+def _edges(high: HighLevel, phases: PhaseSet) -> list[Edge]:
+    """The edges. Gives up unless there is one phase, with exponential times and plain jumps."""
     high.keeps_exact_rates = True
     phase, *other_phases = phases.modes()
     edges = high.edges(phase)
@@ -81,6 +84,4 @@ def _moments(high: HighLevel, phases: PhaseSet) -> tuple[sympy.Expr, sympy.Expr]
         or any(edge.target != phase or edge.is_batch for edge in edges)
     ):
         raise GiveUp("the rates grow with the level in ways that cannot be compared")
-    edges = by_means(high, edges)
-    drift = sympy.Add(*(edge.rate * edge.jump for edge in edges))
-    return drift, sympy.Add(*(edge.rate * edge.jump**2 for edge in edges))
+    return by_means(high, edges)

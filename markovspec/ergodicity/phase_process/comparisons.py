@@ -187,6 +187,22 @@ class Comparisons(Deciding):
             raise Periodic
         return first
 
+    def first_term_of_sum(
+        self, summands: Iterable[sympy.Expr], variable: sympy.Symbol
+    ) -> large_levels.Term | None:
+        """As `leading_term` for a sum, but the sign of the coefficient is left open. Where that is
+        zero for some values, the next term leads."""
+        expansions = []
+        for summand in summands:
+            with self._expanding(summand):
+                expansion, *others = self._expansions(summand, variable)
+            if others:
+                raise Periodic
+            expansions.append(expansion)
+        with self._expanding(variable):
+            first_terms = sum(expansions[1:], expansions[0]).terms(1) if expansions else []
+        return first_terms[0] if first_terms else None
+
     def is_summable(self, term: sympy.Expr, index: sympy.Symbol) -> bool:
         """Does the series with this term converge?"""
         with self._expanding(term):

@@ -68,7 +68,7 @@ class _Climb:
         self.keys = keys
         self.zero: Gain = (0,) * len(keys)
         # Modes were found from the start onward, and the gain of one rests on those after it.
-        self.gains = dict.fromkeys(reversed(invariants.by_mode), self.zero)
+        self.gains: dict[Mode, Gain] = dict.fromkeys(reversed(invariants.by_mode), self.zero)
         self._states = {mode: invariants.states_of(mode) for mode in self.gains}
         self._options = functools.cache(self._read_options)
 

@@ -158,7 +158,7 @@ class _Search:
             bind(expr, dict(zip(names, map(tree.num, values), strict=True)))
             for values in itertools.product(*(self.bounded[name] for name in names))
         ]
-        cases = []
+        cases: list[Expr] = []
         while pending:
             if len(cases) + len(pending) > MOST_CASES:
                 return None

@@ -113,14 +113,17 @@ class Assumptions:
         """Can these linear gaps all be at least zero, beside what is known? True if in doubt."""
         return feasible([*self.nonnegative, *gaps])
 
-    def conditions(self) -> list[sympy.Basic]:
-        """All that was assumed. Of x > 1 and x > 2, only the second is listed."""
-        needed = [
+    def needed_gaps(self) -> list[sympy.Expr]:
+        """The assumed gaps, but of x - 1 and x - 2 only the second."""
+        return [
             gap
             for gap in self.gaps
             if not any(sympy.expand(gap - other).is_positive for other in self.gaps)
         ]
-        return [*(inequality(gap, strict=True) for gap in needed), *self.others]
+
+    def conditions(self) -> list[sympy.Basic]:
+        """All that was assumed, with each bound as a strict one."""
+        return [*(inequality(gap, strict=True) for gap in self.needed_gaps()), *self.others]
 
 
 class AssumingTranslator(Deciding):
