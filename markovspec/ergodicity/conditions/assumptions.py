@@ -42,7 +42,12 @@ def assumptions(derivation: Derivation, recheck: bool = True) -> list[sympy.Basi
     # That a count is at least 1 goes without saying.
     implied = [count - 1 for count in setting.integers if count - 1 in weak]
     listed = [gap for gap in assumed.needed_gaps() if gap not in implied]
-    bounds = [inequality(gap, strict=gap not in weak) for gap in listed]
+    bounds = []
+    for gap in listed:
+        if gap not in weak and assumed.is_whole(gap) and gap.as_coeff_Add()[0] == 1:
+            bounds.append(inequality(gap - 1, strict=False))  # K >= c, for K + 1 > c
+        else:
+            bounds.append(inequality(gap, strict=gap not in weak))
     conditions = dict.fromkeys([*setting.equations(), *bounds, *assumed.others])
     return [condition for condition in conditions if condition is not sympy.true]
 

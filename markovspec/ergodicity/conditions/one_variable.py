@@ -140,12 +140,12 @@ def _derive(setting: Setting, plan: Plan, period: int, effort: float) -> Derivat
     changes_far_out = bool(space.tail.far_breakpoints)
     if changes_far_out and verdict.stable and is_always_finite(setting, setting.new_assumptions()):
         return derive_without_drift(setting, "the chain is finite")
-    if verdict.stable is False and not changes_far_out and _never_falls(setting):
-        return derive_without_drift(setting, "no rule lowers a high level")
     high = HighLevel(setting, setting.new_assumptions(), period, bool(plan.counted))
     shaping = shaping_symbols(setting, high.assumed)
     if shaping or changes_far_out:
         proof = _prove_for_all_graphs(high, plan, shaping, effort)
+    elif _never_falls(setting):
+        return derive_without_drift(setting, "no rule lowers a high level")
     else:
         proof = _prove(high, plan, ExploredPhases(high, plan.counted), effort)
     assume_means_of_clocks(setting, high.assumed)
@@ -161,8 +161,10 @@ def _derive(setting: Setting, plan: Plan, period: int, effort: float) -> Derivat
 
 
 def _never_falls(setting: Setting) -> bool:
-    """Does no edge lower a high level, at the point?"""
+    """Is the chain at the point unstable simply because no edge lowers a high level?"""
     assert setting.space.tail is not None
+    if numeric_verdict(setting).stable is not False:
+        return False
     edges = setting.space.tail.high_level
     return not edges.slope.any() and bool((edges.mean_jumps() >= 0).all())
 
@@ -190,7 +192,9 @@ def _prove_for_all_graphs(
     try:
         proof = _prove(high, plan, phases, effort)
     except (GiveUp, LimitError):
-        if phases.modes() != ExploredPhases(high, plan.counted).modes():
+        # With values for the symbols there may be fewer phases, or no need of a proof.
+        has_more_phases = phases.modes() != ExploredPhases(high, plan.counted).modes()
+        if has_more_phases or _never_falls(setting):
             raise _ReachabilityInDoubt(shaping) from None
         raise
     if proof.condition is sympy.true:  # no instability is claimed

@@ -58,10 +58,8 @@ class PhaseChain:
         }
         self.classes = sorted(set(self.class_of.values()))
 
-    def all_lead_to_one_class(self) -> bool:
-        """Is there just one closed class, and can it be reached from every phase?"""
-        if len(self.classes) != 1:
-            return False
+    def all_lead_to_a_class(self) -> bool:
+        """Can some closed class be reached from every phase, and not only the low levels?"""
         recurrent = np.flatnonzero([phase in self.class_of for phase in self.phases])
         return bool(self._graph.reached(recurrent, backward=True)[:-1].all())
 

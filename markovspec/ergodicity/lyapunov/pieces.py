@@ -26,7 +26,7 @@ from typing import NamedTuple
 from markovspec.core.model import CoreRule
 from markovspec.ergodicity.phase_process import regions
 from markovspec.ergodicity.phase_process.clock_rates import by_means, general_clocks
-from markovspec.ergodicity.phase_process.failures import GiveUp
+from markovspec.ergodicity.phase_process.failures import GiveUp, Split
 from markovspec.ergodicity.phase_process.high_level import Edge, HighLevel, Phase
 from markovspec.ergodicity.phase_process.phase_sets import PhaseSet
 from markovspec.ergodicity.phase_process.regions import Region
@@ -117,6 +117,8 @@ class Partition:
         )
         for mode in modes:
             self.pieces += (x for x in self._pieces_of(mode) if self.phases.meets(mode, x.bounds))
+        if not self.pieces:
+            raise GiveUp("no phase was found that occurs at high levels")
         leaving_rules = self._rules_that_may_leave(modes)
         some_are_slow = any(piece.is_slow for piece in self.pieces)
         for piece in self.pieces:  # the list grows meanwhile
@@ -252,6 +254,9 @@ class Partition:
             if not any(high.known(test) is False for test in tests):
                 candidates.append((piece, tests))
         for piece, tests in candidates[:-1]:
+            open_tests = [test for test in tests if high.known(test) is None]
+            if open_tests and high.is_whole(open_tests[0]):
+                raise Split(open_tests[0])  # also for one such as c >= 2, which need not be assumed
             if all(map(high.at_least_zero, tests)):
                 return piece
         # Where a jump would leave the ranges, its rate is zero and any piece will do.

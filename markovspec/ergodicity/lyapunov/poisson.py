@@ -166,17 +166,18 @@ class _Poisson:
         if any(jump - kept for jump, kept in zip(chain.jumps, self.jumps, strict=True)):
             remarks.append(LEFT_OUT_REMARK)
         leads = [drift.lead(self.n) for drift in drifts]
+        conditions = {is_negative(lead, self.high.signs, self.high.loads) for lead in leads}
         has_limit = len(drifts) == 1 and drifts[0].order(self.n) in (0, -math.inf)
         return Proof(
             self.high,
-            sympy.And(*(is_negative(lead, self.high.signs, self.high.loads) for lead in leads)),
+            sympy.And(*conditions),
             function,
             rows,
             drifts=tuple(map(self._leading, drifts)),
             limiting_drift=leads[0].formula() if has_limit else None,
             remarks=tuple(remarks),
             is_homogeneous=is_homogeneous,
-            has_one_drift=chain.all_lead_to_one_class(),
+            has_one_drift=len(conditions) == 1 and chain.all_lead_to_a_class(),
         )
 
     def _check_replaced_rates(self, solution: PoissonSolution) -> None:

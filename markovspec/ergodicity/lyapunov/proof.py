@@ -41,8 +41,8 @@ class Proof:
     is_homogeneous: bool = False  # are all high levels alike?
     # If the rows hold other things than h and the drift of V: their two headings.
     headings: tuple[str, str] | None = None
-    # Does every phase lead to one and the same drift? Otherwise a positive drift proves
-    # instability only if its own class of phases is reached.
+    # Does every phase lead to a class, and have all these drifts of one sign? Otherwise a positive
+    # drift proves instability only if its own class of phases is reached.
     has_one_drift: bool = True
     # Where the drift is small beside the variance, both decide. This is the variance's leading
     # term.

@@ -107,9 +107,11 @@ class Comparisons(Deciding):
             raise NeedsValues(gap)
         if value == 0 and not self.is_whole(gap):
             raise NeedsValues(gap)
-        holds = bool(value >= 0)
-        self.assumed.assume(gap if holds else -gap, weak=holds)
-        return holds
+        if value == 0:  # to take the gap as positive would exclude the point itself
+            self.assumed.assume(gap + 1)
+        else:
+            self.assumed.assume(gap if value > 0 else -gap, weak=bool(value > 0))
+        return bool(value >= 0)
 
     def is_zero(self, gap: sympy.Expr, is_threshold: bool = True) -> bool:
         """Is `gap` = 0? An equality of parameters is never assumed: they get their values."""

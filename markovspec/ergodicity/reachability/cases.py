@@ -93,8 +93,11 @@ class CaseReader(MoveLister[Expr, Step | None]):
 
     def known_of_parameters(self) -> frozenset[Linear]:
         """The linear inequalities that hold for the parameters which count states."""
-        strict = (gap - 1 for gap in self.assumed.gaps if self.assumed.is_whole(gap))
-        forms = filter(None, map(as_linear, (*self.assumed.nonnegative, *strict)))
+        assumed = self.assumed
+        # A weak bound is listed as strict unless the whole derivation is repeated at equality.
+        whole = filter(assumed.is_whole, assumed.gaps)
+        strict = (gap - 1 for gap in whole if assumed.value_at_point(gap) > 0)
+        forms = filter(None, map(as_linear, (*assumed.nonnegative, *strict)))
         return frozenset(form for form in forms if form.terms and form.names <= self.parameters)
 
     def split(self, case: Case, task: Callable[[], Result]) -> Iterator[tuple[Case, Result]]:
