@@ -78,7 +78,7 @@ def test_a_path_upward_may_have_to_fall_first():
         "serve": clock("deterministic(3)", "n -= 1", "n > 0"),
     }
     found = ms.stability(ms.Model({"p": 0.2, "b": 1}, QUEUE, rules=rules, time="discrete"))
-    assert stated(found) == ("3*b*p < 1", ["p < 1"])
+    assert stated(found) == ("3*b*p < 1", ["p <= 1"])
 
 
 def test_a_tie_of_counts_at_the_defaults_is_within_the_assumptions():

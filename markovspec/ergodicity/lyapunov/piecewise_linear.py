@@ -29,7 +29,13 @@ from markovspec.ergodicity.phase_process import clock_rates
 from markovspec.ergodicity.phase_process.failures import GiveUp
 from markovspec.ergodicity.phase_process.high_level import HighLevel, Phase
 from markovspec.ergodicity.phase_process.phase_sets import PhaseSet
-from markovspec.ergodicity.phase_process.regions import Region, forced_values, spell_region
+from markovspec.ergodicity.phase_process.regions import (
+    Region,
+    forced_values,
+    layers,
+    spell_region,
+    substituted,
+)
 from markovspec.solvers.exact_elimination import add_term
 from markovspec.symbolic.algebra.rational_functions import Equation, Field, Ratio, solve_linear
 
@@ -206,9 +212,18 @@ class _PiecewiseLinear:
         if any(high.sign(value.denominator()) is None for value in solution.values()):
             raise GiveUp("the Lyapunov function is not finite for all values")
         for cell, gains in zip(self.cells, self.gains, strict=True):
-            values = forced_values(high, cell.region, of_parameters=True)
-            if self._value(self._balance(cell, gains), solution).at(values):
+            if not self._vanishes(self._value(self._balance(cell, gains), solution), cell.region):
                 raise GiveUp("the Lyapunov function has failed its check")
+
+    def _vanishes(self, value: Ratio, region: Region) -> bool:
+        """Is `value` zero throughout a region? A thin one is looked at layer by layer."""
+        values = forced_values(self.high, region, of_parameters=True)
+        value = value.at(values)
+        if not value:
+            return True
+        rest = [bound for bound in substituted(region, values) if bound.free_symbols]
+        thin = layers(self.high, rest)
+        return thin != [rest] and all(self._vanishes(value, layer) for layer in thin)
 
     def _check_clocks(self, solution: Equation) -> bool:
         """Are there general clocks? Gives up unless they count by their means alone: none may be

@@ -38,9 +38,8 @@ def single_phase_proof(high: HighLevel, phases: PhaseSet, effort: float) -> Proo
     edges = _edges(high, phases)
     flows = [edge.rate * edge.jump for edge in edges]
     drift = sympy.Add(*flows)
-    variance = sympy.Add(*(edge.rate * edge.jump**2 for edge in edges))
     drift_term = high.first_term_of_sum(flows, n)
-    variance_term = high.leading_term(variance, n)
+    variance_term = high.first_term_of_sum((e.rate * e.jump**2 for e in edges), n)
     if variance_term is None:
         raise GiveUp("at high levels the level never changes")
     spread = variance_term.scale

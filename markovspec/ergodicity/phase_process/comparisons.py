@@ -200,9 +200,18 @@ class Comparisons(Deciding):
                 expansion, *others = self._expansions(summand, variable)
             if others:
                 raise Periodic
-            expansions.append(expansion)
+            if not expansion.is_zero:
+                expansions.append(expansion)
+        if not expansions:
+            return None
+        # To order the later terms as well would take needless assumptions about exponents.
+        leading = [expansion.leading() for expansion in expansions]
+        largest = max(term.scale for term in leading)
+        coefficient = sympy.Add(*(term.coefficient for term in leading if term.scale == largest))
+        if budget.cancel(coefficient) != 0:
+            return large_levels.Term(coefficient, largest)
         with self._expanding(variable):
-            first_terms = sum(expansions[1:], expansions[0]).terms(1) if expansions else []
+            first_terms = sum(expansions[1:], expansions[0]).terms(1)
         return first_terms[0] if first_terms else None
 
     def is_summable(self, term: sympy.Expr, index: sympy.Symbol) -> bool:
