@@ -8,6 +8,9 @@ that count the events during the clock, which is exact up to a cut in the count.
 
 A clock of infinite mean, or of length zero, can also leave a model without a stationary
 distribution whatever the drift.
+
+The level is the unbounded variable, the phase is the rest of the state, and a `Tail` describes the
+high levels, which all have the same transitions.
 """
 
 import functools

@@ -9,6 +9,9 @@ With a single phase the drift is an expression in the level, and all its changes
 derived. With more phases it is computed at the break points of the rules, between them, and at
 levels that grow geometrically beyond them. That search can find such a range, but cannot prove
 that there is none. It serves only to place a truncation; no verdict on stability rests on it.
+
+A `Tail` describes the high levels of the model, and a `pattern` lists the transitions (edges) out
+of one of them, each with a constant rate times a function of the level.
 """
 
 import itertools

@@ -18,13 +18,11 @@ import numpy as np
 
 from markovspec.compiler.driver import compile_rules
 from markovspec.compiler.levels.state_space import StateSpace
-from markovspec.compiler.reductions.mean_jumps import with_mean_jumps
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.large_levels import Unknown
 from markovspec_backends import lazy_import
 
 from .clocks import stall, tail_verdict
-from .drift_reversal import last_drift_reversal  # noqa: F401  # COMPAT: -> .drift_reversal
 from .far_changes import far_verdict
 from .heavy_tails import after_long_jumps
 from .verdict import Verdict
@@ -45,6 +43,7 @@ def check_ergodicity(space: StateSpace) -> Verdict:
 
 
 def _by_drift(space: StateSpace) -> Verdict:
+    """The verdict from the far states alone."""
     if len(space.open) > 1:
         with lazy_import:
             from .orthant.decision import orthant_verdict
@@ -65,6 +64,9 @@ def _by_mean_jumps(space: StateSpace) -> Verdict:
     One long fall does more than such short ones, but only by a bounded factor. So the model is
     stable if the new one is, and unstable if the new one stays so with far more short falls.
     """
+    with lazy_import:
+        from markovspec.compiler.reductions.mean_jumps import with_mean_jumps
+
     with FLOATS.context():
         reduced = with_mean_jumps(space)
     if reduced is None:

@@ -7,6 +7,9 @@ edges are listed at each far break point, from the lowest up:
 - If no edge leads beyond some level, the chain is finite, and so stable.
 - Otherwise the drift beyond the last break point decides. A downward drift there makes the chain
   stable whatever happens below. An upward one makes it unstable if the chain can get there.
+
+A `Tail` describes the high levels below the first far change: their phases (the values of the other
+variables) and, as a `pattern`, the edges out of one of them.
 """
 
 from __future__ import annotations

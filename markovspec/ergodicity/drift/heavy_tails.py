@@ -8,6 +8,10 @@ As in the M/G/1 queue, whose mean length needs the second moment of the service 
 
 For the same reason a batch of infinite mean leaves no stationary distribution at all, even if it
 can arrive only while the queue is empty: the mean time to work it off is infinite.
+
+A family is a rule with an unbounded index, such as a batch size, and its masses are the law of that
+index. A `pattern` lists the transitions (edges) out of one high level, in which all long members of
+a family are lumped into one edge.
 """
 
 from collections.abc import Iterator
@@ -77,12 +81,20 @@ def after_long_jumps(space: StateSpace, verdict: Verdict) -> Verdict:
                 has_steady_drift = verdict.rates is not None and verdict.rates[0] < verdict.rates[1]
                 if is_recurrent and has_steady_drift:
                     reason = f'the upward jumps of rule "{rule}" have an infinite mean'
-                    return Verdict(False, f"{verdict.reason}, but {reason}", critical=True)
+                    returns = not _fires_at_high_levels(space, rule)
+                    return Verdict(False, f"{verdict.reason}, but {reason}", critical=returns)
                 reason = f'the way back from a jump of rule "{rule}" may have an infinite mean'
                 return Verdict(None, f"{verdict.reason}, but {reason}")
     except Unknown as reason:
         return Verdict(None, f"{verdict.reason}, but {reason}")
     return verdict
+
+
+def _fires_at_high_levels(space: StateSpace, rule_name: str) -> bool:
+    if space.tail is None:
+        return True
+    numbers = np.unique(space.tail.high_level.chain.rule)
+    return any(space.instance.rules[number].name == rule_name for number in numbers)
 
 
 def _heavy_rises(space: StateSpace) -> Iterator[tuple[str, Series, bool]]:

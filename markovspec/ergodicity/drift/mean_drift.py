@@ -6,6 +6,7 @@ With the level frozen, let pi(n) be the stationary vector of a closed class of p
     up(n) = sum over the edges e that raise the level of  pi_source(e)(n) * rate_e(n) * jump_e,
 
 and down(n) likewise. This module gives their leading terms as n grows, such as 2.4 or 0.5 * n.
+An edge is a transition between phases, and a `pattern` lists those out of one high level.
 The orders of growth are exact, and the coefficients are as accurate as the number system.
 """
 
@@ -60,6 +61,11 @@ class MeanDrift:
     movement_before_mixing: Scale | None
     rise_before_resets: Scale | None
     root: int  # a node of the phase process: the phase has mixed once it has been there
+
+    @property
+    def pace(self) -> Scale | None:
+        """The order of the larger of `up` and `down`; None if the level does not move."""
+        return max((rate.scale for rate in (self.up, self.down) if rate), default=None)
 
 
 def mean_drifts(pattern: RepeatingBlocks, staging: Staging) -> list[MeanDrift]:

@@ -66,7 +66,11 @@ _LONGEST_BATCH = 4096
 
 
 class DriftTest:
-    """The drift criterion for a tail, with the stages that `staging` gives to its clocks."""
+    """The drift criterion for a `tail`: the high levels, which all have the same transitions.
+
+    `staging` replaces each clock with a general law by exponential stages. A *pattern* is the list
+    of the transitions out of one high level, in some number system.
+    """
 
     def __init__(self, tail: Tail, staging: Staging) -> None:
         self.tail = tail
@@ -83,7 +87,8 @@ class DriftTest:
     def verdict(self) -> Verdict:
         """The worst verdict on any closed class of phases."""
         verdicts = [self._verdict_on(label) for label in range(len(self.drifts))]
-        worst = min(verdicts, key=lambda v: ({False: 0, None: 1, True: 2}[v.stable], v.critical))
+        rank = {False: 0, None: 1, True: 2}
+        worst = min(verdicts, key=lambda verdict: (rank[verdict.stable], verdict.critical))
         powers = [v.descent_power for v in verdicts if v.descent_power is not None]
         worst = replace(worst, descent_power=max(powers, default=None))
         drift, *other_classes = self.drifts
@@ -102,55 +107,65 @@ class DriftTest:
             return mean_drifts(self._pattern_in(backend), self.staging)
 
     def _verdict_on(self, label: int) -> Verdict:
+        """The verdict on the closed class of phases with this number."""
         drift = self.drifts[label]
         name = self.name
         if _resets_decide(drift):
-            rate = self.spell(drift.resets)
-            return Verdict(
-                True, f"at high levels {name} drops to a fixed level at {rate}", descent_power=None
-            )
+            reason = f"at high levels {name} drops to a fixed level at {self._spell(drift.resets)}"
+            return Verdict(True, reason, descent_power=None)
         if drift.infinite_rises:
             return Verdict(None, f"the upward jumps of {name} have an infinite mean")
-        moves = [rate.scale for rate in (drift.up, drift.down) if rate]
-        if not moves:
+        if drift.pace is None:
             return Verdict(True, f"at high levels {name} does not change")
-        pace = max(moves)
         movement = drift.movement_before_mixing or ONE
         # Moves of the order of n itself are averaged too, if log(n) moves at a steady pace.
-        if movement > LEVEL or (movement == LEVEL and pace < LEVEL):
+        if movement > LEVEL or (movement == LEVEL and drift.pace < LEVEL):
             return self._without_averaging()
-        if drift.infinite_falls and drift.infinite_falls.scale >= max(pace, ONE):
+        if drift.infinite_falls and drift.infinite_falls.scale >= max(drift.pace, ONE):
             return Verdict(True, f"the downward jumps of {name} have an infinite mean")
+        return self._by_mean_rates(label, drift.pace)
+
+    def _by_mean_rates(self, label: int, pace: Scale) -> Verdict:
+        """Compare the mean rates up and down, the larger of which is of the order `pace`."""
+        drift = self.drifts[label]
         rates = (
-            f"at high levels {name} rises at {self.spell(drift.up)} "
-            f"and falls at {self.spell(drift.down)}"
+            f"at high levels {self.name} rises at {self._spell(drift.up)} "
+            f"and falls at {self._spell(drift.down)}"
         )
         sign = _clear_sign(drift, max(FLOAT_MARGIN, self._lump_error))
         is_close = sign is None
-        if sign is None and self._lump_error:
-            return Verdict(None, f"{rates}, which is too close for its long batches")
         if sign is None:
+            if self._lump_error:
+                return Verdict(None, f"{rates}, which is too close for its long batches")
             sign = self._exact_sign(label)
-        has_long_rises = (self._in_floats.slope > 0).any()
         if sign < 0:
-            if has_long_rises and pace > LEVEL:
-                return Verdict(None, f"{name} may explode")
-            if pace < ONE and (pace.is_exponential or has_heavy_jumps(self._in_floats)):
-                return Verdict(None, f"{rates}, and such rates vanish")
-            reason = f"{rates}, but a little faster" if is_close else rates
-            return Verdict(True, reason, descent_power=_power_above(LEVEL / pace))
-        if has_long_rises or (
-            drift.long_falls and not (drift.long_falls.scale / pace).is_summable()
-        ):
+            return self._when_falling(f"{rates}, but a little faster" if is_close else rates, pace)
+        # A level that rises on average escapes, unless it is sure to meet one of its long falls.
+        meets_long_fall = drift.long_falls and not (drift.long_falls.scale / pace).is_summable()
+        if self._has_long_rises or meets_long_fall:
             return Verdict(None, f"{rates}, partly in jumps that grow with it")
         if drift.infinite_falls:
             return Verdict(None, f"{rates}, but some rare downward jumps have an infinite mean")
         if sign > 0:
-            slowly = ": a critical load, at which it falls a little more slowly"
-            return Verdict(False, rates + slowly if is_close else rates)
+            barely = ": a critical load, at which it falls a little more slowly"
+            return Verdict(False, rates + barely if is_close else rates)
         if self.is_constant:
             return Verdict(False, f"{rates}: the model is critical", critical=True)
         return self._at_a_tie(drift, rates)
+
+    @property
+    def _has_long_rises(self) -> bool:
+        """Does some jump upward grow with the level, as n = 2 * n does?"""
+        return bool((self._in_floats.slope > 0).any())
+
+    def _when_falling(self, rates: str, pace: Scale) -> Verdict:
+        """The mean rate down is the larger one. If both vanish, a power of the level serves as the
+        Lyapunov function, and the jumps need the moment of that order."""
+        if self._has_long_rises and pace > LEVEL:
+            return Verdict(None, f"{self.name} may explode")
+        if pace < ONE and (pace.is_exponential or has_heavy_jumps(self._in_floats)):
+            return Verdict(None, f"{rates}, and such rates vanish")
+        return Verdict(True, rates, descent_power=_power_above(LEVEL / pace))
 
     def _without_averaging(self) -> Verdict:
         """The phases cannot be averaged. The level itself may still be a Lyapunov function."""
@@ -203,6 +218,7 @@ class DriftTest:
             return averaged_walk(pattern, self.staging, drift.root, Numbers(wide.bits), length)
 
     def _by_lamperti(self, walk: Walk, rates: str) -> Verdict:
+        """The verdict from the drift and the variance. `rates` is the start of its reason."""
         recurrence = classify(*walk)
         if recurrence != "positive recurrent":
             returns = recurrence == "null recurrent"
@@ -210,11 +226,10 @@ class DriftTest:
         if walk.variance.scale < ONE and has_heavy_jumps(self._in_floats):
             return Verdict(None, f"{rates}, and such rates vanish")
         reason = f"{rates}, and the next terms make it return in a finite mean time"
-        return Verdict(
-            True, reason, descent_power=_power_above(LEVEL * LEVEL / walk.variance.scale)
-        )
+        descent_time = LEVEL * LEVEL / walk.variance.scale
+        return Verdict(True, reason, descent_power=_power_above(descent_time))
 
-    def spell(self, rate: Term | None) -> str:
+    def _spell(self, rate: Term | None) -> str:
         """A mean rate for a message: in values of the variable, per unit of the user's time."""
         if rate is None:
             return "rate 0"
@@ -259,6 +274,7 @@ def _power_above(scale: Scale) -> float:
 
 
 def _limit(rate: Term | None) -> float:
+    """The limit of a mean rate at high levels."""
     if rate is None or rate.scale < ONE:
         return 0.0
     return math.inf if rate.scale > ONE else float(mpfr(rate.coefficient))

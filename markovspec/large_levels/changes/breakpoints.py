@@ -21,12 +21,11 @@ from markovspec.language.expressions import Expr, tree
 from markovspec.language.expressions.arrays import Columns, distinct, values
 from markovspec.large_levels.asymptotics.level import STEP_FUNCTIONS
 from markovspec.large_levels.unknown import Unknown
-from markovspec_backends import Array
+from markovspec_backends import Array, lazy_import
 
 from . import polynomials
 from .branches import Branches, BranchFinder, step_argument
 from .polynomials import Integers
-from .sign_changes import sign_changes
 
 # States are held in floats, which are exact up to 2**53, and callers multiply levels by small
 # factors. So break points from here on are kept apart, as Python integers: see `far`.
@@ -136,6 +135,9 @@ class Breakpoints:
 
     def _search(self, expr: Expr) -> None:
         """The changes of sign of an expression that is not made of rational functions."""
+        with lazy_import:  # most models never need it
+            from .sign_changes import sign_changes
+
         names = sorted(expr.names - {self.name})
         columns = np.broadcast_arrays(*(self.columns[name] for name in names)) or [np.zeros(())]
         first, group = distinct([column.ravel() for column in columns])
