@@ -40,10 +40,6 @@ class MeanJumps(NamedTuple):
     model: CoreModel
     strength: str  # a new parameter, 1 by default, that scales the jumps that grow
 
-    @property
-    def declared(self) -> CoreModel:  # COMPAT: reduced.declared -> reduced.model
-        return self.model
-
 
 class _IndexLaw(NamedTuple):
     """The law of the index k of a family, which runs up to about `size`."""
