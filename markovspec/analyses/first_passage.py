@@ -182,6 +182,7 @@ class FirstPassage(RandomTime):
                 return Answer(value, cut_off=1, size=1)
             cut_off = cut_off * SAFETY * (order + 1) * chain.longest(order)
         cancellation = float(size / abs(value)) if value else 1
+        steepness = order * chain.beyond.slowing if order and chain.escapes else 0
         return Answer(
             value,
             outside=outside,
@@ -189,6 +190,7 @@ class FirstPassage(RandomTime):
             units=chain.units * (1 + order) * cancellation,
             compare=chain.escapes,
             power=order,
+            mass_falls=chain.beyond.is_in_far_tail(steepness, chain.ends[OUTSIDE]),
         )
 
     def _moment_of_lost_paths(
@@ -339,6 +341,7 @@ class FirstPassage(RandomTime):
                 size=size,
                 compare=timing.compare,
                 reach=timing.reach,
+                mass_falls=chain.beyond.is_in_far_tail(reward.steepness, chain.ends[OUTSIDE]),
             )
 
         total = truncation.ask(question, quantity.label)

@@ -12,7 +12,9 @@ until that error is within the tolerance, for each question by itself. The model
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, overload
 
 import numpy as np
@@ -20,8 +22,7 @@ from gmpy2 import mpfr, mpq
 
 from markovspec._pickling import Result, reproducible
 from markovspec.analyses.paths.beyond_window import GENTLE, loss_weight
-from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded
-from markovspec.analyses.paths.model_paths import Values as StateValues
+from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded, StateValues
 from markovspec.analyses.paths.paths import CUT_OFF, DONE, FAILED, OUTSIDE, Paths
 from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.distribution import Distribution
@@ -125,12 +126,9 @@ class Transient(Tabular, Result):
         self._instance = generator.instance
         self._precision = precision
         self._times = times
-        self._timeline = self._follow(ModelPaths)
+        self._truncation = AbsorbingTruncation(generator, precision, ModelPaths, true_law=True)
+        self._timeline = Timeline(self._truncation, horizon=float(max(times)))
         self._mean(tree.ONE)  # a fault of the model shows at once
-
-    def _follow(self, paths_of: Callable[[TruncatedChain], Paths]) -> Timeline:
-        truncation = AbsorbingTruncation(self._generator, self._precision, paths_of, true_law=True)
-        return Timeline(truncation, horizon=float(max(self._times)))
 
     @property
     def times(self) -> Array:
@@ -140,26 +138,26 @@ class Transient(Tabular, Result):
     def _export(self, values: Sequence[Number] | Array) -> Array:
         return np.array([self._precision.export(value) for value in values])
 
-    def _loss_errors(
-        self, paths: ModelPaths, quantity: Quantity, values: StateValues, lost: Array, size: Array
-    ) -> tuple[Array, Array]:
-        """The errors at each time, from paths that left the window and from batches cut off.
+    def _with_losses(
+        self, answer: Answer, paths: ModelPaths, values: StateValues, lost: Array, label: str
+    ) -> Answer:
+        """The answer with its errors from paths that left the window, and from batches cut off.
 
-        `lost` has a row for each time, which ends with the probabilities of these two.
+        `lost` has a row for each time, which ends with the weights of these two kinds of path.
         """
+        outside = lost[:, OUTSIDE]
         charge = SAFETY * values.largest
         cut_off = lost[:, CUT_OFF] * charge
-        is_unbounded = quantity.rule is not None or (
-            not tree.is_condition(quantity.expr)
-            and any(self._instance.names[v] in quantity.expr.names for v in self._generator.open)
-        )
-        if is_unbounded and paths.beyond.rate_changes.favour_climbing:
-            # A lost path may run away. So it must be followed, unless floats cannot even see it.
-            charge = mpfr(charge or 1) / SMALLEST_FLOAT
+        if values.steepness > 0 and outside.any():  # the quantity grows without bound
+            self._truncation.refuse_explosion(label)
+            if paths.beyond.rate_changes.favour_climbing:
+                # A lost path may run away. So it is followed, unless floats cannot even see it.
+                charge = mpfr(charge or 1) / SMALLEST_FLOAT
         if values.steepness > GENTLE:
             weight = loss_weight(values.steepness, self._precision.tol)
-            charge = np.array([max(charge, weight * mpfr(each)) for each in size])
-        return lost[:, OUTSIDE] * charge, cut_off
+            charge = np.array([max(charge, weight * mpfr(size)) for size in answer.size])
+        is_in_far_tail = paths.beyond.is_in_far_tail(values.steepness, outside.max())
+        return replace(answer, outside=outside * charge, cut_off=cut_off, mass_falls=is_in_far_tail)
 
     def _mean(self, expr: Expr, times: list[Number] | None = None) -> Array:
         """The means in the working numbers, at these times or else at all."""
@@ -171,18 +169,13 @@ class Transient(Tabular, Result):
             self._last = _Solved(paths, probabilities)
             inside = probabilities[:, :DONE]
             values = paths.values(quantity, np.abs(inside).sum(axis=0))
-            size = inside @ np.abs(values.inside)
-            outside, cut_off = self._loss_errors(
-                paths, quantity, values, probabilities + errors, size
-            )
-            return Answer(
+            answer = Answer(
                 inside @ values.inside,
-                outside=outside,
-                cut_off=cut_off,
                 units=max(at.units for at in snapshots),
-                size=size,
+                size=inside @ np.abs(values.inside),
                 other=errors[:, :DONE] @ np.abs(values.inside),
             )
+            return self._with_losses(answer, paths, values, probabilities + errors, quantity.label)
 
         return self._timeline.ask(times or self._times, question, quantity.label)
 
@@ -202,32 +195,30 @@ class Transient(Tabular, Result):
         """
         quantity = read_reward(self._instance, expr)
         horizon = max(self._times)
-        tol = self._precision.tol
-        timeline = self._follow(lambda window: Rewarded(window, quantity, horizon, tol))
+        rewarded = functools.partial(
+            Rewarded, quantity=quantity, horizon=horizon, tol=self._precision.tol
+        )
+        truncation = AbsorbingTruncation(self._generator, self._precision, rewarded, true_law=True)
 
         def question(paths: Rewarded, snapshots: list[Snapshot]) -> Answer:
             sinks = np.array([at.vector[DONE:] for at in snapshots])
             errors = np.array([at.errors[DONE:] for at in snapshots])
             gain = sinks[:, DONE] / paths.sink_unit
             loss = sinks[:, FAILED] / paths.sink_unit
-            # A lost path may earn for all of the time, unless it is by a rule that never fires.
-            can_earn = paths.used[DONE] or paths.used[FAILED] or bool(quantity.expr.names)
-            durations = np.array([[at.time * int(can_earn)] for at in snapshots])
-            outside, cut_off = self._loss_errors(
-                paths, quantity, paths.reward, (sinks + errors) * durations, gain + loss
-            )
-            return Answer(
+            answer = Answer(
                 gain - loss,
-                outside=outside,
-                cut_off=cut_off,
                 units=max(at.units for at in snapshots),
                 size=gain + loss,
                 other=(errors[:, DONE] + errors[:, FAILED]) / paths.sink_unit,
             )
+            # A lost path may earn for all of the time, unless it is by a rule that never fires.
+            can_earn = paths.used[DONE] or paths.used[FAILED] or bool(quantity.expr.names)
+            durations = np.array([[at.time * int(can_earn)] for at in snapshots])
+            lost = (sinks + errors) * durations
+            return self._with_losses(answer, paths, paths.reward, lost, quantity.label)
 
-        totals = timeline.ask(self._times, question, quantity.label)
-        reported = self._timeline.controller
-        reported.error = max(reported.error, timeline.controller.error)
+        totals = Timeline(truncation, float(horizon)).ask(self._times, question, quantity.label)
+        self._truncation.error = max(self._truncation.error, truncation.error)  # for the report
         return self._export(totals)
 
     @reproducible
@@ -264,9 +255,7 @@ class Transient(Tabular, Result):
         """What was done. Its error covers all answers given so far."""
         paths, probabilities = self._last
         residual = self._precision.run(lambda: np.abs(probabilities.sum(axis=1) - 1).max())
-        truncation = self._timeline.controller
-        assert isinstance(truncation, AbsorbingTruncation)
-        return truncation.report(paths.window, self._timeline.method, residual)
+        return self._truncation.report(paths.window, self._timeline.method, residual)
 
     def _curves(self) -> dict[str, Array]:
         """The measures; or the means of the variables, if the model has none."""

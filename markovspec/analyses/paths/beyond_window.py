@@ -12,7 +12,8 @@ their order of growth beyond the last of these.
 
 An expression that grows like c n^d b^n, with a small c, is the hardest case: its terms may fall all
 through the window and rise later. They are past their peak at the level n once P(lost) is below
-exp(-d) b^-n. The logarithm of that, d + n log(b), is called the *steepness* here.
+exp(-d) b^-n. The logarithm of that, d + n log(b), is called the *steepness* here. It is 0 for a
+bounded expression, and at least 1 for any other.
 """
 
 from __future__ import annotations
@@ -43,6 +44,7 @@ LONGEST_PERIOD = 1000
 LARGEST_FLOAT_FACTOR = 1e100
 # Up to this steepness, any loss that is within a tolerance is past the peak already.
 GENTLE = 8
+FAR_TAIL = 1e-6  # a probability of loss that shows the bulk of the mass to lie within the window
 # This stands for a value that overflows floats. No probability of loss makes up for it.
 BEYOND_ALL = mpfr(10) ** 100_000
 
@@ -122,6 +124,11 @@ class BeyondWindow:
         the edge of the window, where T is the time that remains."""
         return self._factor(self.rate_changes.delay**order)
 
+    def is_in_far_tail(self, steepness: float, lost: Number) -> bool:
+        """Is a steep quantity being followed into a tail whose rates no longer change their form?
+        If its error still grows geometrically there, its mean is infinite."""
+        return steepness > GENTLE and lost < FAR_TAIL and not self.rate_changes.exist
+
     def speed_up(self) -> Number:
         """The factor by which a rule may fire faster than at the edge of the window."""
         return self._factor(self.rate_changes.speed_up)
@@ -157,14 +164,17 @@ class BeyondWindow:
         if base < 1:
             return 0.0
         climb = self.tops[variable] - int(self.instance.starts[:, variable].max())
-        return max(float(scale.power), 0) + max(climb, 1) * math.log(base)
+        steepness = float(scale.power) + max(climb, 1) * math.log(base)
+        return max(steepness, 1) if scale.direction() > 0 else 0.0
 
     def growth(self, expr: Expr, states: Array) -> Growth:
         """Of an expression, where the variables that are not large are as in any of `states`."""
         names = self.instance.names
         variables = [variable for variable in self.tops if names[variable] in expr.names]
-        if not variables or expr.op == "name":
+        if not variables:
             return Growth()
+        if expr.op == "name":
+            return Growth(steepness=1)
         used = [variable for variable, name in enumerate(names) if name in expr.names]
         is_condition = tree.is_condition(expr)
         sizes = [0.0]

@@ -33,7 +33,7 @@ from .paths import BASE_ROUNDING, DONE, ROUNDING_PER_STEP, SINKS, Coordinates, P
 KILLED = 1 / 256  # the share of the tolerance that is killed for a reward, at most
 
 
-class Values(NamedTuple):
+class StateValues(NamedTuple):
     """A quantity within the window, and what it may be on a path that is lost."""
 
     inside: Array
@@ -85,7 +85,7 @@ class ModelPaths(Paths):
         first = np.append(self.window.nodes.first, self.window.done + np.arange(1, SINKS))
         return np.add.reduceat(vector, first, axis=-1)
 
-    def values(self, quantity: Quantity, weights: Array) -> Values:
+    def values(self, quantity: Quantity, weights: Array) -> StateValues:
         """An expression by state. It is an error if it is undefined in a state with weight."""
         states = self.window.chain.states
         table = StateProbabilities(columns_of(self.instance, states), weights)
@@ -95,13 +95,13 @@ class ModelPaths(Paths):
         growth = self.beyond.growth(quantity.expr, states)
         return self._with_growth(values, growth)
 
-    def _with_growth(self, values: Array, growth: Growth) -> Values:
+    def _with_growth(self, values: Array, growth: Growth) -> StateValues:
         largest = np.abs(values).max()
         grows_beyond = growth.largest > largest or growth.steepness > GENTLE
         largest = max(largest, self.backend.number(growth.largest))
-        return Values(values, largest, growth.steepness, bool(grows_beyond))
+        return StateValues(values, largest, growth.steepness, bool(grows_beyond))
 
-    def rewards(self, quantity: Quantity) -> Values:
+    def rewards(self, quantity: Quantity) -> StateValues:
         """By node, the rate at which an expression, or the count of a rule's firings, grows."""
         if quantity.rule is not None:
             return self._firing_rates(quantity.rule)
@@ -114,7 +114,7 @@ class ModelPaths(Paths):
         """A mask of the nodes in which paths spend time."""
         return self.timed & self.reached_from(self.start)
 
-    def _firing_rates(self, rule: str) -> Values:
+    def _firing_rates(self, rule: str) -> StateValues:
         window = self.window
         numbers = self.instance.rules_named(rule)
         edges = window.graph.only(window.nodes.inherited(np.isin(window.chain.rule, numbers)))

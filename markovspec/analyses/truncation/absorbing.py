@@ -8,12 +8,15 @@ particular to paths:
 
 - the window must hold all places at which a target or another expression changes its form;
 - the last level at which the drift reverses, since a path may get there through a deep valley;
-- giving up on a model that explodes, by passing all levels in a finite time.
+- giving up on a model that explodes, by passing all levels in a finite time, and on a mean whose
+  terms keep growing.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 
+import gmpy2
 import numpy as np
 
 from markovspec.analyses.report import Report
@@ -50,7 +53,8 @@ FEW_LEVELS = 12  # the first window where a level is costly: with clocks, or sev
 LOW_LEVELS = 8  # every window holds these, so their drift is not looked at
 NO_PERIOD = 1000  # stands for the period of an expression that has none
 PAST_THE_TURN = 1.25  # a window must reach this multiple of the level at which the drift reverses
-FAIR_TRIAL = 300  # levels that must have been tried before an explosion is blamed
+FAIR_TRIAL = 300  # levels that must have been tried before the model or the question is blamed
+STEADY = 0.99  # a growth that keeps this share of its pace is no rising flank of a Poisson-like tail
 
 
 class AbsorbingTruncation(Controller[Result]):
@@ -144,26 +148,36 @@ class AbsorbingTruncation(Controller[Result]):
         self, label: str, attempts: list[Attempt], extent: Extent, answer: Answer
     ) -> None:
         super()._check_trend(label, attempts, extent, answer)
-        is_stuck = len(attempts) > 3 and attempts[-1].error > attempts[-3].error / 2
-        if is_stuck and self.true_law and self.size > FAIR_TRIAL and self._may_explode():
+        if self.size <= FAIR_TRIAL:
+            return
+        if _grows_geometrically(attempts):
             raise AccuracyError(
-                f"{label} does not settle. The model may explode, which is to say that it "
-                f"passes all levels in a finite time: {self.ergodicity.reason}."
+                f"{label} does not converge: by level {self.size} the values still outweigh the "
+                "fall of the probabilities. If they go on so, it is infinite."
             )
+        if self.true_law and len(attempts) > 3 and attempts[-1].error > attempts[-3].error / 2:
+            self.refuse_explosion(label)
 
-    def _may_explode(self) -> bool:
-        """Is the model unstable, with an upward rate whose reciprocals have a finite sum?"""
+    def refuse_explosion(self, label: str) -> None:
+        """Raise `AccuracyError` if the model is transient, and the reciprocals of an upward rate
+        have a finite sum."""
         tail = self.generator.tail
-        if tail is None or self.ergodicity.stable is not False:
-            return False
+        if tail is None or not tail.high_level.varies.any():
+            return
         with FLOATS.context():
             try:
                 terms = tail.high_level.rate_terms()
             except Unknown:
-                return False
-        upward = [term for term, jump in zip(terms, tail.high_level.jump, strict=True) if jump > 0]
-        scales = [term.scale for term in upward if term is not None]
-        return any(s.ratio() > 1 or (s.ratio() == 1 and s.power > 1) for s in scales)
+                return
+        jumps = tail.high_level.jump
+        scales = [term.scale for term, jump in zip(terms, jumps, strict=True) if term and jump > 0]
+        if not any(scale.raised(-1).is_summable() for scale in scales):
+            return
+        if self.ergodicity.stable is False and not self.ergodicity.critical:
+            raise AccuracyError(
+                f"{label} does not settle. The model may explode, which is to say that it "
+                f"passes all levels in a finite time: {self.ergodicity.reason}."
+            )
 
     def report(self, window: TruncatedChain, method: str, residual: Number) -> Report:
         """What was done, if `window` is the last one solved."""
@@ -185,3 +199,15 @@ class AbsorbingTruncation(Controller[Result]):
             numbers=self.precision.backend.name,
             stability=str(self.ergodicity),
         )
+
+
+def _grows_geometrically(attempts: list[Attempt]) -> bool:
+    """Has the error risen by the same factor for each level over the last three windows, although
+    they hold nearly all of the mass?"""
+    if len(attempts) < 3 or not all(attempt.mass_falls for attempt in attempts[-3:]):
+        return False
+    earlier, later = (
+        gmpy2.log(after.error / before.error) / max(after.size - before.size, 1)
+        for before, after in itertools.pairwise(attempts[-3:])
+    )
+    return bool(later >= STEADY * earlier > 0)
