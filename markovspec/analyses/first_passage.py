@@ -247,13 +247,16 @@ class FirstPassage(RandomTime):
         with self._precision.backend.context():
             return value / self._probability
 
-    def _has_no_moments(self, conditional: bool) -> bool:
-        """Does the structure alone show that even the mean of T is infinite?"""
+    def _is_infinite(self, order: int, conditional: bool) -> bool:
+        """Does the structure alone show that the mean of T**order is infinite?"""
         chain = self._controller.current()
         is_remote = chain.escapes and self._is_remote
         if chain.stalls or (is_remote and self._controller.ergodicity.critical):
             return True
-        return not conditional and (chain.fails or is_remote)
+        if not conditional and (chain.fails or is_remote):
+            return True
+        # Given a success that is not sure, a long time may be rare enough to have all moments.
+        return chain.lacks_moment(order) and (not conditional or self._is_sure())
 
     def moment(self, k: int, *, conditional: bool = False) -> Number:
         """The mean of T**k.
@@ -276,7 +279,7 @@ class FirstPassage(RandomTime):
             return float(self._wider.moment(k, conditional=True))
         if order == 0:
             return self._precision.export(1)
-        if self._has_no_moments(conditional):
+        if self._is_infinite(order, conditional):
             return self._precision.export(math.inf)
         # Given success, even the mean depends on how a clock's length and its outcome go together.
         means_suffice = order == 1 and (not conditional or self._is_sure())

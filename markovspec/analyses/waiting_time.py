@@ -17,6 +17,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -207,6 +208,7 @@ class WaitingTime(RandomTime):
         """Work out the mean, and raise `AccuracyError` unless it obeys Little's law."""
         equilibrium = self._truncations.equilibrium
         precision = self._precision
+        stationary = equilibrium.mean(Quantity(self._discipline.of))  # raises if it is infinite
         if not self._truncations.own_clocks.ageing:
             with contextlib.suppress(Unsuitable):
                 # It may widen its numbers, which need not slow down the other answers.
@@ -218,7 +220,6 @@ class WaitingTime(RandomTime):
         else:
             label = f"the mean of {self._label}"
             implied = self._ask(lambda paths: Sum.of_positive(paths.mean_waiting()), label)
-        stationary = equilibrium.mean(Quantity(self._discipline.of))
         with precision.backend.context():
             self._little = precision.relative(abs(gmpy2.mpfr(implied) - stationary), stationary)
         if self._little > LITTLE * precision.tol:
@@ -227,7 +228,15 @@ class WaitingTime(RandomTime):
                 f"customers there, but the stationary mean is {spell(float(stationary))}."
             )
 
+    def _is_infinite(self, order: int) -> bool:
+        """Does a heavy-tailed clock make the mean of W**order infinite?"""
+        if self._ending or all(clock.law.has_moment(order) for clock in self._instance.clocks):
+            return False
+        return self._controller.current().lacks_moment(order)
+
     def _moment(self, order: int) -> Number:
+        if self._is_infinite(order):
+            return math.inf
         if self._quick and order <= 2:
             return self._quick.first if order == 1 else self._quick.second
         return self._ask(lambda paths: paths.moment(order), f"a moment of {self._label}", order)
@@ -243,6 +252,8 @@ class WaitingTime(RandomTime):
         return self.moment(1)
 
     def _variance(self) -> Number:
+        if self._is_infinite(2):
+            return math.inf
         if self._quick:
             variance = self._quick.second - self._quick.first**2
             if variance > LITTLE_CANCELLATION * self._quick.second:

@@ -173,3 +173,32 @@ def test_a_far_tail_from_a_stationary_start():
 def test_a_taboo_that_is_out_of_reach_is_refused():
     with pytest.raises(ms.LimitError, match="Reaching"):
         ms.first_passage(birth_death("1", "2"), avoid="n > 10**18", **BUSY)
+
+
+def test_means_that_diverge_far_out_are_refused():
+    with pytest.raises(ms.AccuracyError, match="it is infinite"):
+        ms.first_passage(birth_death("1", "2"), **BUSY).accumulated("1 + 1e-30 * 3**n")
+    explosive = declare(QUEUE, {"come": rule("1 + n * n * (n >= 70)", "n += 1")})
+    course = ms.transient(explosive, times=[1])
+    close(course.probability("n == 0")[0], 1 / math.e)
+    with pytest.raises(ms.AccuracyError, match="may explode"):
+        course.mean("n")
+
+
+def test_a_maximum_of_a_value_that_steepens_far_out():
+    true = sum(
+        (n + n**12 // 50**12) * (1 / (2**n - 1) - 1 / (2 ** (n + 1) - 1)) for n in range(1, 300)
+    )
+    close(ms.max_level(birth_death("1", "2"), of="n + floor((n / 50)**12)").mean(), true)
+
+
+def test_a_moment_that_a_heavy_tailed_clock_lacks():
+    rules = {"come": rule("0.2", "n += 1"), "serve": clock("pareto(2.5, 1)", "n -= 1", "n > 0")}
+    assert ms.first_passage(declare(QUEUE, rules), **BUSY).moment(3) == math.inf
+    rules["come"] = rule("0.2", "n += 1", "n == 0")
+    stay = ms.waiting_time(declare({"n": "0..1"}, rules), of="n", tol=1e-4)
+    assert stay.moment(3) == math.inf
+    # If a disaster can end it, the time is the lesser of the two, which has all moments.
+    rules["wipe"] = rule("1", "n = 0", "n > 0")
+    third = mpmath.quad(lambda t: 3 * t**2 * mpmath.exp(-t) * min(t**-2.5, 1), [0, 1, mpmath.inf])
+    close(ms.first_passage(declare({"n": "0..1"}, rules), **BUSY).moment(3), third)

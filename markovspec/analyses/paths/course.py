@@ -140,21 +140,25 @@ class Course:
         return True
 
     def accurately(self, question: Callable[[], Answer], precision: Precision) -> Answer:
-        """The answer, by a stricter method if the error of a quick one is what spoils it."""
-        answer = question()
+        """The answer, worked out again if a short cut that was taken here is what spoils it."""
+        answer = self._by_fit_method(question, precision)
         if self._give_up_less(answer, precision):
-            answer = question()
-        while True:
-            strictness = self.evolution.strictness
-            of_method = answer.relative(answer.other, precision)
-            of_truncation = answer.relative(answer.outside + answer.cut_off, precision)
-            # What is left after the strict Krylov method is rounding, which may take its own share.
-            share = precision.rounding if strictness is Strictness.TINY_ENTRIES else 0.5
-            if (
-                of_method <= share * precision.tol
-                or of_method < of_truncation / TRUNCATION_FIRST
-                or strictness is Strictness.UNIFORMIZATION
-            ):
-                return answer
+            answer = self._by_fit_method(question, precision)
+        return answer
+
+    def _by_fit_method(self, question: Callable[[], Answer], precision: Precision) -> Answer:
+        answer = question()
+        while self._needs_stricter_method(answer, precision):
             self.evolution.be_stricter()
             answer = question()
+        return answer
+
+    def _needs_stricter_method(self, answer: Answer, precision: Precision) -> bool:
+        strictness = self.evolution.strictness
+        if strictness is Strictness.UNIFORMIZATION:
+            return False
+        of_method = answer.relative(answer.other, precision)
+        of_truncation = answer.relative(answer.outside + answer.cut_off, precision)
+        # What is left after the strict Krylov method is rounding, which may take its own share.
+        share = precision.rounding if strictness is Strictness.TINY_ENTRIES else 0.5
+        return of_method > share * precision.tol and of_method >= of_truncation / TRUNCATION_FIRST

@@ -35,6 +35,7 @@ from markovspec.solvers.levels.finite_qbd import Occupation
 from markovspec_backends import Array, Backend, Number
 
 from .beyond_window import GENTLE, BeyondWindow, loss_weight
+from .long_clocks import must_wait_out
 from .paths import (
     BASE_ROUNDING,
     CUT_OFF,
@@ -180,6 +181,11 @@ class CustomerPaths(Paths):
         split.start[DONE] = self._without_wait[numbers].sum() / self.rate
         split.start[FAILED] = np.delete(self._without_wait, numbers).sum() / self.rate
         return split
+
+    def lacks_moment(self, order: int) -> bool:
+        """Must some customers wait for a clock whose moment of this order is infinite?"""
+        state = self.nodes.state[self.customer.node]
+        return bool(must_wait_out(self, self.chain, state, self.customer.rule, order).any())
 
     def hidden_share(self, order: int, tol: Number) -> Number:
         """What the states beyond the truncation may add to a mean of W**order, relatively, if the

@@ -29,6 +29,7 @@ from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.dense import finite
 from markovspec_backends import Array, Number
 
+from .long_clocks import must_wait_out
 from .model_paths import ModelPaths
 from .paths import DONE, FAILED, OUTSIDE, SINKS, Paths
 
@@ -112,6 +113,11 @@ class StoppedChain(ModelPaths):
     def _earning_nodes(self) -> Array:
         has_edges = np.bincount(self.graph.source, minlength=self.graph.size) > 0
         return self.timed & self.used & has_edges
+
+    def lacks_moment(self, order: int) -> bool:
+        """Must some paths wait for a clock whose moment of this order is infinite?"""
+        window = self.window
+        return bool(must_wait_out(self, window.chain, window.nodes.state, self.rule, order).any())
 
     def successful(self, quantity: Quantity, rates: Array) -> Array:
         """Terms whose sum is the mean reward, at these `rates` by node, of the paths that reach

@@ -34,7 +34,7 @@ from markovspec.ergodicity.drift.drift_reversal import last_drift_reversal
 from markovspec.ergodicity.drift.ergodicity import check_ergodicity
 from markovspec.ergodicity.drift.verdict import Verdict
 from markovspec.errors import AccuracyError
-from markovspec.language.expressions import Expr
+from markovspec.language.expressions import Expr, tree
 from markovspec.language.expressions.arrays import spread
 from markovspec.large_levels import Breakpoints, Unknown
 from markovspec.support.limits import require
@@ -130,7 +130,11 @@ class AbsorbingTruncation(Controller[Result]):
         shape = Breakpoints(instance.names[variable], columns_of(instance, states)).add(expr)
         require("levels", min(max(shape.far(), default=0), 10**300), what)
         last = int(shape.breakpoints().max(initial=instance.low[variable]))
-        return last + 2 if shape.period == 1 else last + 3 * (shape.period or NO_PERIOD)
+        period = shape.period or NO_PERIOD
+        # A condition may hold only once in its period, but a rounded value just has small steps.
+        oscillates = tree.is_condition(expr) or any(part.op == "mod" for part in expr.walk())
+        is_short = period <= FEW_LEVELS
+        return last + (3 * period if period > 1 and (oscillates or is_short) else 2)
 
     def _with_joint_target(self, quantity: Quantity, tops: Tops, states: Array) -> Tops:
         """`tops`, raised to a state in which a condition on several unbounded variables holds."""

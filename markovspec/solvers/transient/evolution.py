@@ -35,6 +35,7 @@ from .uniformization import LEAST_FLOAT, Uniformized
 LONGEST_TIME = 1e200  # so that a time by a rate still fits a float
 SPAN_GROWTH = 12  # a span is at most so many times as long as all before it
 SPAN_OVERSHOOT = 1.25  # a span aims past the time that is asked for, as a nearby one may follow
+STEPPING_PATIENCE = 16  # spans' worth of single steps, at most, before another span is tried
 SMALL_CHAIN = 2000  # states, below which all Poisson weights that floats can hold are affordable
 START_ROUNDING = 64  # units of the working precision, in the initial distribution
 # Uniformization is used at once if it costs less than so many passes over the edges, plus the
@@ -172,7 +173,8 @@ class Evolution:
             self._uniformize(now, time, left)  # by squaring
         elif uniformized.stepping_cost(min(length, wanted)) < span_work:
             # Early on, and while waves run through the chain, single steps are the cheaper ones.
-            end = min(now + max(now, span_work / 2 / uniformized.stepping_cost(1)), time)
+            as_costly = span_work / uniformized.stepping_cost(1)  # the time that one span is worth
+            end = min(now + max(min(now, STEPPING_PATIENCE * as_costly), as_costly / 2), time)
             self._uniformize(now, end, end - now)
             self._longest_span *= 2
         else:

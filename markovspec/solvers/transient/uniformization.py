@@ -22,7 +22,7 @@ import numpy as np
 
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row
-from markovspec.support.limits import require
+from markovspec.support.limits import limits, require
 from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number, wide_kernel
 
@@ -33,6 +33,7 @@ MOST_EVENTS = 1e200  # a cap on q t in estimates of cost, so that they fit float
 STEP_ROUNDING = 1e-11  # if single steps would round off more, squaring is preferred
 LARGEST_DENSE = 1500  # states, up to which that preference is affordable
 ROUNDING_PER_SQUARING = 8  # units of the working precision
+SQUARES_MEMORY = 1 / 4  # of the limit: single steps need none, so squaring must not strain it
 TERMS_PER_ROW = 1000  # about, in the Poisson sum for a row of the first matrix
 WORK_PER_REPORT = 2e8  # operations between two reports of progress
 TASK = "Uniformization"
@@ -118,8 +119,14 @@ class Uniformized:
         """The operations for taking each step in this time; a compiled one takes half of one."""
         return float(min(time * self.rate, MOST_EVENTS)) * self._step_work * 0.5
 
+    def _squares_memory(self, count: int) -> float:
+        """The bytes for so many squares, and for the products that make the next."""
+        return (count + 4) * self.size**2 * self.backend.itemsize
+
     def _squaring_cost(self, time: Number) -> float:
         doublings = max(math.floor(self.backend.log2(time * self.rate + 1)) + 1, 0)
+        if self._squares_memory(doublings) > SQUARES_MEMORY * limits.memory:
+            return math.inf
         new_squares = max(doublings - len(self._squares), 0)
         work = new_squares * self.size**3 + doublings * self.size**2
         if not self._squares:
@@ -172,7 +179,7 @@ class Uniformized:
     def _square(self, bit: int) -> Array:
         """The transition matrix for the time 2**bit / rate."""
         backend = self.backend
-        require("memory", (bit + 4) * self.size**2 * backend.itemsize, TASK)
+        require("memory", self._squares_memory(bit), TASK)
         require("work", (bit + 40) * self.size**3 * backend.cost / 10, TASK)
         while len(self._squares) <= bit:
             if self._squares:
