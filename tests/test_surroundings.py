@@ -208,6 +208,7 @@ CALLS = {
     "first_passage": {"to": "n == 1"},
     "optimize": {"minimize": "c", "over": {"c": [1]}},
     "verify": {},
+    "simulate": {},
     "export": {"path": "unwritten.npz"},
     "sensitivity": {"of": "n", "wrt": "mu"},
     "sweep": {"grid": {"c": [1]}},

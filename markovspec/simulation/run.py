@@ -16,6 +16,7 @@ from markovspec.language.expressions import Expr, Formula, Values, tree
 from markovspec.language.instance import Instance, instantiate
 from markovspec.language.model import Model
 from markovspec.support.display import Rows, Tabular
+from markovspec.support.guards import within_memory
 from markovspec.support.limits import require
 
 from .customers import Waits
@@ -67,6 +68,7 @@ class Simulation(Tabular):
         return ("measure", "estimate", "low", "high"), rows, "\n".join([summary, *self.notes])
 
 
+@within_memory
 def simulate(
     model: Model,
     values: Values = None,

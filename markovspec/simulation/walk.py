@@ -140,6 +140,7 @@ class Walk:
         node = self.node
         numbers: list[int] = []
         stays: list[float] = []
+        has_side_effects = bool(self._customers or self._fresh_times)  # if not, a jump is quicker
         picks = self._generator.random(events)
         unit_waits = self._generator.standard_exponential(events) + _SHORTEST_WAIT
         for pick, unit_wait in zip(picks.tolist(), unit_waits.tolist(), strict=True):
@@ -159,9 +160,9 @@ class Walk:
             else:
                 self._now += wait
                 target, action = node.moves[bisect(node.cuts, pick)]
-                drawn = chain.draw(node, target) if isinstance(target, RandomMember) else target
+                drawn = target if isinstance(target, Node) else chain.draw(node, target)
                 if drawn is not None:  # or else it was thinned out, and the state stays
-                    node = self._jump(drawn, action)
+                    node = self._jump(drawn, action) if has_side_effects else drawn
             stays.append(wait)
         self.node = node
         return Path(np.array(numbers), np.array(stays))

@@ -201,4 +201,4 @@ def test_a_moment_that_a_heavy_tailed_clock_lacks():
     # If a disaster can end it, the time is the lesser of the two, which has all moments.
     rules["wipe"] = rule("1", "n = 0", "n > 0")
     third = mpmath.quad(lambda t: 3 * t**2 * mpmath.exp(-t) * min(t**-2.5, 1), [0, 1, mpmath.inf])
-    close(ms.first_passage(declare({"n": "0..1"}, rules), **BUSY).moment(3), third)
+    close(ms.first_passage(declare({"n": "0..1"}, rules), **BUSY, tol=1e-6).moment(3), third, 1e-6)

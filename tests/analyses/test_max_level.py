@@ -150,7 +150,7 @@ def test_wrong_questions(keys, problem):
 
 
 def test_a_chain_that_never_leaves_has_no_busy_period():
-    with pytest.raises(ms.ModelError):
+    with pytest.raises(ms.ModelError, match="never leaves"):
         ms.max_level(declare({"n": "0..3"}, {"serve": rule("n", "n -= 1")})).mean()
 
 

@@ -245,7 +245,7 @@ def test_slots():
     ids=["counted", "batches", "slots", "copies"],
 )
 def test_real_customers_agree(model, options):
-    wait = ms.waiting_time(model, of="n", **options)
+    wait = ms.waiting_time(model, of="n", tol=1e-5, **options)  # far within any interval
     seen = ms.simulate(model, events=150_000, confidence=0.999, wait={"of": "n", **options}).wait
     assert wait.mean() in seen.mean() and wait.sf(4) in seen.sf(4)
     assert wait.count.mean() in seen.count.mean() and wait.count.pmf(1) in seen.count.pmf(1)

@@ -14,13 +14,6 @@ KNOWN_FAULTS = [
     _fault("closed_form stability certify", "infinite+power_of_level", "a number is too large"),
     _fault("closed_form stability", "infinite+patience_clocks", "undecided"),
     _fault("*", "slow_state", "the slow state is missed"),
-    _fault(
-        "transient",
-        "infinite slots copies patience_clocks",
-        "rewards as the window grows; the report in slots",
-    ),
-    _fault("first_passage max_level", "slots finite+copies finite+patience_clocks", "the report"),
-    _fault("waiting_time verify simulate sweep optimize", "patience_clocks", "whose clock it is"),
     _fault("*", "two_unbounded+growing_family", "slow"),
     _fault("closed_form", "finite+real_functions", "slow"),
 ]
