@@ -23,7 +23,7 @@ from gmpy2 import mpfr, mpq
 from markovspec._pickling import Result, reproducible
 from markovspec.analyses.paths.beyond_window import GENTLE, loss_weight
 from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded, StateValues
-from markovspec.analyses.paths.paths import CUT_OFF, DONE, FAILED, OUTSIDE, Paths
+from markovspec.analyses.paths.paths import CUT_OFF, DONE, FAILED, OUTSIDE
 from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.distribution import Distribution
 from markovspec.analyses.results.quantities import Quantity, read_reward
@@ -33,7 +33,6 @@ from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.tail_error import SAFETY
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.levels.structure import whole_values
-from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, is_array, items, tree
 from markovspec.language.expressions.arrays import is_whole

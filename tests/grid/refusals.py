@@ -214,4 +214,12 @@ REFUSALS = [
         "Copies of an arbitrary law are several general clocks at once.",
         "formulas_for_any_law:copies+erlang",
     ),
+    Refusal(
+        "waiting_time verify sweep optimize",
+        "patience_clocks",
+        ms.ModelError,
+        "a clock that ages, and rule .* takes them in the order",
+        "The phases of the clocks along the line are 2**n states. simulate answers.",
+        "wait_in_fifo_order:patience_clocks",
+    ),
 ]

@@ -54,7 +54,9 @@ LOW_LEVELS = 8  # every window holds these, so their drift is not looked at
 NO_PERIOD = 1000  # stands for the period of an expression that has none
 PAST_THE_TURN = 1.25  # a window must reach this multiple of the level at which the drift reverses
 FAIR_TRIAL = 300  # levels that must have been tried before the model or the question is blamed
-STEADY = 0.99  # a growth that keeps this share of its pace is no rising flank of a Poisson-like tail
+STEADY = (
+    0.99  # a growth that keeps this share of its pace is no rising flank of a Poisson-like tail
+)
 
 
 class AbsorbingTruncation(Controller[Result]):

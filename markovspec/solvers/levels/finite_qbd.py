@@ -215,6 +215,11 @@ class Occupation:
         return self._direct.factors(self.nodes)
 
     @property
+    def is_iterated(self) -> bool:
+        """Are the times found by iteration, because `factors` would be costly?"""
+        return self._iterated is not None
+
+    @property
     def method(self) -> str:
         return (self._iterated or self.factors).name
 
