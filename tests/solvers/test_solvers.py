@@ -216,6 +216,7 @@ def test_an_elimination_makes_room_in_each_of_its_buffers():
         size + 1, source, np.minimum(source + np.tile([1, 5], size), size), np.ones(2 * size)
     )
     elimination = Elimination(graph, np.arange(size), Interpreted())
-    elimination.buffers[2] = elimination.buffers[2][: size + 20]
+    short = elimination._triangles.run_start[: size + 20]
+    elimination._triangles = elimination._triangles._replace(run_start=short)
     found = elimination.finish().absorbed(np.eye(size + 1)[0])
     assert found[size] == pytest.approx(1, rel=1e-13)

@@ -1,4 +1,12 @@
-"""Sorting and searching the edges of a graph, in time that is linear in their number."""
+"""Sorting and searching the edges of a directed graph, in time that is linear in their number.
+
+This gives the states that a Markov chain can reach, and its communicating classes. The edges are
+first sorted by their source: those of node i are then `first[i]` up to `first[i + 1]`. scipy has
+these searches too, but importing it takes longer than solving a small model.
+
+A function marked `kernel` is a plain loop over flat arrays, which is compiled once that pays. It
+allocates nothing, so the caller passes its working arrays, and an estimate of its steps.
+"""
 
 import numpy as np
 
@@ -7,72 +15,8 @@ from markovspec_backends import Array, Float64, kernel
 _run = Float64().run
 
 
-@kernel
-def _sort(rows: Array, free: Array, order: Array) -> None:
-    for entry in range(len(rows)):
-        order[free[rows[entry]]] = entry
-        free[rows[entry]] += 1
-
-
-@kernel
-def _search(first: Array, column: Array, starts: Array, seen: Array, order: Array) -> int:
-    count = done = 0
-    for node in starts:
-        if not seen[node]:
-            seen[node], order[count] = 1, node
-            count += 1
-    while done < count:
-        for entry in range(first[order[done]], first[order[done] + 1]):
-            node = column[entry]
-            if not seen[node]:
-                seen[node], order[count] = 1, node
-                count += 1
-        done += 1
-    return count
-
-
-@kernel
-def _tarjan(
-    first: Array,
-    column: Array,
-    entry: Array,
-    rank: Array,
-    low: Array,
-    path: Array,
-    pending: Array,
-    label: Array,
-) -> int:
-    """`entry` is each node's next edge. A node is pending while it has a rank, but no label."""
-    visited = labels = waiting = 0
-    for root in range(len(label)):
-        path[0], depth = root, -1 if rank[root] else 0
-        while depth >= 0:
-            node = path[depth]
-            if not rank[node]:
-                visited += 1
-                rank[node] = low[node] = visited
-                entry[node], pending[waiting] = first[node], node
-                waiting += 1
-            while entry[node] < first[node + 1] and rank[column[entry[node]]]:
-                other = column[entry[node]]
-                if label[other] < 0 and low[other] < low[node]:
-                    low[node] = low[other]
-                entry[node] += 1
-            if entry[node] < first[node + 1]:
-                depth += 1
-                path[depth] = column[entry[node]]
-                continue
-            depth -= 1
-            if low[node] == rank[node]:
-                while label[node] < 0:
-                    waiting -= 1
-                    label[pending[waiting]] = labels
-                labels += 1
-    return labels
-
-
 def row_starts(rows: Array, count: int) -> Array:
-    """Where each row begins, once entries are sorted by row."""
+    """Where each of `count` rows begins, and the last ends, once entries are sorted by row."""
     first = np.zeros(count + 1, dtype=np.int64)
     np.cumsum(np.bincount(rows, minlength=count), out=first[1:])
     return first
@@ -84,20 +28,106 @@ def by_row(rows: Array, count: int) -> tuple[Array, Array]:
     if not Float64().is_compiled(len(rows)):
         return first, np.argsort(rows, kind="stable")
     order = np.empty(len(rows), dtype=np.int64)
-    _run(_sort, 3 * len(rows), [rows], [first.copy(), order])
+    _run(_counting_sort, 3 * len(rows), [rows], [first.copy(), order])
     return first, order
+
+
+@kernel
+def _counting_sort(rows: Array, next_free: Array, order: Array) -> None:
+    for entry in range(len(rows)):
+        order[next_free[rows[entry]]] = entry
+        next_free[rows[entry]] += 1
 
 
 def visit_order(size: int, source: Array, target: Array, starts: Array) -> Array:
     """The nodes that can be reached from `starts`, nearest first."""
     first, edges = by_row(source, size)
-    outputs = [np.zeros(size, dtype=np.int64) for _ in range(2)]
-    count = _run(_search, len(edges) + 4 * size, [first, target[edges], starts], outputs)
-    return outputs[1][:count]
+    seen = np.zeros(size, dtype=np.int64)
+    queue = np.zeros(size, dtype=np.int64)
+    count = _run(
+        _breadth_first, len(edges) + 4 * size, [first, target[edges], starts], [seen, queue]
+    )
+    return queue[:count]
+
+
+@kernel
+def _breadth_first(first: Array, target: Array, starts: Array, seen: Array, queue: Array) -> int:
+    """Put the reachable nodes into `queue`, and return their number."""
+    count = 0
+    for node in starts:
+        if not seen[node]:
+            seen[node] = 1
+            queue[count] = node
+            count += 1
+    done = 0
+    while done < count:
+        for edge in range(first[queue[done]], first[queue[done] + 1]):
+            node = target[edge]
+            if not seen[node]:
+                seen[node] = 1
+                queue[count] = node
+                count += 1
+        done += 1
+    return count
 
 
 def components(size: int, source: Array, target: Array) -> tuple[int, Array]:
-    """The number of strongly connected components, and each node's, by Tarjan's search."""
+    """The number of strongly connected components, and the label of each node's.
+
+    A component has a higher label than all that it leads to.
+    """
     first, edges = by_row(source, size)
-    outputs = [*np.zeros((5, size), dtype=np.int64), np.full(size, -1, dtype=np.int64)]
-    return _run(_tarjan, 4 * len(edges) + 10 * size, [first, target[edges]], outputs), outputs[-1]
+    scratch = np.zeros((5, size), dtype=np.int64)
+    label = np.full(size, -1, dtype=np.int64)
+    count = _run(_tarjan, 4 * len(edges) + 10 * size, [first, target[edges]], [*scratch, label])
+    return count, label
+
+
+@kernel
+def _tarjan(
+    first: Array,
+    target: Array,
+    next_edge: Array,
+    rank: Array,
+    low: Array,
+    path: Array,
+    pending: Array,
+    label: Array,
+) -> int:
+    """Tarjan's depth-first search, with the stack `path` in place of recursion.
+
+    `rank` is a node's place in the order of the visits, from 1. `low` is the least rank that it is
+    known to lead back to. A node is on the stack `pending` while it has a rank, but no label.
+    """
+    visited = 0
+    labels = 0
+    pending_count = 0
+    for root in range(len(label)):
+        if rank[root]:
+            continue
+        path[0] = root
+        depth = 0
+        while depth >= 0:
+            node = path[depth]
+            if not rank[node]:
+                visited += 1
+                rank[node] = low[node] = visited
+                next_edge[node] = first[node]
+                pending[pending_count] = node
+                pending_count += 1
+            while next_edge[node] < first[node + 1] and rank[target[next_edge[node]]]:
+                other = target[next_edge[node]]
+                if label[other] < 0 and low[other] < low[node]:
+                    low[node] = low[other]
+                next_edge[node] += 1
+            if next_edge[node] < first[node + 1]:  # descend; the edge is looked at again afterwards
+                depth += 1
+                path[depth] = target[next_edge[node]]
+                continue
+            depth -= 1
+            if low[node] == rank[node]:  # it is the first node of its component
+                while label[node] < 0:
+                    pending_count -= 1
+                    label[pending[pending_count]] = labels
+                labels += 1
+    return labels

@@ -1,4 +1,13 @@
-"""The ways to eliminate a chain's nodes, as methods that know their cost."""
+"""The orders in which a Markov chain's nodes can be eliminated, as methods that know their cost.
+
+All give the same factors of minus the generator, without subtraction, but their fill differs:
+
+- in the given order, which is by levels: best if the levels are narrow;
+- with a few *hubs* last, the nodes that many edges enter: best for the stages of a clock;
+- by nested dissection: best for a chain that is wide in two dimensions.
+
+The cost of the first two is estimated by a trial, whose work is kept if the method is chosen.
+"""
 
 import contextlib
 import functools
@@ -24,10 +33,17 @@ from .factors import Factors
 from .fronts import Analysis
 from .multifrontal import FrontalFactors
 from .ordering import dissection, hubs_last, is_hub
+from .row_kernels import ROW_STEPS
 
-# Floats that underflow lose up to 1e-308 a step. With fewer steps to a sink, that cannot matter.
+# Floats that underflow lose up to 1e-308 a step. With fewer steps to a sink, and no node that is
+# left at a smaller rate, that cannot matter.
 MOST_STEPS = 1e25
+_LEAST_RATE = 1e-30
 TRIAL = 6  # steps for each edge, after which an elimination's fill has shown itself
+# The fill may begin late, so a trial goes on for this share of the work that it predicts, at most
+# for about a fifth of a second.
+_TRIAL_SHARE = 1 / 40
+_LONGEST_TRIAL = 2e8
 
 
 @dataclass
@@ -41,13 +57,15 @@ class Factorization(Method):
 
     @abstractmethod
     def factors(self) -> Factors:
-        """Raises `Unsuitable` to hand over."""
+        """Raises `Unsuitable` to hand over to another method."""
 
     def in_range(self, factors: Factors) -> Factors:
-        """Factors that are not rescaled as they are made, once underflow is seen to be harmless."""
-        graph, leaving = self.graph, np.zeros(self.graph.size)
+        """For factors in floats that keep no account of underflow: check that it was harmless."""
+        graph = self.graph
+        leaving = np.zeros(graph.size)
         leaving[self.nodes] = np.bincount(graph.source, graph.rate, graph.size)[self.nodes]
-        if not factors.gains(leaving).max() < MOST_STEPS or leaving[self.nodes].min() < 1e-30:
+        steps_to_sink = factors.gains(leaving)
+        if not steps_to_sink.max() < MOST_STEPS or leaving[self.nodes].min() < _LEAST_RATE:
             raise Unsuitable("floats may run out of range")
         return factors
 
@@ -57,7 +75,7 @@ class ByRows(Factorization):
     """Sparse rows, in the order of `nodes`. Without `lower`, only the upper factor is kept."""
 
     lower: bool = True
-    _promised = math.inf  # steps
+    _promised_steps = math.inf
 
     @functools.cached_property
     def _elimination(self) -> Elimination:
@@ -65,38 +83,48 @@ class ByRows(Factorization):
 
     def cost(self) -> Cost:
         """The cost if the band filled up, scaled by how much of it a short trial fills."""
-        count, edges, backend = len(self.nodes), len(self.graph.rate), self.backend
-        begun = self._elimination
-        if begun.advance(TRIAL * (edges + 20 * count) + 1e5):
-            return Cost(0)
-        rows, columns = (begun.place[ends] for ends in (self.graph.source, self.graph.target))
-        inner = (rows < count) & (columns < count)
-        # Row i reaches back to its first column. Later columns stay open from their first row on.
-        reach, opened = np.arange(count), np.arange(count)
-        np.minimum.at(reach, rows[inner], columns[inner])
-        np.minimum.at(opened, columns[inner], rows[inner])
-        upper = np.cumsum(np.bincount(opened, minlength=count)) - np.arange(count) + 8.0
-        above = np.append(0, np.cumsum(upper))
-        bound = above[:-1] - above[reach] + 60
-        # The fill may begin late, so the trial goes on for a small share of what it predicts.
-        while begun.steps < min(
-            (work := begun.steps * bound.sum() / bound[: begun.done].sum()) / 40, 2e8 / backend.cost
-        ):
-            if begun.advance(2 * begun.steps):
+        backend = self.backend
+        trial = self._elimination
+        if trial.advance(TRIAL * (len(self.graph.rate) + 20 * len(self.nodes)) + 1e5):
+            return Cost(0)  # it is done already
+        row_lengths, row_steps = self._full_band()
+        while True:
+            steps = trial.steps * row_steps.sum() / row_steps[: trial.done].sum()
+            if trial.steps >= min(_TRIAL_SHARE * steps, _LONGEST_TRIAL / backend.cost):
+                break
+            if trial.advance(2 * trial.steps):
                 return Cost(0)
-        memory = begun.entries * upper.sum() / upper[: begun.done].sum() * (backend.itemsize + 4)
-        self._promised = work = max(work, 2 * begun.steps)
-        return Cost(work * backend.cost, 2 * memory)
+        entries = trial.entries * row_lengths.sum() / row_lengths[: trial.done].sum()
+        self._promised_steps = max(steps, 2 * trial.steps)
+        memory = 2 * entries * (backend.itemsize + 4)  # the arrays are copied as they grow
+        return Cost(self._promised_steps * backend.cost, memory)
+
+    def _full_band(self) -> tuple[Array, Array]:
+        """For each row, if all of the band filled in: its length in U, and the steps for it."""
+        count = len(self.nodes)
+        rows = self._elimination.place[self.graph.source]
+        columns = self._elimination.place[self.graph.target]
+        is_inner = (rows < count) & (columns < count)
+        first_column = np.arange(count)  # of each row
+        first_row = np.arange(count)  # of each column, which stays filled from there on
+        np.minimum.at(first_column, rows[is_inner], columns[is_inner])
+        np.minimum.at(first_row, columns[is_inner], rows[is_inner])
+        open_columns = np.cumsum(np.bincount(first_row, minlength=count)) - np.arange(count)
+        lengths = open_columns + 8.0  # with the overhead of a run
+        before = np.append(0, np.cumsum(lengths))
+        return lengths, before[:-1] - before[first_column] + ROW_STEPS
 
     def factors(self) -> RowFactors:
-        if not self._elimination.advance(2 * self._promised):
+        if not self._elimination.advance(2 * self._promised_steps):
             raise Underestimated
         return self._elimination.finish()
 
 
 class HubsLast(ByRows):
-    """Sparse rows, where a few nodes that many edges enter come last. With a clock's stages, that
-    censors the chain to the clock's starts."""
+    """Sparse rows, where a few nodes that many edges enter come last.
+
+    With a clock's stages, that censors the chain to the clock's starts.
+    """
 
     @functools.cached_property
     def _elimination(self) -> Elimination:
@@ -109,25 +137,25 @@ class HubsLast(ByRows):
 class ByDissection(Factorization):
     """Nested dissection: in dense fronts for floats, and else in sparse rows."""
 
-    levels: Array | None = None
+    levels: Array | None = None  # one more coordinate to cut along
 
     @functools.cached_property
     def order(self) -> Array:
-        order, wanted = (
-            dissection(self.graph, self.points, self.levels),
-            np.zeros(self.graph.size, dtype=bool),
-        )
-        wanted[self.nodes] = True
-        return order[wanted[order]]
+        all_nodes = dissection(self.graph, self.points, self.levels)
+        is_eliminated = np.zeros(self.graph.size, dtype=bool)
+        is_eliminated[self.nodes] = True
+        return all_nodes[is_eliminated[all_nodes]]
 
     @functools.cached_property
     def analysis(self) -> Analysis:
         return Analysis(self.graph, self.order)
 
     def cost(self) -> Cost:
-        analysis, backend = self.analysis, self.backend
+        analysis = self.analysis
+        backend = self.backend
         if backend.bounded_range:
             return Cost(analysis.work, analysis.memory)
+        # Sparse rows skip the zeros of the fronts, which are about half.
         return Cost(analysis.flops.sum() * backend.cost / 2, analysis.entries * backend.itemsize)
 
     def factors(self) -> Factors:
@@ -139,7 +167,8 @@ class ByDissection(Factorization):
 
 def cheap_work(graph: Graph, backend: Backend) -> float:
     """Work that takes less time than asking what another elimination would cost."""
-    return (150 + 1350 * backend.bounded_range) * len(graph.rate) + 1e6 * backend.bounded_range
+    edges = len(graph.rate)
+    return 1500 * edges + 1e6 if backend.bounded_range else 150 * edges
 
 
 def factorize(graph: Graph, nodes: Array, backend: Backend, points: Array | None = None) -> Factors:
@@ -147,5 +176,5 @@ def factorize(graph: Graph, nodes: Array, backend: Backend, points: Array | None
     if points is None:
         return Elimination(graph, nodes, backend).finish()
     methods = [kind(graph, nodes, backend, points) for kind in (ByRows, ByDissection)]
-    chosen = ranked(methods, "The elimination", cheap_work(graph, backend))
-    return first_success(chosen, lambda method: method.factors())
+    cheapest_first = ranked(methods, "The elimination", cheap_work(graph, backend))
+    return first_success(cheapest_first, lambda method: method.factors())

@@ -1,7 +1,18 @@
-"""Elimination without subtraction in dense fronts, in floats.
+"""Elimination of a Markov chain's nodes in dense fronts, in floats and without subtraction.
 
-The arithmetic is that of Grassmann, Taksar and Heyman, as in `elimination`. But the rows of a front
-are updated by four pivots at a time, in loops that the processor vectorizes.
+The arithmetic is that of Grassmann, Taksar and Heyman: a censored node's pivot is the sum of its
+rates to later nodes and sinks, its row becomes the probabilities U of those, and each rate L into
+it is led on by them. The organisation is the multifrontal one of Duff and Reid. A *front* is a
+dense matrix of rates on some consecutive pivots, followed by the later nodes that they touch. It is
+assembled from the chain's edges and from what earlier fronts have left on a stack, and reduced.
+
+Of a front of `width` nodes, the factors keep the whole rows of its pivots, and then of each other
+row the columns of the pivots. Rows are updated by four pivots at a time, in loops that the
+processor vectorizes.
+
+Each `kernel` is a plain loop over flat arrays. `add_multiple(x, i, y, j, n, c)` adds
+c * y[j : j + n] to x[i : i + n]. `max(offset, 0)` changes nothing, but tells the compiler that an
+index is not negative, which saves a test for each entry.
 """
 
 import itertools
@@ -18,52 +29,64 @@ from .elimination import SMALLEST_PIVOT
 from .factors import Factors
 from .fronts import Analysis, Fronts
 
-ROWS = 16  # that are updated together
+ROWS = 16  # that are updated together, so that they share the pivots' rows in the cache
+_FLOPS_A_CALL = 5e8  # short calls leave room for Ctrl-C
+
+
+class FrontalFactors(Factors):
+    """The factors for these rates of a graph's edges, given the `analysis` of its fronts."""
+
+    name = "multifrontal elimination"
+
+    def __init__(self, analysis: Analysis, rate: Array) -> None:
+        self.analysis = analysis
+        self.backend = Float64()
+        self.steps = float(analysis.flops.sum())
+        self.factors = np.zeros(analysis.entries)
+        self.pivot = np.zeros(analysis.fronts.first_pivot[-1])
+        size = len(analysis.order)
+        outputs = [
+            self.factors,
+            self.pivot,
+            np.empty(analysis.widest**2),
+            np.empty(analysis.stack),
+            *(np.zeros(length, dtype=np.int64) for length in (size, size + analysis.widest, 2)),
+        ]
+        rate = rate[analysis.edges]
+        call_of_front = np.cumsum(analysis.flops) // _FLOPS_A_CALL
+        ends = np.flatnonzero(np.diff(call_of_front, append=np.inf)) + 1
+        for low, high in itertools.pairwise([0, *ends.tolist()]):
+            inputs = [analysis.fronts, rate, low, high]
+            if not self.backend.run(_factor_fronts, self.steps, inputs, outputs):
+                raise Unsuitable("floats run out of range")
+            report(f"Eliminating {size:,} states", analysis.flops[:high].sum() / self.steps)
+
+    def times(self, start: Array) -> Array:
+        if start.ndim == 1:
+            return self._run(_times, start, scratch=np.zeros(self.analysis.widest))
+        return self._run(_many_times, start, start.shape[1])
+
+    def gains(self, reward: Array) -> Array:
+        return self._run(_gains, reward)
+
+    def _run(
+        self,
+        routine: Callable[..., None],
+        vectors: Array,
+        *options: int,
+        scratch: Array | None = None,
+    ) -> Array:
+        """Apply a kernel to vectors, which it takes in the order of the elimination."""
+        in_order = vectors[self.analysis.order]
+        inputs = [self.analysis.fronts, self.factors, self.pivot, *options]
+        outputs = [in_order.reshape(-1)] if scratch is None else [in_order.reshape(-1), scratch]
+        self.backend.run(routine, len(self.factors) * in_order[0].size, inputs, outputs)
+        return in_order[self.analysis.place]
 
 
 @kernel
-def _four_pivots(front: Array, width: int, i: int, k: int) -> None:
-    """Lead row i's rates into the nodes k to k + 3 on, by those nodes' rows."""
-    own, p = max(i * width + k, 0), max(k * width + k, 0)
-    a, q, r = front[own], p + width, p + 2 * width
-    b = front[own + 1] + a * front[p + 1]
-    c = front[own + 2] + a * front[p + 2] + b * front[q + 2]
-    d = front[own + 3] + a * front[p + 3] + b * front[q + 3] + c * front[r + 3]
-    front[own + 1], front[own + 2], front[own + 3] = b, c, d
-    if a or b or c or d:
-        add_four(front, own + 4, p + 4, width, width - k - 4, a, b, c, d)
-
-
-@kernel
-def _reduce(front: Array, width: int, pivots: int, pivot: Array, begin: int) -> bool:
-    """Censor the first nodes of a dense matrix of rates. False if one of them is never left."""
-    for i in range(width):
-        own, last, done = i * width, min(i, pivots), min(i - i % ROWS, pivots) // 4 * 4
-        for k in range(0, done * (i % ROWS == 0), 4):  # the rows of a group share them in the cache
-            for row in range(i, min(i + ROWS, width)):
-                _four_pivots(front, width, row, k)
-        k = last // 4 * 4
-        for four in range(done, k, 4):
-            _four_pivots(front, width, i, four)
-        for rest in range(k, last):
-            if front[own + rest]:
-                start, value = rest * width + rest + 1, front[own + rest]
-                add_multiple(front, own + rest + 1, front, start, width - rest - 1, value)
-        if i < pivots:
-            total = 0.0
-            for j in range(own + i + 1, own + width):
-                total += front[j]
-            if not SMALLEST_PIVOT < total < math.inf:
-                return False
-            pivot[begin + i], inverse = total, 1 / total
-            for j in range(own + i + 1, own + width):
-                front[j] *= inverse
-    return True
-
-
-@kernel
-def _factor(
-    f: Fronts,
+def _factor_fronts(
+    fronts: Fronts,
     rate: Array,
     low: int,
     high: int,
@@ -71,158 +94,215 @@ def _factor(
     pivot: Array,
     front: Array,
     stack: Array,
-    waiting: Array,
-    where: Array,
-    state: Array,
+    on_stack: Array,
+    position: Array,
+    heights: Array,
 ) -> bool:
-    """Work off the fronts from `low` to `high`. `state` holds the two heights of the stack."""
-    depth, top, index = state[0], state[1], f.node
-    for own in range(low, high):
-        begin, at = f.first_pivot[own], f.first_index[own]
-        pivots, width = f.first_pivot[own + 1] - begin, f.first_index[own + 1] - at
+    """Work off the fronts from `low` to `high`. False if a pivot leaves the range of floats.
+
+    `stack` holds the matrices that fronts have left, `on_stack` the numbers of those fronts, and
+    `heights` the heights of both between calls. `position` is each node's in the present front.
+    """
+    depth = heights[0]
+    top = heights[1]
+    node = fronts.node
+    for number in range(low, high):
+        begin = fronts.first_pivot[number]
+        pivots = fronts.first_pivot[number + 1] - begin
+        nodes = fronts.first_index[number]
+        width = fronts.first_index[number + 1] - nodes
         for j in range(width):
-            where[index[at + j]] = j
+            position[node[nodes + j]] = j
         for j in range(width * width):
             front[j] = 0.0
-        for edge in range(f.first_edge[begin], f.first_edge[begin + pivots]):
-            front[where[f.source[edge]] * width + where[f.target[edge]]] += rate[edge]
-        for _ in range(f.children[own]):
+        for edge in range(fronts.first_edge[begin], fronts.first_edge[begin + pivots]):
+            front[position[fronts.source[edge]] * width + position[fronts.target[edge]]] += rate[
+                edge
+            ]
+
+        for _ in range(fronts.children[number]):  # add in what they have left
             depth -= 1
-            child = waiting[depth]
-            first = f.first_index[child] + f.first_pivot[child + 1] - f.first_pivot[child]
-            size = f.first_index[child + 1] - first
+            child = on_stack[depth]
+            child_pivots = fronts.first_pivot[child + 1] - fronts.first_pivot[child]
+            child_nodes = fronts.first_index[child] + child_pivots
+            size = fronts.first_index[child + 1] - child_nodes
             top -= size * size
-            places = len(where) - size
+            listed = len(position) - size  # the end of `position` lists those of the child's nodes
             for j in range(size):
-                where[places + j] = where[index[first + j]]
+                position[listed + j] = position[node[child_nodes + j]]
             for i in range(size):
-                row, theirs = max(where[places + i] * width, 0), max(top + i * size, 0)
+                row = max(position[listed + i] * width, 0)
+                child_row = max(top + i * size, 0)
                 for j in range(size):
-                    front[row + max(where[max(places, 0) + j], 0)] += stack[theirs + j]
+                    front[row + max(position[max(listed, 0) + j], 0)] += stack[child_row + j]
+
         if not _reduce(front, width, pivots, pivot, begin):
             return False
-        entry, rest, least = f.first_entry[own], width - pivots, len(pivot)
+
+        entry = fronts.first_entry[number]
+        rest = width - pivots
+        least_node = len(pivot)
         add_multiple(factors, entry, front, 0, pivots * width, 1.0)
         for i in range(pivots, width):
             add_multiple(factors, entry + pivots * (rest + i), front, i * width, pivots, 1.0)
-            least = min(least, index[at + i])
-        if least < len(pivot):
+            least_node = min(least_node, node[nodes + i])
+        if least_node < len(pivot):  # it touches more than sinks, so the rest goes on the stack
             for i in range(pivots, width):
-                into, theirs = max(top, 0), max(i * width + pivots, 0)
+                stack_row = max(top, 0)
+                row = max(i * width + pivots, 0)
                 for j in range(rest):
-                    stack[into + j] = front[theirs + j]
+                    stack[stack_row + j] = front[row + j]
                 top += rest
-            waiting[depth] = own
+            on_stack[depth] = number
             depth += 1
-    state[0], state[1] = depth, top
+    heights[0] = depth
+    heights[1] = top
     return True
 
 
 @kernel
-def _times(f: Fronts, factors: Array, pivot: Array, x: Array, local: Array) -> None:
-    """Turn flows into the nodes into the times spent there."""
-    for own in range(len(f.children)):
-        at, entry = f.first_index[own], f.first_entry[own]
-        pivots, width = f.first_pivot[own + 1] - f.first_pivot[own], f.first_index[own + 1] - at
-        for j in range(width):
-            local[j] = x[f.node[at + j]]
-        for k in range(pivots):
-            if local[k]:
+def _reduce(front: Array, width: int, pivots: int, pivot: Array, begin: int) -> bool:
+    """Censor the first `pivots` nodes of a dense matrix of rates. False if one is never left."""
+    for i in range(width):
+        row = i * width
+        needed = min(i, pivots)  # the pivots by which row i is reduced
+        shared = (
+            min(i - i % ROWS, pivots) // 4 * 4
+        )  # those that its whole group of rows gets at once
+        if i % ROWS == 0:
+            for k in range(0, shared, 4):
+                for member in range(i, min(i + ROWS, width)):
+                    _four_pivots(front, width, member, k)
+        in_fours = needed // 4 * 4
+        for k in range(shared, in_fours, 4):
+            _four_pivots(front, width, i, k)
+        for k in range(in_fours, needed):
+            into_pivot = front[row + k]
+            if into_pivot:
                 add_multiple(
-                    local, k + 1, factors, entry + k * width + k + 1, width - k - 1, local[k]
+                    front, row + k + 1, front, k * width + k + 1, width - k - 1, into_pivot
                 )
-        for j in range(width):
-            x[f.node[at + j]] = local[j]
-    for own in range(len(f.children) - 1, -1, -1):
-        begin, at, entry = f.first_pivot[own], f.first_index[own], f.first_entry[own]
-        pivots, width = f.first_pivot[own + 1] - begin, f.first_index[own + 1] - at
-        for i in range(width - 1, -1, -1):
-            node = f.node[at + i]
-            if i < pivots:
-                x[node] /= pivot[node]
-            row = i * width if i < pivots else pivots * (width - pivots + i)
-            add_multiple(x, begin, factors, entry + row, min(i, pivots), x[node])
+        if i < pivots:
+            total = 0.0
+            for j in range(row + i + 1, row + width):
+                total += front[j]
+            if not SMALLEST_PIVOT < total < math.inf:
+                return False
+            pivot[begin + i] = total
+            inverse = 1 / total
+            for j in range(row + i + 1, row + width):
+                front[j] *= inverse
+    return True
 
 
 @kernel
-def _many_times(f: Fronts, factors: Array, pivot: Array, count: int, x: Array) -> None:
-    """As `_times`, where each node has `count` flows side by side."""
-    for own in range(len(f.children)):
-        begin, at, entry = f.first_pivot[own], f.first_index[own], f.first_entry[own]
-        width = f.first_index[own + 1] - at
-        for k in range(f.first_pivot[own + 1] - begin):
-            for j in range(k + 1, width):
-                chance = factors[entry + k * width + j]
-                if chance:
-                    add_multiple(x, f.node[at + j] * count, x, (begin + k) * count, count, chance)
-    for own in range(len(f.children) - 1, -1, -1):
-        begin, at, entry = f.first_pivot[own], f.first_index[own], f.first_entry[own]
-        pivots, width = f.first_pivot[own + 1] - begin, f.first_index[own + 1] - at
+def _four_pivots(front: Array, width: int, i: int, k: int) -> None:
+    """Lead row i's rates a, b, c, d into the nodes k to k + 3 on, by those nodes' rows."""
+    row = max(i * width + k, 0)  # all offsets are those of column k
+    first = max(k * width + k, 0)
+    second = first + width
+    third = first + 2 * width
+    a = front[row]
+    b = front[row + 1] + a * front[first + 1]
+    c = front[row + 2] + a * front[first + 2] + b * front[second + 2]
+    d = front[row + 3] + a * front[first + 3] + b * front[second + 3] + c * front[third + 3]
+    front[row + 1] = b
+    front[row + 2] = c
+    front[row + 3] = d
+    if a or b or c or d:
+        add_four(front, row + 4, first + 4, width, width - k - 4, a, b, c, d)
+
+
+@kernel
+def _row_offset(i: int, pivots: int, width: int) -> int:
+    """Where row i of a front begins among the front's factors."""
+    return i * width if i < pivots else pivots * (width - pivots + i)
+
+
+@kernel
+def _times(fronts: Fronts, factors: Array, pivot: Array, vector: Array, local: Array) -> None:
+    """Turn flows into the nodes into the mean times spent there: forward by U, then back by L."""
+    for number in range(len(fronts.children)):
+        nodes = fronts.first_index[number]
+        width = fronts.first_index[number + 1] - nodes
+        for j in range(width):
+            local[j] = vector[fronts.node[nodes + j]]
+        for k in range(fronts.first_pivot[number + 1] - fronts.first_pivot[number]):
+            if local[k]:
+                row = fronts.first_entry[number] + k * width
+                add_multiple(local, k + 1, factors, row + k + 1, width - k - 1, local[k])
+        for j in range(width):
+            vector[fronts.node[nodes + j]] = local[j]
+    for number in range(len(fronts.children) - 1, -1, -1):
+        begin = fronts.first_pivot[number]
+        pivots = fronts.first_pivot[number + 1] - begin
+        nodes = fronts.first_index[number]
+        width = fronts.first_index[number + 1] - nodes
         for i in range(width - 1, -1, -1):
-            node = f.node[at + i]
+            node = fronts.node[nodes + i]
             if i < pivots:
-                inverse, own_row = 1 / pivot[node], max(node * count, 0)
+                vector[node] /= pivot[node]
+            row = fronts.first_entry[number] + _row_offset(i, pivots, width)
+            add_multiple(vector, begin, factors, row, min(i, pivots), vector[node])
+
+
+@kernel
+def _many_times(fronts: Fronts, factors: Array, pivot: Array, count: int, vectors: Array) -> None:
+    """As `_times`, where each node has `count` flows side by side."""
+    for number in range(len(fronts.children)):
+        begin = fronts.first_pivot[number]
+        nodes = fronts.first_index[number]
+        width = fronts.first_index[number + 1] - nodes
+        for k in range(fronts.first_pivot[number + 1] - begin):
+            row = fronts.first_entry[number] + k * width
+            for j in range(k + 1, width):
+                chance = factors[row + j]
+                if chance:
+                    later = fronts.node[nodes + j] * count
+                    add_multiple(vectors, later, vectors, (begin + k) * count, count, chance)
+    for number in range(len(fronts.children) - 1, -1, -1):
+        begin = fronts.first_pivot[number]
+        pivots = fronts.first_pivot[number + 1] - begin
+        nodes = fronts.first_index[number]
+        width = fronts.first_index[number + 1] - nodes
+        for i in range(width - 1, -1, -1):
+            node = fronts.node[nodes + i]
+            if i < pivots:
+                inverse = 1 / pivot[node]
+                times = max(node * count, 0)
                 for j in range(count):
-                    x[own_row + j] *= inverse
-            row = entry + (i * width if i < pivots else pivots * (width - pivots + i))
+                    vectors[times + j] *= inverse
+            row = fronts.first_entry[number] + _row_offset(i, pivots, width)
             for k in range(min(i, pivots)):
                 rate = factors[row + k]
                 if rate:
-                    add_multiple(x, (begin + k) * count, x, node * count, count, rate)
+                    add_multiple(vectors, (begin + k) * count, vectors, node * count, count, rate)
 
 
 @kernel
-def _gains(f: Fronts, factors: Array, pivot: Array, x: Array) -> None:
-    """Turn rewards into their totals until a sink."""
-    for own in range(len(f.children)):
-        begin, at, entry = f.first_pivot[own], f.first_index[own], f.first_entry[own]
-        pivots, width = f.first_pivot[own + 1] - begin, f.first_index[own + 1] - at
+def _gains(fronts: Fronts, factors: Array, pivot: Array, gain: Array) -> None:
+    """Turn reward rates into their mean totals until a sink: forward by L, then back by U."""
+    for number in range(len(fronts.children)):
+        begin = fronts.first_pivot[number]
+        pivots = fronts.first_pivot[number + 1] - begin
+        nodes = fronts.first_index[number]
+        width = fronts.first_index[number + 1] - nodes
         for i in range(width):
-            node, total = f.node[at + i], 0.0
-            row = entry + (i * width if i < pivots else pivots * (width - pivots + i))
+            node = fronts.node[nodes + i]
+            row = fronts.first_entry[number] + _row_offset(i, pivots, width)
+            total = 0.0
             for k in range(min(i, pivots)):
-                total += factors[row + k] * x[begin + k]
-            x[node] = (x[node] + total) / pivot[node] if i < pivots else x[node] + total
-    for own in range(len(f.children) - 1, -1, -1):
-        begin, at, entry = f.first_pivot[own], f.first_index[own], f.first_entry[own]
-        width = f.first_index[own + 1] - at
-        for k in range(f.first_pivot[own + 1] - begin - 1, -1, -1):
+                total += factors[row + k] * gain[begin + k]
+            gain[node] += total
+            if i < pivots:
+                gain[node] /= pivot[node]
+    for number in range(len(fronts.children) - 1, -1, -1):
+        begin = fronts.first_pivot[number]
+        nodes = fronts.first_index[number]
+        width = fronts.first_index[number + 1] - nodes
+        for k in range(fronts.first_pivot[number + 1] - begin - 1, -1, -1):
+            row = fronts.first_entry[number] + k * width
             total = 0.0
             for j in range(k + 1, width):
-                total += factors[entry + k * width + j] * x[f.node[at + j]]
-            x[begin + k] += total
-
-
-class FrontalFactors(Factors):
-    """The factors for these rates of the edges of an analysed graph."""
-
-    name = "multifrontal elimination"
-
-    def __init__(self, analysis: Analysis, rate: Array) -> None:
-        self.analysis, fronts, self.backend = analysis, analysis.fronts, Float64()
-        self.steps, size = float(analysis.flops.sum()), len(analysis.order)
-        self.factors, self.pivot = np.zeros(analysis.entries), np.zeros(fronts.first_pivot[-1])
-        scratch = [np.empty(analysis.widest**2), np.empty(analysis.stack)]
-        scratch += [np.zeros(n, dtype=np.int64) for n in (size, size + analysis.widest, 2)]
-        # Short calls leave room for Ctrl-C.
-        ends = np.flatnonzero(np.diff(np.cumsum(analysis.flops) // 5e8, append=np.inf)) + 1
-        rate, outputs = rate[analysis.edges], [self.factors, self.pivot, *scratch]
-        for low, high in itertools.pairwise([0, *ends.tolist()]):
-            if not self.backend.run(_factor, self.steps, [fronts, rate, low, high], outputs):
-                raise Unsuitable("floats run out of range")
-            report(f"Eliminating {size:,} states", analysis.flops[:high].sum() / self.steps)
-
-    def _run(self, routine: Callable[..., None], x: Array, *options: int, spare: int = 0) -> Array:
-        analysis = self.analysis
-        work, inputs = x[analysis.order], [analysis.fronts, self.factors, self.pivot, *options]
-        outputs = [work.reshape(-1)] + [np.zeros(spare)] * bool(spare)
-        self.backend.run(routine, len(self.factors) * work[0].size, inputs, outputs)
-        return work[analysis.place]
-
-    def times(self, start: Array) -> Array:
-        if start.ndim == 1:
-            return self._run(_times, start, spare=self.analysis.widest)
-        return self._run(_many_times, start, start.shape[1])
-
-    def gains(self, reward: Array) -> Array:
-        return self._run(_gains, reward)
+                total += factors[row + j] * gain[fronts.node[nodes + j]]
+            gain[begin + k] += total

@@ -1,4 +1,9 @@
-"""Orders of elimination that keep the fill small."""
+"""Orders in which to eliminate the nodes of a Markov chain, so that few new edges fill in.
+
+Eliminating a node joins all nodes that lead to it with all that it leads to, so the order decides
+the cost. A queueing model's nodes have coordinates, the values of its variables, and most edges
+join neighbours. So good orders come from geometry, without a general partitioner of graphs.
+"""
 
 import numpy as np
 
@@ -6,99 +11,134 @@ from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import by_row, components
 from markovspec_backends import Array, Float64, kernel
 
-
-def _thickness(graph: Graph, column: Array) -> float:
-    """How many layers of nodes it takes to cut the graph across a coordinate."""
-    steps = column[graph.target] - column[graph.source]
-    if not steps.any():
-        return 1.0
-    is_end = np.zeros(graph.size, dtype=bool)
-    is_end[graph.source[steps > 0]] = is_end[graph.target[steps < 0]] = True
-    sample = np.abs(steps[steps != 0])
-    return float(np.median(sample[:: 1 + len(sample) // 5000]) * max(is_end.mean(), 0.25))
+_MOST_CUTS = 52  # one bit of a node's code each; `frexp` reads the highest bit through a float
+_SHORTEST_AXIS = 8  # values of a coordinate, below which it does not count as a dimension
+_LONGEST_WALK = 200_000  # steps
 
 
 def dissection(graph: Graph, points: Array, levels: Array | None = None) -> Array:
-    """All nodes in nested-dissection order (George), from halving the box around `points`.
+    """All nodes in the order of nested dissection (George), from halving the box around `points`.
 
-    A node's code lists the halves that it lies in. An edge crosses the cut at the highest bit in
-    which its ends differ, and one of the ends joins the separator of that cut.
+    The box is cut across its widest side, and each half again. The nodes that separate two halves
+    come after both. A node's *code* has one bit for each cut, which says on which side it lies.
+    An edge crosses the cut of the highest bit in which its ends differ, and one of its ends joins
+    the separator of that cut.
     """
     columns = [column - column.min() for column in points.T]
     thickness = [_thickness(graph, column) for column in columns]
-    if levels is not None:  # a cut between levels may be thinner than one along a coordinate
-        own, used = _thickness(graph, levels), [a for a, x in enumerate(columns) if x.max() > 8]
-        if (
-            len(used) == 2
-            and np.ptp(levels) >= columns[used[0]].max()
-            and own < 0.7 * min(thickness[a] for a in used)
-        ):
-            columns[used[0]], thickness[used[0]] = levels - levels.min(), own
-    extents = [int(column.max()) + 1 for column in columns]
-    widths = [extent / own for extent, own in zip(extents, thickness, strict=True)]
-    if max(extents) == 1:
+    long_axes = [axis for axis, column in enumerate(columns) if column.max() > _SHORTEST_AXIS]
+    if levels is not None and len(long_axes) == 2:
+        # A cut between levels, such as a diagonal, may be clearly thinner than along a coordinate.
+        axis = long_axes[0]
+        between_levels = _thickness(graph, levels)
+        is_thinner = between_levels < 0.7 * min(thickness[other] for other in long_axes)
+        if is_thinner and np.ptp(levels) >= columns[axis].max():
+            columns[axis] = levels - levels.min()
+            thickness[axis] = between_levels
+    if not any(column.any() for column in columns):
         return np.arange(graph.size)
-    left = [(extent - 1).bit_length() for extent in extents]
-    spread = [
-        (column * ((1 << bits) / extent)).astype(np.int64)
-        for column, bits, extent in zip(columns, left, extents, strict=True)
-    ]
-    code = np.zeros(graph.size, dtype=np.int64)
-    for _ in range(min(sum(left), 52)):
-        axis = max((a for a, bits in enumerate(left) if bits), key=widths.__getitem__)
-        left[axis] -= 1
-        widths[axis] /= 2
-        code = 2 * code + ((spread[axis] >> left[axis]) & 1)
-    source, target = graph.source, graph.target
+    code = _codes(columns, thickness)
+
+    source = graph.source
+    target = graph.target
     degree = np.bincount(source, minlength=graph.size) + np.bincount(target, minlength=graph.size)
-    end = np.where(code[source] < code[target], source, target)
-    other = source + target - end
-    end = np.where(degree[other] > 4 * degree[end], other, end)
-    height = np.zeros(graph.size, dtype=np.int64)
-    np.maximum.at(height, end, np.frexp(code[source] ^ code[target])[1].astype(np.int64))
-    return np.lexsort((code, height, code | ((1 << height) - 1)))
+    lower_end = np.where(code[source] < code[target], source, target)
+    upper_end = source + target - lower_end
+    # An end with many edges, such as the target of a disaster, separates all of them at once.
+    separating = np.where(degree[upper_end] > 4 * degree[lower_end], upper_end, lower_end)
+    height = np.zeros(graph.size, dtype=np.int64)  # of the highest cut that a node separates
+    np.maximum.at(height, separating, np.frexp(code[source] ^ code[target])[1].astype(np.int64))
+    last_code_below = code | ((1 << height) - 1)
+    return np.lexsort((code, height, last_code_below))
+
+
+def _thickness(graph: Graph, coordinate: Array) -> float:
+    """About how many layers of nodes it takes to cut the graph across a coordinate."""
+    steps = coordinate[graph.target] - coordinate[graph.source]
+    if not steps.any():
+        return 1.0
+    is_lower_end = np.zeros(graph.size, dtype=bool)
+    is_lower_end[graph.source[steps > 0]] = True
+    is_lower_end[graph.target[steps < 0]] = True
+    lengths = np.abs(steps[steps != 0])
+    typical_length = np.median(lengths[:: 1 + len(lengths) // 5000])
+    return float(typical_length * max(is_lower_end.mean(), 0.25))
+
+
+def _codes(columns: list[Array], thickness: list[float]) -> Array:
+    """The code of each node. Each cut is across the axis that is widest, in its own thickness."""
+    extents = [int(column.max()) + 1 for column in columns]
+    widths = [extent / layers for extent, layers in zip(extents, thickness, strict=True)]
+    bits_left = [(extent - 1).bit_length() for extent in extents]
+    # Each coordinate is stretched to a power of two, so that its bits halve it evenly.
+    stretched = [
+        (column * ((1 << bits) / extent)).astype(np.int64)
+        for column, bits, extent in zip(columns, bits_left, extents, strict=True)
+    ]
+    code = np.zeros(len(columns[0]), dtype=np.int64)
+    for _ in range(min(sum(bits_left), _MOST_CUTS)):
+        axis = max((axis for axis, bits in enumerate(bits_left) if bits), key=widths.__getitem__)
+        bits_left[axis] -= 1
+        widths[axis] /= 2
+        code = 2 * code + ((stretched[axis] >> bits_left[axis]) & 1)
+    return code
 
 
 def ascending(graph: Graph, points: Array) -> Array:
-    """All nodes along their longest coordinate, and across it by nested dissection.
+    """All nodes level by level along their longest coordinate, and by dissection within a level.
 
-    If few nodes of a level are entered from below, a row then fills in only logarithmically.
+    In each level, the nodes that are entered from below come last. If those are few, a row then
+    fills in only logarithmically.
     """
     axis = int(np.ptp(points, axis=0).argmax())
-    level, others = points[:, axis], np.delete(points, axis, axis=1)
-    keys = (
-        np.ravel_multi_index((others - others.min(axis=0)).T, np.ptp(others, axis=0) + 1)
-        if others.size
-        else 0 * level
-    )
-    _, first, phase = np.unique(keys, return_index=True, return_inverse=True)
-    flat = graph.only(level[graph.source] == level[graph.target])
-    pairs = np.unique(phase[flat.source] * len(first) + phase[flat.target])
-    phases = Graph(len(first), pairs // len(first), pairs % len(first), pairs)
-    rank = np.argsort(dissection(phases, points[first] * (np.arange(points.shape[1]) != axis)))
-    is_risen = np.zeros(graph.size, dtype=bool)
-    is_risen[graph.target[level[graph.target] > level[graph.source]]] = True
-    return np.lexsort((rank[phase], is_risen, level))
+    level = points[:, axis]
+    others = np.delete(points, axis, axis=1)
+    keys = 0 * level
+    if others.size:
+        keys = np.ravel_multi_index((others - others.min(axis=0)).T, np.ptp(others, axis=0) + 1)
+    _, example, phase = np.unique(keys, return_index=True, return_inverse=True)
+    count = len(example)
+    within_levels = graph.only(level[graph.source] == level[graph.target])
+    pairs = np.unique(phase[within_levels.source] * count + phase[within_levels.target])
+    between_phases = Graph(count, pairs // count, pairs % count, pairs)  # its rates do not matter
+    phase_points = points[example] * (np.arange(points.shape[1]) != axis)
+    rank = np.argsort(dissection(between_phases, phase_points))
+    is_entered_from_below = np.zeros(graph.size, dtype=bool)
+    is_entered_from_below[graph.target[level[graph.target] > level[graph.source]]] = True
+    return np.lexsort((rank[phase], is_entered_from_below, level))
 
 
 def is_hub(graph: Graph, nodes: Array) -> Array:
     """For each of `nodes`: do far more edges enter it than most others?"""
-    entries = np.bincount(graph.target, minlength=graph.size)[nodes]
-    return entries > 2 * np.median(entries if len(nodes) else 0) + 4
+    entering = np.bincount(graph.target, minlength=graph.size)[nodes]
+    return entering > 2 * np.median(entering if len(nodes) else 0) + 4
 
 
 def hubs_last(graph: Graph, nodes: Array) -> Array:
-    """`nodes` with those that many edges enter at the end, and each other one after all that it
-    leads to, as far as cycles allow. The stages of a clock then cause no fill among themselves."""
-    is_inner = np.zeros(graph.size, dtype=bool)
-    is_inner[nodes] = ~is_hub(graph, nodes)
-    inner = graph.only(is_inner[graph.source] & is_inner[graph.target])
-    label = components(graph.size, inner.source, inner.target)[1]
-    return nodes[np.argsort(np.where(is_inner, label, graph.size)[nodes], kind="stable")]
+    """`nodes` with the hubs at the end, and each other one after all that it leads to.
+
+    That holds as far as cycles allow. The stages of a clock then cause no fill among themselves.
+    """
+    is_plain = np.zeros(graph.size, dtype=bool)
+    is_plain[nodes] = ~is_hub(graph, nodes)
+    between_plain = graph.only(is_plain[graph.source] & is_plain[graph.target])
+    component = components(graph.size, between_plain.source, between_plain.target)[1]
+    return nodes[np.argsort(np.where(is_plain, component, graph.size)[nodes], kind="stable")]
+
+
+def likely_node(graph: Graph, start: int) -> int:
+    """Where a seeded walk of the chain ends: a node that is probably not a rare one.
+
+    Such a node is best eliminated last, since all times are then measured against its own.
+    """
+    draws = np.random.default_rng(0).random(min(graph.size, _LONGEST_WALK))
+    inputs = [*by_row(graph.source, graph.size), graph.target, graph.rate, start, draws]
+    return Float64().run(_walk, 10 * len(draws), inputs, [])
 
 
 @kernel
 def _walk(first: Array, edges: Array, target: Array, rate: Array, node: int, draws: Array) -> int:
+    """Take one step of the jump chain for each uniform number, and return the last node."""
     for draw in draws:
         total = 0.0
         for entry in range(first[node], first[node + 1]):
@@ -110,10 +150,3 @@ def _walk(first: Array, edges: Array, target: Array, rate: Array, node: int, dra
                 node = target[edges[entry]]
                 break
     return node
-
-
-def likely_node(graph: Graph, start: int) -> int:
-    """Where a seeded walk of the chain ends: a node that is probably not a rare one."""
-    draws = np.random.default_rng(0).random(min(graph.size, 200_000))
-    inputs = [*by_row(graph.source, graph.size), graph.target, graph.rate, start, draws]
-    return Float64().run(_walk, 10 * len(draws), inputs, [])

@@ -1,9 +1,14 @@
-"""Approximate solutions of x A = b, where A is minus a generator with one node as a sink.
+"""Approximate solutions of x A = b, where A is minus a generator with one node, the root, as a sink.
 
-The unknowns are taken relative to a positive `scale`, and the equations relative to the flow out
-of each node, so a tiny probability counts as much as a large one. The iteration is BiCGSTAB (van
-der Vorst), preconditioned by an incomplete factorization that only changes the diagonal. With
-Eisenstat's rearrangement, a preconditioned product costs one pass over the edges.
+Such systems give the stationary vector of a chain that is too large to eliminate, and its
+corrections. The unknowns are taken relative to a positive `scale`, which is a guess of the solution,
+and each equation relative to the flow out of its node. So a tiny probability counts as much as a
+large one. The system is then (I - W) u = c, with a non-negative W.
+
+The iteration is BiCGSTAB (van der Vorst). With L and U for the parts of W below and above the
+diagonal, the preconditioner is (D - L) D^-1 (D - U): an incomplete factorization that only changes
+the diagonal D. With Eisenstat's rearrangement, a preconditioned product costs one pass over the
+edges. Nothing here is trusted: the caller checks the result.
 """
 
 import math
@@ -17,10 +22,13 @@ from markovspec.support.progress import report
 from markovspec_backends import Array, Float64, kernel
 
 RELAXATION = 0.7  # the share of the dropped fill that the pivots take up; near 1 it can diverge
+_LEAST_PIVOT = 0.05  # a smaller one would make the preconditioner unstable
+_STEPS_AN_EDGE = 4  # of one pass, by which a kernel is judged worth compiling
 
 
 class Inflows(NamedTuple):
-    """The edges by target: first those from earlier nodes, and from `middle` on the others."""
+    """The edges by their target. Those into node i are `first[i]` up to `first[i + 1]`: first the
+    ones from earlier nodes, and from `middle[i]` on the others."""
 
     first: Array
     middle: Array
@@ -28,126 +36,137 @@ class Inflows(NamedTuple):
     weight: Array
 
 
-@kernel
-def _sweep(edges: Inflows, backward: bool, inverse: Array, x: Array) -> None:
-    """One Gauss–Seidel sweep over the balance equations. `inverse` is one over each exit rate."""
-    for step in range(len(x)):
-        node, total = len(x) - 1 - step if backward else step, 0.0
-        for entry in range(edges.first[node], edges.first[node + 1]):
-            total += edges.weight[entry] * x[edges.source[entry]]
-        if inverse[node]:
-            x[node] = total * inverse[node]
-
-
-@kernel
-def _substitute(edges: Inflows, upper: bool, inverse: Array, right: Array, x: Array) -> None:
-    """Solve with the lower or the upper factor. `inverse` is that of their common diagonal."""
-    first, middle, source, weight = edges
-    if upper:
-        for node in range(len(x) - 1, -1, -1):
-            total = right[node]
-            for entry in range(middle[node], first[node + 1]):
-                total += weight[entry] * x[source[entry]]
-            x[node] = total * inverse[node]
-    else:
-        for node in range(len(x)):
-            total = right[node]
-            for entry in range(first[node], middle[node]):
-                total += weight[entry] * x[source[entry]]
-            x[node] = total * inverse[node]
-
-
-@kernel
-def _diagonal(edges: Inflows, relaxation: float, later: Array, inverse: Array) -> None:
-    """The pivots, which take up most of the fill that is dropped (Gustafsson)."""
-    for node in range(len(inverse)):
-        pivot = 1.0
-        for entry in range(edges.middle[node], edges.first[node + 1]):
-            later[node] += edges.weight[entry]
-        for entry in range(edges.first[node], edges.middle[node]):
-            other = edges.source[entry]
-            pivot -= relaxation * edges.weight[entry] * inverse[other] * later[other]
-        inverse[node] = 1 / max(pivot, later[node], 0.05)
-
-
 def inflows(graph: Graph) -> Inflows:
-    """Of a graph without loops."""
+    """The edges of a graph without loops, with their rates as weights."""
     first, order = by_row(2 * graph.target + (graph.source > graph.target), 2 * graph.size)
-    first, source = first.astype(np.uint32), graph.source[order].astype(np.uint32)
+    first = first.astype(np.uint32)  # compiled code need not test an unsigned index
+    source = graph.source[order].astype(np.uint32)
     return Inflows(first[::2].copy(), first[1::2].copy(), source, graph.rate[order])
 
 
+def sweep(edges: Inflows, mean_stay: Array, vector: Array, count: int) -> None:
+    """`count` symmetric Gauss–Seidel sweeps over the balance equations, in place.
+
+    `mean_stay` is one over each node's total rate. A node for which it is 0 keeps its value.
+    """
+    steps = _STEPS_AN_EDGE * len(edges.weight)
+    for backward in (False, True) * count:
+        Float64().run(_gauss_seidel, steps, [edges, backward, mean_stay], [vector])
+
+
+@kernel
+def _gauss_seidel(edges: Inflows, backward: bool, mean_stay: Array, vector: Array) -> None:
+    for step in range(len(vector)):
+        node = len(vector) - 1 - step if backward else step
+        inflow = 0.0
+        for entry in range(edges.first[node], edges.first[node + 1]):
+            inflow += edges.weight[entry] * vector[edges.source[entry]]
+        if mean_stay[node]:
+            vector[node] = inflow * mean_stay[node]
+
+
 class ScaledSystem:
-    """u = x / scale solves u = W u + c, where the rows of W sum to about 1, except at the root."""
+    """The system u = W u + c for u = x / scale. The rows of W sum to about 1, and the root's to 0.
+
+    `exits` are the nodes' total rates. `flow` is the flow out of each node, by which its equation is
+    divided, and `products` counts the work that has been done.
+    """
 
     def __init__(self, edges: Inflows, exits: Array, scale: Array, root: int) -> None:
-        self.run, self.flow = Float64().run, scale * exits
+        self.flow = scale * exits
+        self.products = 0
         weight = edges.weight * scale[edges.source]
         weight /= np.repeat(self.flow, np.diff(edges.first))
         weight[edges.first[root] : edges.first[root + 1]] = 0
-        self.edges, self.inverse, self.products = (
-            edges._replace(weight=weight),
-            np.zeros(len(scale)),
-            0,
-        )
-        self.run(
-            _diagonal,
-            4 * len(weight),
-            [self.edges, RELAXATION],
-            [np.zeros(len(scale)), self.inverse],
-        )
-        self.diagonal = 1 / self.inverse
-        self.excess = 1 - 2 * self.diagonal
+        self._edges = edges._replace(weight=weight)
+        self._steps = _STEPS_AN_EDGE * len(weight)
+        self._inverse = np.zeros(len(scale))  # of D
+        outputs = [np.zeros(len(scale)), self._inverse]
+        Float64().run(_pivots, self._steps, [self._edges, RELAXATION], outputs)
+        self._diagonal = 1 / self._inverse
+        self._remainder = 1 - 2 * self._diagonal  # I - W = (D - L) + (D - U) + (I - 2 D)
 
-    def _substituted(self, upper: bool, right: Array) -> Array:
-        x = np.empty(len(right))
-        self.run(
-            _substitute, 4 * len(self.edges.weight), [self.edges, upper, self.inverse, right], [x]
-        )
-        return x
+    def _solve_triangle(self, upper: bool, right: Array) -> Array:
+        """(D - U)^-1 right, or (D - L)^-1 right."""
+        solution = np.empty(len(right))
+        inputs = [self._edges, upper, self._inverse, right]
+        Float64().run(_substitute, self._steps, inputs, [solution])
+        return solution
 
-    def _product(self, v: Array) -> Array:
+    def _product(self, vector: Array) -> Array:
+        """(D - L)^-1 (I - W) (D - U)^-1 D vector, without a product with W itself."""
         self.products += 1
-        right = self.diagonal * v
-        t = self._substituted(True, right)
-        right += self.excess * t
-        t += self._substituted(False, right)
-        return t
+        right = self._diagonal * vector
+        result = self._solve_triangle(True, right)
+        right += self._remainder * result
+        result += self._solve_triangle(False, right)
+        return result
 
     def solve(self, right: Array, gain: float, most: int) -> Array:
-        """A u whose residual is `gain` times smaller, or the best within `most` products."""
+        """A u for c = `right` whose residual is `gain` times smaller than that of u = 0.
+
+        If `most` products do not give one, it is the best that they gave.
+        """
         size = float(np.abs(right).max())
-        residual = self._substituted(False, right / size)
-        shadow, direction, x = (
-            np.random.default_rng(0).random(len(right)),
-            residual.copy(),
-            0 * right,
-        )
-        best, least, rho = x.copy(), (norm := residual @ residual), shadow @ residual
+        residual = self._solve_triangle(False, right / size)
+        shadow = np.random.default_rng(0).random(len(right))
+        direction = residual.copy()
+        iterate = np.zeros(len(right))
+        best = iterate.copy()
+        first_square = least_square = residual @ residual
+        rho = shadow @ residual
         for _ in range(most // 2):
             image = self._product(direction)
             alpha = rho / (shadow @ image)
             residual -= alpha * image
-            second = self._product(residual)
-            omega = (second @ residual) / (second @ second)
-            x += alpha * direction
-            x += omega * residual
-            residual -= omega * second
-            if not np.isfinite(now := residual @ residual):
+            residual_image = self._product(residual)
+            omega = (residual_image @ residual) / (residual_image @ residual_image)
+            iterate += alpha * direction
+            iterate += omega * residual
+            residual -= omega * residual_image
+            square = residual @ residual
+            if not np.isfinite(square):  # the method has broken down
                 break
-            if now < least:
-                best[:], least = x, now
-                report(f"Iterating on {len(x):,} states", min(math.log(norm / now, gain) / 2, 1))
-            if now * gain**2 <= norm:
+            if square < least_square:
+                best[:] = iterate
+                least_square = square
+                share_done = min(math.log(first_square / square, gain) / 2, 1)
+                report(f"Iterating on {len(iterate):,} states", share_done)
+            if square * gain**2 <= first_square:
                 break
-            rho, before = shadow @ residual, rho
+            previous_rho = rho
+            rho = shadow @ residual
             direction -= omega * image
-            direction *= rho / before * alpha / omega
+            direction *= rho / previous_rho * alpha / omega
             direction += residual
-        return self._substituted(True, self.diagonal * best) * size
+        return self._solve_triangle(True, self._diagonal * best) * size
 
 
-def sweep(edges: Inflows, inverse: Array, x: Array, count: int) -> None:
-    """Symmetric Gauss–Seidel sweeps in place. A node whose `inverse` is 0 keeps its value."""
-    for number in range(2 * count):
-        Float64().run(_sweep, 4 * len(edges.weight), [edges, bool(number % 2), inverse], [x])
+@kernel
+def _pivots(edges: Inflows, relaxation: float, upper_sum: Array, inverse: Array) -> None:
+    """The inverse of D, whose entries take up most of the fill that is dropped (Gustafsson)."""
+    for node in range(len(inverse)):
+        for entry in range(edges.middle[node], edges.first[node + 1]):
+            upper_sum[node] += edges.weight[entry]
+        pivot = 1.0
+        for entry in range(edges.first[node], edges.middle[node]):
+            earlier = edges.source[entry]
+            pivot -= relaxation * edges.weight[entry] * inverse[earlier] * upper_sum[earlier]
+        inverse[node] = 1 / max(pivot, upper_sum[node], _LEAST_PIVOT)
+
+
+@kernel
+def _substitute(edges: Inflows, upper: bool, inverse: Array, right: Array, solution: Array) -> None:
+    first, middle, source, weight = edges
+    if upper:
+        for node in range(len(solution) - 1, -1, -1):
+            total = right[node]
+            for entry in range(middle[node], first[node + 1]):
+                total += weight[entry] * solution[source[entry]]
+            solution[node] = total * inverse[node]
+    else:
+        for node in range(len(solution)):
+            total = right[node]
+            for entry in range(first[node], middle[node]):
+                total += weight[entry] * solution[source[entry]]
+            solution[node] = total * inverse[node]

@@ -1,4 +1,10 @@
-"""Times and gains by iteration, unchecked: for a caller that tests and corrects them itself."""
+"""Linear systems with the generator of a chain that has sinks, solved roughly by iteration.
+
+With T for the generator on the nodes that are no sinks, `times` solves x (-T) = start, and `gains`
+solves (-T) y = reward. In three or more dimensions an elimination fills in, and BiCGSTAB is far
+cheaper. Its results are not checked entry by entry. So this is only for a caller that measures its
+own residuals, as the Krylov method for distributions in time does.
+"""
 
 from dataclasses import dataclass
 
@@ -13,32 +19,8 @@ from markovspec_backends import Array
 from .krylov import ScaledSystem, inflows
 
 GAIN = 1e9  # by which one solve lowers a residual
-
-
-class RoughFactors(Factors):
-    name, steps = "BiCGSTAB", 0
-
-    def __init__(self, method: "ByIteration") -> None:
-        graph, self.backend, self._most = method.graph, method.backend, 3 * method.products
-        self._inner = np.zeros(graph.size, dtype=bool)
-        self._inner[method.nodes] = True
-        self._exits = np.where(self._inner, np.bincount(graph.source, graph.rate, graph.size), 1)
-        graph = graph.only(self._inner[graph.source] & self._inner[graph.target])
-        sink, scale = int(np.argmin(self._inner)), np.ones(graph.size)
-        self._forward, self._backward = (
-            ScaledSystem(inflows(own), self._exits, scale, sink)
-            for own in (graph, Graph(graph.size, graph.target, graph.source, graph.rate))
-        )
-
-    def _solve(self, system: ScaledSystem, right: Array) -> Array:
-        right = right * self._inner / self._exits
-        return system.solve(right, GAIN, self._most) if right.any() else right
-
-    def times(self, start: Array) -> Array:
-        return self._solve(self._forward, start)
-
-    def gains(self, reward: Array) -> Array:
-        return self._solve(self._backward, reward)
+_PRODUCTS_A_STEP = 20  # that a solve takes, for each step across the box around the nodes
+_TRIAL_RESIDUAL = 1e-4  # that a first solve must reach, for the method to be used
 
 
 @dataclass
@@ -47,21 +29,55 @@ class ByIteration(Factorization):
 
     @property
     def products(self) -> int:
-        return 20 * int((np.ptp(self.points, axis=0) + 1).sum())
+        """The products with the generator that one solve is expected to take."""
+        return _PRODUCTS_A_STEP * int((np.ptp(self.points, axis=0) + 1).sum())
 
     def cost(self) -> Cost:
-        if not self.backend.bounded_range or (np.ptp(self.points, axis=0) > 2).sum() < 3:
+        dimensions = (np.ptp(self.points, axis=0) > 2).sum()
+        if not self.backend.bounded_range or dimensions < 3:
             raise Unsuitable("it needs floats, and three dimensions to pay")
         edges = len(self.graph.rate)
-        return Cost(20 * self.products * (edges + 4 * self.graph.size), 60 * edges)
+        solves = 20  # about as many as a factorization would be used for
+        return Cost(solves * self.products * (edges + 4 * self.graph.size), memory=60 * edges)
 
     def factors(self) -> Factors:
-        factors = RoughFactors(self)
-        times = factors.gains(np.ones(self.graph.size))
+        """The solver, once it has found the mean times to a sink. Those fall at the rate 1."""
         graph = self.graph
-        drift = np.bincount(
-            graph.source, graph.rate * (times[graph.target] - times[graph.source]), graph.size
-        )
-        if not np.abs(drift[self.nodes] + 1).max() < 1e-4:
+        factors = RoughFactors(self)
+        time_left = factors.gains(np.ones(graph.size))
+        changes = graph.rate * (time_left[graph.target] - time_left[graph.source])
+        drift = np.bincount(graph.source, changes, graph.size)
+        if not np.abs(drift[self.nodes] + 1).max() < _TRIAL_RESIDUAL:
             raise Unsuitable("the iteration does not converge")
         return factors
+
+
+class RoughFactors(Factors):
+    """One preconditioned system for each direction. Nothing is factored exactly."""
+
+    name = "BiCGSTAB"
+    steps = 0
+
+    def __init__(self, method: ByIteration) -> None:
+        graph = method.graph
+        self.backend = method.backend
+        self._most_products = 3 * method.products
+        self._is_inner = np.zeros(graph.size, dtype=bool)
+        self._is_inner[method.nodes] = True
+        self._exits = np.where(self._is_inner, np.bincount(graph.source, graph.rate, graph.size), 1)
+        inner = graph.only(self._is_inner[graph.source] & self._is_inner[graph.target])
+        transposed = Graph(inner.size, inner.target, inner.source, inner.rate)
+        sink = int(np.argmin(self._is_inner))
+        scale = np.ones(graph.size)
+        self._forward = ScaledSystem(inflows(inner), self._exits, scale, sink)
+        self._backward = ScaledSystem(inflows(transposed), self._exits, scale, sink)
+
+    def times(self, start: Array) -> Array:
+        return self._solve(self._forward, start)
+
+    def gains(self, reward: Array) -> Array:
+        return self._solve(self._backward, reward)
+
+    def _solve(self, system: ScaledSystem, right: Array) -> Array:
+        right = right * self._is_inner / self._exits
+        return system.solve(right, GAIN, self._most_products) if right.any() else right

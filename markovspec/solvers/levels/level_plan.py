@@ -1,7 +1,13 @@
-"""The schedule for eliminating one level of a QBD whose levels all have the same pattern.
+"""The schedule for eliminating one level of a QBD whose levels all have the same sparse pattern.
 
-It is worked out once, from the pattern alone: an order of the phases that keeps the fill small
-(Markowitz), a slot for each rate and each fill-in, and the list of updates between slots.
+In a quasi-birth-and-death process (QBD), an edge leads to the level above, the same level or the
+level below. Once the levels above are censored, a jump up comes back in one of the phases that are
+entered from above. The phases of the level are then eliminated one by one, without subtraction.
+
+In a retrial queue, thousands of levels differ only in their rates. So the steps of that elimination
+are worked out once, from the pattern alone: an order of the phases that keeps the fill small
+(Markowitz), a numbered *slot* for each rate and each fill-in, and the list of updates between
+slots. Each level then only fills the slots and runs through the list.
 """
 
 import functools
@@ -13,145 +19,175 @@ import numpy as np
 from markovspec.solvers.graphs.search import row_starts
 from markovspec_backends import Array
 
+_DOWN = -1  # the column that stands for all phases of the level below
+
 
 class LevelPlan(NamedTuple):
-    """Phases are named by their place in the order. Slot 0 collects what is thrown away."""
+    """Phases are named by their place in the order. Slot 0 collects what is thrown away.
 
-    by_rows: bool  # are there fewer phases entered from below than from above?
+    An array `first_...` says where the items of each pivot begin, and where those of the last end.
+    """
+
+    by_rows: bool  # are few phases entered from below, compared with those entered from above?
     slots: int
     place: Array  # of each of the caller's phases
     rises: Array  # the phases that are entered from below
     falls: Array  # the phases that are entered from above
-    flat_edge: Array  # edges that stay in the level or go down, and their slots
+    # The edges that stay in the level or go down.
+    flat_edge: Array
     flat_slot: Array
-    up_edge: Array  # edges that go up: their phase, their place in `rises`, their slot at the top
-    up_phase: Array
-    up_rise: Array
-    up_slot: Array
-    up_returns: Array  # for each of them, the slots of the returns into each of `falls`
+    # The edges that go up.
+    up_edge: Array
+    up_phase: Array  # the source
+    up_rise: Array  # the target, by its place in `rises`
+    up_slot: Array  # the slot in the top level, where the jump changes the phase alone
+    up_returns: Array  # for each edge in turn, the slots of its returns into each of `falls`
+    # The edges that go down.
     down_edge: Array
-    down_phase: Array
-    down_fall: Array
-    first_upper: Array  # row k has the slots from here to the next; the first is for going down
+    down_phase: Array  # the source
+    down_fall: Array  # the target, by its place in `falls`
+    # The slots of each pivot's row. The first is for going down, the others for later phases.
+    first_upper: Array
     column: Array  # of each such slot
-    first_lower: Array  # by column: the rows below the diagonal, and their slots
+    # The entries of each pivot's column, below the diagonal.
+    first_lower: Array
     lower_row: Array
     lower_slot: Array
-    first_update: Array  # slot[into] += slot[left] * slot[right]
+    # The updates by each pivot: slot[into] += slot[left] * slot[right].
+    first_update: Array
     into: Array
     left: Array
     right: Array
 
     @property
     def steps(self) -> int:
-        """The work of one level."""
+        """The work of one level: its elimination, and the solves with its factors."""
         solves = len(self.rises) if self.by_rows else len(self.falls) + 2
         return len(self.into) + len(self.up_returns) + (3 + solves) * self.slots
 
 
+class _Pivot(NamedTuple):
+    phase: int
+    row: list[int]  # the later phases that it leads to
+    column: list[int]  # the later phases that lead to it
+
+
 def plan_level(size: int, source: Array, target: Array, jump: Array) -> LevelPlan | None:
-    """The plan for these edges, or None if the level fills in too much to be worth one."""
+    """The plan for `size` phases, with edges between them that change the level by `jump`.
+
+    None if the level fills in too much to be worth a plan.
+    """
     return _plan(size, np.array([source, target, jump], dtype=np.int64).tobytes())
-
-
-def _markowitz(rows: list[set[int]], budget: int) -> list[tuple[int, list[int], list[int]]] | None:
-    """Each pivot, with the later phases in its row and in its column."""
-    columns: list[set[int]] = [set() for _ in rows]
-    for i, row in enumerate(rows):
-        row.discard(i)
-        for j in row:
-            columns[j].add(i)
-
-    def cost(k: int) -> int:
-        return (len(rows[k]) + 1) * len(columns[k])
-
-    heap = [(cost(k), k) for k in range(len(rows))]
-    heapq.heapify(heap)
-    pivots, done = [], set()
-    while heap:
-        known, k = heapq.heappop(heap)
-        if k in done or known != cost(k):
-            continue
-        done.add(k)
-        budget -= known
-        if budget < 0:
-            return None
-        row, column = rows[k], columns[k]
-        pivots.append((k, sorted(row), sorted(column)))
-        for i in column:
-            rows[i] |= row
-            rows[i] -= {i, k}
-        for j in row:
-            columns[j] |= column
-            columns[j] -= {j, k}
-        for changed in row | column:
-            heapq.heappush(heap, (cost(changed), changed))
-    return pivots
 
 
 @functools.lru_cache(maxsize=16)
 def _plan(size: int, edges: bytes) -> LevelPlan | None:
     source, target, jump = np.frombuffer(edges, dtype=np.int64).reshape(3, -1)
-    up, down, flat = (np.flatnonzero(mask) for mask in (jump > 0, jump < 0, jump <= 0))
+    up = np.flatnonzero(jump > 0)
+    down = np.flatnonzero(jump < 0)
+    flat = np.flatnonzero(jump <= 0)
     rises, up_rise = np.unique(target[up], return_inverse=True)
     falls, down_fall = np.unique(target[down], return_inverse=True)
-    budget = 300_000 + 200 * size
-    if not len(up) or not len(down) or len(up) * len(falls) > budget:
+    most_updates = 300_000 + 200 * size  # the plan is made by interpreted code
+    if not len(up) or not len(down) or len(up) * len(falls) > most_updates:
         return None
-    rows: list[set[int]] = [set() for _ in range(size)]
-    for i, j in zip(source[jump >= 0].tolist(), target[jump >= 0].tolist(), strict=True):
-        rows[i].add(j)
-    for i in set(source[up].tolist()):
-        rows[i].update(falls.tolist())
-    pivots = _markowitz(rows, budget)
+    successors: list[set[int]] = [set() for _ in range(size)]
+    for phase, other in zip(source[jump >= 0].tolist(), target[jump >= 0].tolist(), strict=True):
+        successors[phase].add(other)
+    for phase in set(source[up].tolist()):
+        successors[phase].update(falls.tolist())
+    pivots = _markowitz_order(successors, most_updates)
     if pivots is None:
         return None
+
     place = np.empty(size, dtype=np.int64)
-    place[[k for k, _, _ in pivots]] = np.arange(size)
-    uppers = [(k, j) for k, row, _ in pivots for j in (-1, *row)]  # -1 stands for going down
+    place[[pivot.phase for pivot in pivots]] = np.arange(size)
+    uppers = [(k, j) for k, row, _ in pivots for j in (_DOWN, *row)]
     lowers = [(i, k) for k, _, column in pivots for i in column]
-    slot = {pair: number for number, pair in enumerate(uppers + lowers, 1)}
+    slot = {entry: number for number, entry in enumerate(uppers + lowers, 1)}
     updates = [
         (place[k], slot[i, j], slot[i, k], slot[k, j])
         for k, row, column in pivots
         for i in column
-        for j in (-1, *row)
-        if i != j
+        for j in (_DOWN, *row)
+        if i != j  # a return to the same phase is dropped
     ]
-    upper, lower, update = (
-        np.array(items, dtype=np.int64).reshape(-1, width).T
-        for items, width in ((uppers, 2), (lowers, 2), (updates, 4))
-    )
+    upper_row, upper_column = _columns(uppers, 2)
+    lower_row, lower_column = _columns(lowers, 2)
+    update_pivot, into, left, right = _columns(updates, 4)
 
-    def slots(begin: Array, end: Array) -> Array:
-        pairs = zip(begin.tolist(), end.tolist(), strict=True)
-        return np.array([slot.get(pair, 0) for pair in pairs], dtype=np.int64)
+    def slots(rows: Array, columns: Array) -> Array:
+        entries = zip(rows.tolist(), columns.tolist(), strict=True)
+        return np.array([slot.get(entry, 0) for entry in entries], dtype=np.int64)
 
-    plan = LevelPlan(
-        by_rows=len(rises) <= 2 * len(falls),
-        slots=len(slot) + 1,
-        place=place,
-        rises=place[rises],
-        falls=place[falls],
-        flat_edge=flat,
-        flat_slot=slots(source[flat], np.where(jump[flat] < 0, -1, target[flat])),
-        up_edge=up,
-        up_phase=place[source[up]],
-        up_rise=up_rise,
-        up_slot=slots(source[up], target[up]),
-        up_returns=slots(np.repeat(source[up], len(falls)), np.tile(falls, len(up))),
-        down_edge=down,
-        down_phase=place[source[down]],
-        down_fall=down_fall,
-        first_upper=row_starts(place[upper[0]], size) + 1,
-        column=np.append(0, place[upper[1]]),
-        first_lower=row_starts(place[lower[1]], size),
-        lower_row=place[lower[0]],
-        lower_slot=np.arange(len(lowers)) + len(uppers) + 1,
-        first_update=row_starts(update[0], size),
-        into=update[1],
-        left=update[2],
-        right=update[3],
-    )
+    arrays = {
+        "rises": place[rises],
+        "falls": place[falls],
+        "flat_edge": flat,
+        "flat_slot": slots(source[flat], np.where(jump[flat] < 0, _DOWN, target[flat])),
+        "up_edge": up,
+        "up_phase": place[source[up]],
+        "up_rise": up_rise,
+        "up_slot": slots(source[up], target[up]),
+        "up_returns": slots(np.repeat(source[up], len(falls)), np.tile(falls, len(up))),
+        "down_edge": down,
+        "down_phase": place[source[down]],
+        "down_fall": down_fall,
+        "first_upper": row_starts(place[upper_row], size) + 1,
+        "column": np.append(0, place[upper_column]),
+        "first_lower": row_starts(place[lower_column], size),
+        "lower_row": place[lower_row],
+        "lower_slot": np.arange(len(lowers)) + len(uppers) + 1,
+        "first_update": row_starts(update_pivot, size),
+        "into": into,
+        "left": left,
+        "right": right,
+    }
     # Compiled code tests a signed index for being negative, which takes much of its time.
-    return LevelPlan(*plan[:3], *(np.ascontiguousarray(part, np.uint32) for part in plan[3:]))
+    unsigned = {name: np.ascontiguousarray(array, np.uint32) for name, array in arrays.items()}
+    by_rows = len(rises) <= 2 * len(falls)  # by columns, each level is eliminated twice
+    return LevelPlan(by_rows, len(slot) + 1, place, **unsigned)
+
+
+def _columns(rows: list, width: int) -> Array:
+    return np.array(rows, dtype=np.int64).reshape(-1, width).T
+
+
+def _markowitz_order(successors: list[set[int]], most_updates: int) -> list[_Pivot] | None:
+    """The pivots, each the phase that causes the fewest updates; None if those get too many.
+
+    `successors` is used up.
+    """
+    predecessors: list[set[int]] = [set() for _ in successors]
+    for phase, row in enumerate(successors):
+        row.discard(phase)
+        for other in row:
+            predecessors[other].add(phase)
+
+    def updates(phase: int) -> int:
+        return (len(successors[phase]) + 1) * len(predecessors[phase])
+
+    heap = [(updates(phase), phase) for phase in range(len(successors))]
+    heapq.heapify(heap)
+    pivots = []
+    done = set()
+    while heap:
+        count, phase = heapq.heappop(heap)
+        if phase in done or count != updates(phase):  # the entry is out of date
+            continue
+        done.add(phase)
+        most_updates -= count
+        if most_updates < 0:
+            return None
+        row = successors[phase]
+        column = predecessors[phase]
+        pivots.append(_Pivot(phase, sorted(row), sorted(column)))
+        for other in column:
+            successors[other] |= row
+            successors[other] -= {other, phase}
+        for other in row:
+            predecessors[other] |= column
+            predecessors[other] -= {other, phase}
+        for changed in row | column:
+            heapq.heappush(heap, (updates(changed), changed))
+    return pivots

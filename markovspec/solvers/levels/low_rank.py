@@ -1,14 +1,19 @@
 """Linear level reduction for many phases, of which few are entered from the level below.
 
-The level rises by one at a time, and may fall by any number. A path that rises comes back as one of
-the few rows of a matrix E says, so censoring adds a term of low rank to the sparse local block. It
-is never added: each local block is factored by itself, and the returns are summed in a small dense
-matrix (the identity of Sherman, Morrison and Woodbury, here without subtraction). A level costs one
-sparse factorization, and two sparse solves for each phase that is entered from below.
+The level rises by one at a time, and may fall by any number. Levels are censored from the top down
+(Gaver, Jacobs and Latouche). A *rise* is a phase that is entered from below. A path that goes up
+comes back as the row of its rise says, so censoring adds a term of low rank to the sparse local
+block. That term is never added, since it would make the block dense. Each local block is factored
+by itself, and the repeated returns are summed in a small dense matrix on the rises. This is the
+identity of Sherman, Morrison and Woodbury, here without subtraction.
+
+A level costs one sparse factorization, and two sparse solves for each rise. Nodes are numbered
+level by level, after the sinks.
 """
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,101 +21,95 @@ import numpy as np
 
 from markovspec.errors import AccuracyError
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.graphs.search import by_row
 from markovspec.solvers.gth.dense import sojourns
-from markovspec.solvers.gth.elimination import Elimination
-from markovspec.solvers.gth.factorization import ByDissection, ByRows, Factorization
+from markovspec.solvers.gth.factorization import Factorization
 from markovspec.solvers.gth.factors import Factors
-from markovspec.solvers.gth.multifrontal import FrontalFactors
-from markovspec.solvers.gth.ordering import hubs_last
 from markovspec.solvers.method import Cost, Unsuitable
 from markovspec.support.progress import report
 from markovspec_backends import Array, Float64, add_multiple, kernel
 
-LEVEL_OVERHEAD = 5e5  # the interpreter's work for one level
-CALL_OVERHEAD = 3e4  # and for one sparse solve
+from .level_layout import LevelLayout
 
 
-@kernel
-def _carry(source: Array, target: Array, rate: Array, count: int, x: Array, into: Array) -> None:
-    for edge in range(len(rate)):
-        add_multiple(into, target[edge] * count, x, source[edge] * count, count, rate[edge])
+class _Landing(NamedTuple):
+    """Where a path first is below a level: a row for each of `nodes`, a column for each rise."""
 
-
-def _flows(times: Array, edges: Graph) -> Array:
-    """The flow into each of the `edges.size` targets, for each column of `times`."""
-    if times.ndim == 1:
-        return np.bincount(edges.target, times[edges.source] * edges.rate, edges.size)
-    flows = np.zeros((edges.size, times.shape[1]))
-    inputs = [edges.source, edges.target, edges.rate, times.shape[1], times.reshape(-1)]
-    Float64().run(_carry, len(edges.rate) * (times.shape[1] + 8), inputs, [flows.reshape(-1)])
-    return flows
-
-
-def _distinct(nodes: Array) -> Array:
-    nodes = np.sort(nodes)
-    return nodes[np.diff(nodes, prepend=-1) > 0]
+    chances: Array
+    nodes: Array  # in rising order
 
 
 class _Level(NamedTuple):
-    """Nodes are numbered by level, after the sinks."""
+    """One level, with all above it censored."""
 
-    own: slice
+    nodes: slice
     local: Factors  # with one sink for all ways out of the level
-    up: Graph  # the rates into the phases `rises` of the next level
-    rises: Array
-    down: Graph  # the rates into the nodes `below`
+    up: Graph  # the edges into the next level, with targets by their place in `rises`
+    rises: Array  # of the next level
+    down: Graph  # the edges into lower levels and sinks, with targets by their place in `below`
     below: Array
     back: Array  # for each of `rises`, the probability of coming back in each node of this level
-    past: Array  # and that of falling past it, into each of `below`
-    repeats: Array  # from a rise into each of `rises`, the mean number of rises into each
+    past: Array  # and that of falling past this level, into each of `below`
+    repeats: Array  # from a jump into each of `rises`, the mean number of jumps into each
 
     def times(self, flow: Array) -> tuple[Array, Array]:
-        """The times in this level until a lower one is reached, and the numbers of rises."""
-        direct = self.local.times(np.append(flow, 0))[:-1]
-        rises = _flows(direct, self.up) @ self.repeats
-        return direct + self.local.times(np.append(rises @ self.back, 0))[:-1], rises
+        """From a flow into this level, until a lower one is reached: the times in its nodes, and
+        the numbers of jumps into `rises`."""
+        until_left = self._local_times(flow)
+        jumps_up = _flows(until_left, self.up) @ self.repeats
+        return until_left + self._local_times(jumps_up @ self.back), jumps_up
 
     def gains(self, reward: Array, above: Array) -> Array:
-        """The reward until a lower level is reached, if each rise brings one of `above`."""
-        direct = self.local.gains(np.append(reward + self.rates(self.up, above), 0))[:-1]
-        later = self.rates(self.up, self.repeats @ (self.back @ direct))
-        return direct + self.local.gains(np.append(later, 0))[:-1] if later.any() else direct
+        """The reward until a lower level is reached, if a jump into a rise brings that of `above`."""
+        until_left = self._local_gains(reward + self.reward_rates(self.up, above))
+        after_returns = self.reward_rates(self.up, self.repeats @ (self.back @ until_left))
+        return until_left + self._local_gains(after_returns) if after_returns.any() else until_left
 
-    def rates(self, edges: Graph, rewards: Array) -> Array:
-        """The reward in a unit of time, if each jump brings that of its target."""
+    def reward_rates(self, edges: Graph, rewards: Array) -> Array:
+        """For each node, the reward in a unit of time if each jump brings that of its target."""
         return np.bincount(edges.source, edges.rate * rewards[edges.target], self.back.shape[1])
+
+    def _local_times(self, flow: Array) -> Array:
+        return self.local.times(np.append(flow, 0))[:-1]
+
+    def _local_gains(self, reward: Array) -> Array:
+        return self.local.gains(np.append(reward, 0))[:-1]
 
 
 class LowRankFactors(Factors):
     name = "level reduction with returns of low rank"
 
     def __init__(self, levels: list[_Level], order: Array, steps: float) -> None:
-        """`levels` are listed from the top."""
-        self.levels, self.order, self.steps, self.backend = levels, order, steps, Float64()
+        """`levels` are listed from the top. `order` has the chain's nodes in their numbering."""
+        self.levels = levels
+        self.order = order
+        self.steps = steps
+        self.backend = Float64()
 
     def times(self, start: Array) -> Array:
-        flow, result = start[self.order], np.empty(len(start))
+        vector = start[self.order]  # of flows, which turn into times level by level
         for level in self.levels:  # what each level gets before any path has risen from below it
-            if flow[level.own].any():
-                time, rises = level.times(flow[level.own])
-                flow[level.below] += _flows(time, level.down) + rises @ level.past
+            if vector[level.nodes].any():
+                time, jumps_up = level.times(vector[level.nodes])
+                vector[level.below] += _flows(time, level.down) + jumps_up @ level.past
         for level in reversed(self.levels):
-            flow[level.own], rises = level.times(flow[level.own])
-            flow[level.rises] += rises
-        result[self.order] = flow
-        return result
+            vector[level.nodes], jumps_up = level.times(vector[level.nodes])
+            vector[level.rises] += jumps_up
+        return self._in_given_order(vector)
 
     def gains(self, reward: Array) -> Array:
-        own, result = reward[self.order], np.empty(len(reward))
-        gain = own.copy()
-        for level in self.levels:
-            gain[level.own] = level.gains(own[level.own], gain[level.rises])
-        for level in reversed(self.levels):
+        reward = reward[self.order]
+        gain = reward.copy()
+        for level in self.levels:  # first, the reward until a lower level is reached
+            gain[level.nodes] = level.gains(reward[level.nodes], gain[level.rises])
+        for level in reversed(self.levels):  # then with the totals from there
             lower = gain[level.below]
-            above = gain[level.rises] + level.past @ lower
-            gain[level.own] = level.gains(own[level.own] + level.rates(level.down, lower), above)
-        result[self.order] = gain
+            with_falls = reward[level.nodes] + level.reward_rates(level.down, lower)
+            gain[level.nodes] = level.gains(with_falls, gain[level.rises] + level.past @ lower)
+        return self._in_given_order(gain)
+
+    def _in_given_order(self, vector: Array) -> Array:
+        result = np.empty(len(vector))
+        result[self.order] = vector
         return result
 
 
@@ -120,133 +119,96 @@ class ByLevels(Factorization):
 
     levels: Array
 
-    def _sort(self) -> None:
-        graph, inner = self.graph, np.zeros(self.graph.size, dtype=bool)
-        inner[self.nodes] = True
-        level = np.where(inner, self.levels - self.levels[self.nodes].min() + 1, 0)
-        moving = inner[graph.source] & (graph.source != graph.target)
-        jump = (level[graph.target] - level[graph.source]) * moving
-        if jump.max() > 1 or level.max() > len(self.nodes) / 20:
-            raise Unsuitable("its levels are narrow, or rise by more than one")
-        self.first, self.order = by_row(level, level.max() + 1)
-        self.place = np.empty_like(self.order)
-        self.place[self.order] = np.arange(graph.size)
-        risen = np.bincount(graph.target[jump > 0], minlength=graph.size) > 0
-        self.rank = np.bincount(level[risen], minlength=level.max() + 2)
-        self.widths, self.risen = np.diff(self.first), risen[self.order]
-        if not self.widths[1:].all() or 4 * self.rank.sum() > len(self.nodes):
-            raise Unsuitable("most phases are entered from below")
-        self.first_edge, self.edges = by_row(level[graph.source] * moving, level.max() + 1)
-
-    def edges_of(self, number: int) -> tuple[Graph, Graph]:
-        """The edges out of a level, with its own nodes numbered from 0; and its local chain."""
-        graph = self.graph.only(self.edges[self.first_edge[number] : self.first_edge[number + 1]])
-        begin, width = self.first[number], int(self.widths[number])
-        source, target = self.place[graph.source] - begin, self.place[graph.target] - begin
-        local = np.where((target >= 0) & (target < width), target, width)
-        return Graph(width, source, target, graph.rate), Graph(width + 1, source, local, graph.rate)
-
-    def _local_methods(self, number: int, local: Graph) -> tuple[ByRows, ByDissection]:
-        points = self.points[self.order[self.first[number] : self.first[number + 1]]]
-        points, nodes = np.vstack([points, points[:1]]), np.arange(local.size - 1)
-        rows = ByRows(local, hubs_last(local, nodes[::-1]), self.backend, points)
-        return rows, ByDissection(local, nodes, self.backend, points)
+    @functools.cached_property
+    def _layout(self) -> LevelLayout:
+        return LevelLayout(self.graph, self.nodes, self.levels, self.points, self.backend)
 
     def cost(self) -> Cost:
-        if not self.backend.bounded_range or len(self.nodes) < 2000:
-            raise Unsuitable("it works in floats, and on large chains")
-        self._sort()
-        widths, count = self.widths[1:], len(self.widths) - 1
-        typical = (
-            1 + np.flatnonzero(widths == widths.max())[int((widths == widths.max()).sum()) // 2]
-        )
-        rows, fronts = self._local_methods(typical, self.edges_of(typical)[1])
-        solves, copies = 2 * self.rank.max() + 6, widths.sum() / widths.max()
-        entries, work = fronts.analysis.entries, fronts.cost().work
-        work += solves * entries / 3
-        # Rows do not suffer from a pattern that is far from symmetric, as that of stages is.
-        trial = Elimination(rows.graph, rows.nodes, self.backend)
-        self.in_rows = (
-            trial.advance(work)
-            and trial.steps + 2 * solves * (trial.entries + CALL_OVERHEAD) < work
-        )
-        if self.in_rows:
-            entries, work = (
-                2 * trial.entries,
-                trial.steps + 2 * solves * (trial.entries + CALL_OVERHEAD),
-            )
-        self.room = trial.entries
-        self.work = copies * work + count * LEVEL_OVERHEAD + 60 * len(self.edges)
-        dense = float(self.rank[2:] @ widths)
-        return Cost(self.work + 10 * dense, 8 * (copies * entries + dense + 4 * len(self.edges)))
-
-    def local_factors(self, number: int, local: Graph) -> Factors:
-        """Neighbouring levels mostly have one pattern, which is then analysed once."""
-        known = vars(self).get("_known")
-        if not known or not all(map(np.array_equal, known[0], (local.source, local.target))):
-            known = self._known = (local.source, local.target), *self._local_methods(number, local)
-        if not self.in_rows:
-            return FrontalFactors(known[2].analysis, local.rate)
-        return Elimination(local, known[1].nodes, self.backend, room=self.room).finish()
+        return self._layout.cost
 
     def factors(self) -> Factors:
-        levels, rises, count = list[_Level](), np.zeros(0, dtype=np.int64), len(self.widths) - 1
-        landing = np.zeros((0, 0)), rises  # for each of `rises`: where paths next are below them
+        layout = self._layout
+        levels = []
+        rises_above = np.zeros(0, dtype=np.int64)
+        landing = _Landing(np.zeros((0, 0)), rises_above)
         try:
-            for number in range(count, 0, -1):
-                report(f"Reducing {count:,} levels", 1 - number / count)
-                entered = np.flatnonzero(self.risen[self.first[number] : self.first[number + 1]])
-                level, landing = self._reduce(number, rises, entered, *landing)
+            for number in range(layout.top, 0, -1):
+                report(f"Reducing {layout.top:,} levels", 1 - number / layout.top)
+                rises = np.flatnonzero(layout.is_rise[layout.nodes_of(number)])
+                level, landing = self._reduce(number, rises, rises_above, landing)
                 levels.append(level)
-                rises = entered + self.first[number]
+                rises_above = rises + layout.first[number]
         except AccuracyError:
             raise Unsuitable("floats run out of range") from None
-        return self.in_range(LowRankFactors(levels, self.order, self.work))
+        return self.in_range(LowRankFactors(levels, layout.order, layout.sparse_work))
 
     def _reduce(
-        self, number: int, rises: Array, entered: Array, chances: Array, nodes: Array
-    ) -> tuple[_Level, tuple[Array, Array]]:
-        """One level, given where the paths from `rises` land; and the same for those `entered`."""
-        (edges, local), begin, rank = self.edges_of(number), self.first[number], len(rises)
-        width, up, down = (
-            edges.size,
-            edges.only(edges.target >= edges.size),
-            edges.only(edges.target < 0),
+        self, number: int, rises: Array, rises_above: Array, from_above: _Landing
+    ) -> tuple[_Level, _Landing]:
+        """One level, given where paths land from the rises of the next; and the same for its own.
+
+        `rises` are numbered within the level.
+        """
+        layout = self._layout
+        edges, local = layout.edges_of(number)
+        factors = layout.local_factors(number, local)
+        begin = layout.first[number]
+        width = edges.size
+        rank = len(rises_above)
+        lands_lower = int((from_above.nodes < begin).sum())  # such nodes come first
+        below = _distinct(
+            np.append(edges.target[edges.target < 0] + begin, from_above.nodes[:lands_lower])
         )
-        below, factors = (
-            _distinct(np.append(down.target + begin, nodes[nodes < begin])),
-            self.local_factors(number, local),
-        )
-        ups, downs = (
-            Graph(len(to), x.source, np.searchsorted(to, x.target + begin), x.rate)
-            for x, to in ((up, rises), (down, below))
-        )
-        back, past, lower = (
-            np.zeros((width + 1, rank)),
-            np.zeros((len(below), rank)),
-            int((nodes < begin).sum()),
-        )
-        back[nodes[lower:] - begin], past[np.searchsorted(below, nodes[:lower])] = (
-            chances[lower:],
-            chances[:lower],
-        )
-        flows = np.hstack([back, np.zeros((width + 1, len(entered)))])
-        flows[entered, rank + np.arange(len(entered))] = 1
-        times = factors.times(flows)[:-1] if flows.size else flows[:-1]
-        again, falls = _flows(times, ups), _flows(times, downs)
-        falls[:, :rank] += past
-        repeats = sojourns(again[:, :rank].T.copy(), falls[:, :rank].sum(axis=0), self.backend)
-        landed = falls[:, rank:] + falls[:, :rank] @ (repeats.T @ again[:, rank:])
-        level = _Level(
-            slice(begin, begin + width),
-            factors,
-            ups,
-            rises,
-            downs,
-            below,
-            back[:-1].T,
-            past.T,
-            repeats,
-        )
-        used = landed.any(axis=1)
-        return level, (landed[used], below[used])
+
+        def edges_into(targets: Array, chosen: Array) -> Graph:
+            part = edges.only(chosen)
+            position = np.searchsorted(targets, part.target + begin)
+            return Graph(len(targets), part.source, position, part.rate)
+
+        up = edges_into(rises_above, edges.target >= width)
+        down = edges_into(below, edges.target < 0)
+        back = np.zeros((width + 1, rank))
+        back[from_above.nodes[lands_lower:] - begin] = from_above.chances[lands_lower:]
+        past = np.zeros((len(below), rank))
+        past[np.searchsorted(below, from_above.nodes[:lands_lower])] = from_above.chances[:lands_lower]
+
+        # Follow paths until they leave the level. The first columns begin with a return from each
+        # rise above, and the others in each rise of this level.
+        starts = np.hstack([back, np.zeros((width + 1, len(rises)))])
+        starts[rises, rank + np.arange(len(rises))] = 1
+        times = factors.times(starts)[:-1] if starts.size else starts[:-1]
+        going_up = _flows(times, up)
+        going_down = _flows(times, down)
+        going_down[:, :rank] += past
+        ends = going_down[:, :rank].sum(axis=0)
+        repeats = sojourns(going_up[:, :rank].T.copy(), ends, self.backend)
+        landed = going_down[:, rank:] + going_down[:, :rank] @ (repeats.T @ going_up[:, rank:])
+        nodes = layout.nodes_of(number)
+        level = _Level(nodes, factors, up, rises_above, down, below, back[:-1].T, past.T, repeats)
+        is_reached = landed.any(axis=1)
+        return level, _Landing(landed[is_reached], below[is_reached])
+
+
+def _flows(times: Array, edges: Graph) -> Array:
+    """The flow into each of the `edges.size` targets, for each column of `times`."""
+    if times.ndim == 1:
+        return np.bincount(edges.target, times[edges.source] * edges.rate, edges.size)
+    columns = times.shape[1]
+    flows = np.zeros((edges.size, columns))
+    inputs = [edges.source, edges.target, edges.rate, columns, times.reshape(-1)]
+    Float64().run(_add_flows, len(edges.rate) * (columns + 8), inputs, [flows.reshape(-1)])
+    return flows
+
+
+@kernel
+def _add_flows(
+    source: Array, target: Array, rate: Array, columns: int, times: Array, flows: Array
+) -> None:
+    for edge in range(len(rate)):
+        add_multiple(flows, target[edge] * columns, times, source[edge] * columns, columns, rate[edge])
+
+
+def _distinct(nodes: Array) -> Array:
+    """As `np.unique`, which is slower on short arrays."""
+    nodes = np.sort(nodes)
+    return nodes[np.diff(nodes, prepend=-1) > 0]

@@ -1,7 +1,10 @@
-"""The levels above a boundary, where x_n = x_(n-1) R_1 + ... + x_(n-K) R_K.
+"""The stationary vectors of the levels above a boundary: x_n = x_(n-1) R_1 + ... + x_(n-K) R_K.
 
-With one term this is Neuts's matrix-geometric form, and with several Ramaswami's recursion.
-Sums of a polynomial over all levels follow from the binomial moments M_r = sum C(n, r) x_n:
+With one term this is Neuts's matrix-geometric form, and with several Ramaswami's recursion for a
+chain of M/G/1 type. The matrices R_k are called the `steps` here, and K their `depth`.
+
+The mean of a polynomial in the level is a sum over infinitely many levels. It follows in closed
+form from the binomial moments M_r = sum_n C(n, r) x_n, which obey
 
     M_r = (B_r + sum_{s >= 1} M_(r-s) R^(s)) (I - R^(0))^-1,    R^(s) = sum_k C(k, s) R_k,
 
@@ -17,9 +20,33 @@ from markovspec.solvers.gth.dense import geometric_sum, powers
 from markovspec.support.limits import require
 from markovspec_backends import Array, Backend, add_multiple, kernel
 
+_STEPS_A_CALL = 3e8  # short calls leave room for Ctrl-C
+
+
+def driven(steps: Array, added: Array, backend: Backend) -> Array:
+    """K vectors of zeros, and then x_n = added_n + x_(n-1) R_1 + ... + x_(n-K) R_K."""
+    return _extended(steps, backend.zeros(steps.shape[:2]), added, backend)
+
+
+def _extended(steps: Array, known: Array, added: Array, backend: Backend) -> Array:
+    """The rows `known`, followed by vectors that obey the recurrence with the terms `added`."""
+    depth, size, _ = steps.shape
+    require("work", len(added) * depth * size**2 * backend.cost, "The distribution")
+    vectors = np.vstack([known, added]).ravel()
+    count = len(known) + len(added)
+    work_a_level = depth * size * (size + 4)
+    levels_a_call = 1 + int(_STEPS_A_CALL // work_a_level)
+    for begin in range(len(known), count, levels_a_call):
+        end = min(begin + levels_a_call, count)
+        inputs = [size, depth, begin, end, steps.ravel()]
+        backend.run(_add_lower_levels, (end - begin) * work_a_level, inputs, [vectors])
+    return vectors.reshape(-1, size)
+
 
 @kernel
-def _recur(size: int, depth: int, begin: int, end: int, steps: Array, vectors: Array) -> None:
+def _add_lower_levels(
+    size: int, depth: int, begin: int, end: int, steps: Array, vectors: Array
+) -> None:
     for level in range(begin, end):
         for k in range(depth):
             for i in range(size):
@@ -28,59 +55,42 @@ def _recur(size: int, depth: int, begin: int, end: int, steps: Array, vectors: A
                     add_multiple(vectors, level * size, steps, (k * size + i) * size, size, value)
 
 
-def _extended(steps: Array, known: Array, added: Array, backend: Backend) -> Array:
-    """`known`, followed by vectors that obey the recurrence with the terms `added`."""
-    (depth, size, _), flat, total = (
-        steps.shape,
-        np.vstack([known, added]).ravel(),
-        len(known) + len(added),
-    )
-    require("work", len(added) * depth * size**2 * backend.cost, "The distribution")
-    stride = 1 + int(3e8 // (depth * size * (size + 4)))
-    for begin in range(len(known), total, stride):
-        end = min(begin + stride, total)
-        work = (end - begin) * depth * size * (size + 4)
-        backend.run(_recur, work, [size, depth, begin, end, steps.ravel()], [flat])
-    return flat.reshape(-1, size)
-
-
-def driven(steps: Array, added: Array, backend: Backend) -> Array:
-    """K vectors of zeros, and then x_n = added_n + x_(n-1) R_1 + ... + x_(n-K) R_K."""
-    return _extended(steps, backend.zeros(steps.shape[:2]), added, backend)
-
-
 class Recurrence:
     """Vectors x_0, x_1, ... that follow on `seed`, the last K vectors below them, lowest first."""
 
     def __init__(self, steps: Array, seed: Array, backend: Backend) -> None:
-        self.steps, self.backend = steps, backend
+        self.steps = steps
+        self.backend = backend
         self.depth, self.size = seed.shape
-        self._known = seed
-        self._moments: dict[int, Array] = {}
+        self._known = seed  # and then the vectors that have been worked out
+        self._moments: dict[int, Array] = {}  # by the level from which they are taken
 
     def vectors(self, count: int) -> Array:
-        """x_0 to x_(count - 1)."""
-        backend, depth, size, have = self.backend, self.depth, self.size, len(self._known)
-        more = count + depth - have
-        if more > 0:
+        """x_0 to x_(count - 1), as rows."""
+        backend = self.backend
+        missing = count + self.depth - len(self._known)
+        if missing > 0:
             require("levels", count, "The distribution")
-            require("memory", 4 * count * size * backend.itemsize, "The distribution")
-            if depth == 1:
-                added = powers(self.steps[0], more + 1, backend, self._known[-1:])[1:]
-                self._known = np.vstack([self._known, added])
+            require("memory", 4 * count * self.size * backend.itemsize, "The distribution")
+            if self.depth == 1:
+                further = powers(self.steps[0], missing + 1, backend, self._known[-1:])[1:]
+                self._known = np.vstack([self._known, further])
             else:
-                self._known = _extended(
-                    self.steps, self._known, backend.zeros((more, size)), backend
-                )
-        return self._known[depth : depth + count]
+                nothing = backend.zeros((missing, self.size))
+                self._known = _extended(self.steps, self._known, nothing, backend)
+        return self._known[self.depth : self.depth + count]
 
     @functools.cached_property
     def total(self) -> Array:
+        """(I - R_1 - ... - R_K)^-1."""
         return geometric_sum(self.steps.sum(axis=0), self.backend)
 
     @property
     def condition(self) -> float:
-        """By how much a sum over all levels magnifies a relative error in the R_k."""
+        """By about how much a sum over all levels magnifies a relative error in the R_k.
+
+        That is 1 / (1 - r) for the largest eigenvalue r, which dominates the trace of `total`.
+        """
         return float(min(self.total.trace(), 1e300)) - self.size + 1
 
     def stretches(self, starts: Array) -> Array:
@@ -88,46 +98,48 @@ class Recurrence:
 
         The last K vectors are advanced as one, by repeated squaring of their companion matrix.
         """
-        backend, size, width = self.backend, self.size, self.depth * self.size
-        step = backend.zeros((width, width))
-        step[size:, :-size] = backend.identity(width - size)
-        step[:, -size:] = self.steps[::-1].reshape(width, size)
-        doubled = [(step, step)]  # its power 2**k, and the sum of its powers from 1 to that
-        state, sums = self._known[: self.depth].ravel(), []
+        backend = self.backend
+        size = self.size
+        width = self.depth * size
+        companion = backend.zeros((width, width))
+        companion[size:, :-size] = backend.identity(width - size)
+        companion[:, -size:] = self.steps[::-1].reshape(width, size)
+        squares = [companion]  # its powers 2**k
+        power_sums = [companion]  # the sums of its powers from 1 to 2**k
+        state = self._known[: self.depth].ravel()
+        sums = []
         for length in np.diff(starts).tolist():
             total = backend.zeros(width)
             for bit in range(length.bit_length()):
-                if bit == len(doubled):
-                    power, partial = doubled[-1]
-                    doubled.append((power @ power, partial + power @ partial))
+                if bit == len(squares):
+                    power_sums.append(power_sums[-1] + squares[-1] @ power_sums[-1])
+                    squares.append(squares[-1] @ squares[-1])
                 if length >> bit & 1:
-                    total, state = total + state @ doubled[bit][1], state @ doubled[bit][0]
+                    total = total + state @ power_sums[bit]
+                    state = state @ squares[bit]
             sums.append(total[-size:])
         rest = Recurrence(self.steps, state.reshape(self.depth, size), backend)
         return np.array([*sums, rest.moments(0, 0)[0]])
 
     def moments(self, begin: int, degree: int) -> Array:
-        """Row r is the sum over n >= begin of C(n - begin, r) x_n."""
+        """Row r, up to `degree`, is the sum over n >= begin of C(n - begin, r) x_n."""
         if len(self._moments.get(begin, ())) <= degree:
             self._moments[begin] = self._find_moments(begin, degree)
         return self._moments[begin][: degree + 1].copy()
 
     def _find_moments(self, begin: int, degree: int) -> Array:
-        backend, depth = self.backend, self.depth
+        depth = self.depth
         self.vectors(begin)
         below = self._known[begin : begin + depth]
-        choose = backend.array(
+        binomials = self.backend.array(
             [[math.comb(k, r) for k in range(depth + 2)] for r in range(degree + 1)]
         )
         moments: list[Array] = []
-        # Step k passes below[-1 - i] to level k - 1 - i.
-        weighted = [
-            np.array([choose[r, :k] @ below[depth - k :] for k in range(1, depth + 1)])
-            for r in range(degree + 1)
-        ]
         for r in range(degree + 1):
-            before = weighted[r]
+            # Row k - 1 gathers what is multiplied by R_k. That matrix passes the last k vectors
+            # below `begin` to the levels 0, ..., k - 1 above it.
+            rows = np.array([binomials[r, :k] @ below[depth - k :] for k in range(1, depth + 1)])
             for s in range(1, r + 1):
-                before = before + np.outer(choose[s, 1 : depth + 1], moments[r - s])
-            moments.append(before.ravel() @ self.steps.reshape(-1, self.size) @ self.total)
+                rows = rows + np.outer(binomials[s, 1 : depth + 1], moments[r - s])
+            moments.append(rows.ravel() @ self.steps.reshape(-1, self.size) @ self.total)
         return np.array(moments)
