@@ -193,6 +193,11 @@ class CoreInstance(BoundVariables):
         return self.declared
 
     @property
+    def scope(self) -> Scope:
+        """The names of the model."""
+        return self.model
+
+    @property
     def user(self) -> UserTerms:
         return self.model.user
 

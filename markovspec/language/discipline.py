@@ -1,62 +1,90 @@
-"""Who waits, and in which order they leave: the options of a waiting time, checked."""
+"""The queueing discipline of a waiting time: who waits, and in which order they leave.
+
+A model's rules only count customers; they do not say which customer a jump takes. To ask for a
+waiting time, the user adds that: an expression for the number who wait, and for each rule whether
+it takes the oldest, the newest or a random one. This file reads and checks those options, for the
+numeric analysis and for the simulator alike.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from markovspec.errors import ModelError, describe, unknown
 
-from .declaration import read_mapping
 from .expressions import Expr
-from .instance import Instance
+from .jumps import GuardedJump
+from .reading import read_mapping
+from .scope import Scope
 
 ORDERS = ("random", "fifo", "lifo")
 KEYWORDS = ("of", "order", "arrivals", "count")
 
 
+class BoundModel(Protocol):
+    """A model at given values: as the user declared it, or reduced to the core."""
+
+    @property
+    def scope(self) -> Scope: ...
+
+    @property
+    def rules(self) -> Sequence[GuardedJump]: ...
+
+    def read(self, value: object, what: str) -> Expr: ...
+
+    def rules_named(self, name: object) -> list[int]: ...
+
+
 @dataclass(frozen=True)
 class Discipline:
-    """`of` counts the customers in a waiting place. Rules are known by their names."""
+    """Rules are known by their names."""
 
-    of: Expr
-    orders: Mapping[str, str]
-    arrivals: frozenset[str] | None  # None stands for all who join
-    counted: frozenset[str] | None
+    of: Expr  # the number of customers who wait
+    orders: Mapping[str, str]  # which customer each rule takes, as one of ORDERS
+    arrivals: frozenset[str] | None  # the rules whose customers are asked about; None for all
+    counted: frozenset[str] | None  # the rules whose firings are counted during the wait
 
     def order(self, rule: str) -> str:
         return self.orders.get(rule, "random")
 
 
 def read_discipline(
-    instance: Instance,
+    model: BoundModel,
     of: object,
     order: object = "random",
     arrivals: object = None,
     count: object = None,
 ) -> Discipline:
-    def rules(given: Any, what: str) -> frozenset[str] | None:
-        if given is None:
-            return None
-        names = [given] if isinstance(given, str) else given
-        if not isinstance(names, list | tuple | set | frozenset) or not names:
-            raise ModelError(f"{what} must name at least one rule, but is {describe(given)}.")
-        with instance.declared.at(what):
-            for name in names:
-                instance.rules_named(name)
-        return frozenset(names)
-
-    every = (rule.name for rule in instance.rules)
-    orders = dict.fromkeys(every, order) if isinstance(order, str) else read_mapping(order, "order")
-    if not isinstance(order, str):
-        rules(list(orders) or None, "order")
+    """The keywords of `waiting_time`, checked. `order` is one word, or a word for some rules."""
+    if isinstance(order, str):
+        orders = {rule.name: order for rule in model.rules}
+    else:
+        orders = read_mapping(order, "order")
+        _read_rules(model, list(orders) or None, "order")
     for word in orders.values():
         if word not in ORDERS:
             raise ModelError(unknown("order", word, ORDERS))
     return Discipline(
-        instance.read(of, "of"), orders, rules(arrivals, "arrivals"), rules(count, "count")
+        model.read(of, "of"),
+        orders,
+        _read_rules(model, arrivals, "arrivals"),
+        _read_rules(model, count, "count"),
     )
+
+
+def _read_rules(model: BoundModel, given: object, what: str) -> frozenset[str] | None:
+    """The name of one rule or a collection of names, all of which the model must have."""
+    if given is None:
+        return None
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple | set | frozenset) or not names:
+        raise ModelError(f"{what} must name at least one rule, but is {describe(given)}.")
+    with model.scope.at(what):
+        for name in names:
+            model.rules_named(name)
+    return frozenset(names)
 
 
 def read_wait(wait: object) -> dict[str, Any]:

@@ -30,6 +30,7 @@ from .binding import (  # noqa: F401  COMPAT: the names that this file does not 
     with_values,
 )
 from .declaration import Declaration, Rule
+from .scope import Scope
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Instance(BoundVariables):
     declared: Declaration
     rules: tuple[Rule, ...]
     clocks: tuple[Clock, ...]
+
+    @property
+    def scope(self) -> Scope:
+        """The names of the model."""
+        return self.declared
 
     def read(self, value: object, what: str, *, condition: bool = False) -> Expr:
         """A user's expression in the state, or the name of a measure, with values bound."""

@@ -16,7 +16,7 @@ from markovspec.solvers.graphs import search as patterns
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.elimination import Elimination
 from markovspec.solvers.levels import finite_qbd as finite
-from markovspec.solvers.matrix_analytic import g_matrix as skip_free
+from markovspec.solvers.matrix_analytic import g_iteration
 from markovspec_backends import Backend, Float64
 
 
@@ -99,7 +99,7 @@ def test_a_tiny_entry_of_g_keeps_its_digits():
 
 
 def test_an_unconverged_g_is_refused(monkeypatch):
-    monkeypatch.setattr(skip_free._Equation, "solve", lambda _, iterate, real: (iterate, 16.0))
+    monkeypatch.setattr(g_iteration._Equation, "solve", lambda _, iterate: (iterate, 16.0))
     with pytest.raises(ms.AccuracyError, match="not converged"):
         solvers.g_matrix(random_blocks(0, 3, 5, 9))
 

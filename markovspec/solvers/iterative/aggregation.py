@@ -1,4 +1,4 @@
-"""A first approximation to the stationary vector of a large chain, right in its orders of magnitude.
+"""A first guess of a large chain's stationary vector, right in its orders of magnitude.
 
 An iterative solver that keeps tiny probabilities accurate works with ratios to such a guess.
 Gauss–Seidel sweeps settle the local shape quickly, but move mass slowly. So between sweeps the
@@ -29,7 +29,7 @@ _LONGEST_AXIS = 3000  # values of a coordinate, whose aggregated chain is held a
 
 
 def first_approximation(graph: Graph, edges: Inflows, exits: Array, points: Array) -> Array:
-    """A positive weight for each node. `exits` are the nodes' total rates, `points` their places."""
+    """A positive weight for each node, given the nodes' total rates and their coordinates."""
     axes = [_Marginal(graph, column) for column in points.T if 0 < np.ptp(column) < _LONGEST_AXIS]
     weights = np.ones(graph.size)
     mean_stay = 1 / exits

@@ -1,9 +1,9 @@
-"""Approximate solutions of x A = b, where A is minus a generator with one node, the root, as a sink.
+"""Approximate solutions of x A = b, where A is minus a generator with a root node as a sink.
 
 Such systems give the stationary vector of a chain that is too large to eliminate, and its
-corrections. The unknowns are taken relative to a positive `scale`, which is a guess of the solution,
-and each equation relative to the flow out of its node. So a tiny probability counts as much as a
-large one. The system is then (I - W) u = c, with a non-negative W.
+corrections. The unknowns are taken relative to a positive `scale`, which is a guess of the
+solution, and each equation relative to the flow out of its node. So a tiny probability counts as
+much as a large one. The system is then (I - W) u = c, with a non-negative W.
 
 The iteration is BiCGSTAB (van der Vorst). With L and U for the parts of W below and above the
 diagonal, the preconditioner is (D - L) D^-1 (D - U): an incomplete factorization that only changes
@@ -68,8 +68,8 @@ def _gauss_seidel(edges: Inflows, backward: bool, mean_stay: Array, vector: Arra
 class ScaledSystem:
     """The system u = W u + c for u = x / scale. The rows of W sum to about 1, and the root's to 0.
 
-    `exits` are the nodes' total rates. `flow` is the flow out of each node, by which its equation is
-    divided, and `products` counts the work that has been done.
+    `exits` are the nodes' total rates. `flow` is the flow out of each node, by which its equation
+    is divided, and `products` counts the work that has been done.
     """
 
     def __init__(self, edges: Inflows, exits: Array, scale: Array, root: int) -> None:

@@ -55,8 +55,8 @@ def _eliminate_level(
 ) -> bool:
     """Fill the slots of a level and eliminate its phases. False if a pivot is too small.
 
-    The G of the level above stands in `g` from `g_begin` on. In the top level, a jump up changes the
-    phase alone. `stay` gets the reciprocals of the pivots.
+    The G of the level above stands in `g` from `g_begin` on. In the top level, a jump up changes
+    the phase alone. `stay` gets the reciprocals of the pivots.
     """
     # Interpreted code is faster with local names.
     factor = rates.factor
@@ -153,7 +153,9 @@ def descend_by_rows(
     down_fall = plan.down_fall
     down_phase = plan.down_phase
     for level in range(high, low - 1, -1):
-        if not _eliminate_level(plan, rates, level, high_is_top and level == high, g, 0, slot, stay):
+        if not _eliminate_level(
+            plan, rates, level, high_is_top and level == high, g, 0, slot, stay
+        ):
             return False
         for i in range(len(g)):
             g[i] = rates.zero
@@ -192,7 +194,9 @@ def descend_by_columns(
     for level in range(high, low - 1, -1):
         g_begin = (level - low) * rises * falls
         is_top = high_is_top and level == high
-        if not _eliminate_level(plan, rates, level, is_top, kept, g_begin + rises * falls, slot, stay):
+        if not _eliminate_level(
+            plan, rates, level, is_top, kept, g_begin + rises * falls, slot, stay
+        ):
             return False
         for fall in range(falls):
             for phase in range(size):

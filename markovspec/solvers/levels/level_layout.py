@@ -36,9 +36,9 @@ class _LocalMethods(NamedTuple):
 class LevelLayout:
     """The `nodes` of `graph` by their `levels`, which rise by at most one at a time.
 
-    Here the sinks are level 0, and the lowest level of the nodes is 1. `order` lists all nodes level
-    by level, `place` is its inverse, and level k begins at `first[k]`. `is_rise` marks, in that
-    order, the nodes that are entered from below. Raises `Unsuitable` unless those are few.
+    Here the sinks are level 0, and the lowest level of the nodes is 1. `order` lists all nodes
+    level by level, `place` is its inverse, and level k begins at `first[k]`. `is_rise` marks, in
+    that order, the nodes that are entered from below. Raises `Unsuitable` unless those are few.
     """
 
     def __init__(
@@ -105,7 +105,7 @@ class LevelLayout:
         return _LocalMethods(local, rows, ByDissection(local, nodes, self._backend, points))
 
     def _try_typical_level(self) -> None:
-        """Choose between sparse rows and dense fronts, and set `cost`, from one of the widest levels.
+        """From one of the widest levels, choose sparse rows or dense fronts, and set `cost`.
 
         The cost is that of factoring each level, and solving about twice for each of its rises.
         """

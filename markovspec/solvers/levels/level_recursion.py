@@ -33,8 +33,8 @@ class LevelRecursion:
     """The levels 0 to top of a QBD, censored from above. Phases are named by `plan.place`.
 
     At level n, edge e has the rate `factor[e] * table[n, function[e]]`, and the first column of
-    `table` is 1. `passage` is G of level 0, from `plan.rises` to `plan.falls`. `unsettled` is by how
-    much the G of the frozen levels last changed.
+    `table` is 1. `passage` is G of level 0, from `plan.rises` to `plan.falls`. `unsettled` is by
+    how much the G of the frozen levels last changed.
     """
 
     def __init__(

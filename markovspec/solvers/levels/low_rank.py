@@ -59,7 +59,7 @@ class _Level(NamedTuple):
         return until_left + self._local_times(jumps_up @ self.back), jumps_up
 
     def gains(self, reward: Array, above: Array) -> Array:
-        """The reward until a lower level is reached, if a jump into a rise brings that of `above`."""
+        """The reward until a lower level is reached, if each rise brings one of `above`."""
         until_left = self._local_gains(reward + self.reward_rates(self.up, above))
         after_returns = self.reward_rates(self.up, self.repeats @ (self.back @ until_left))
         return until_left + self._local_gains(after_returns) if after_returns.any() else until_left
@@ -170,7 +170,9 @@ class ByLevels(Factorization):
         back = np.zeros((width + 1, rank))
         back[from_above.nodes[lands_lower:] - begin] = from_above.chances[lands_lower:]
         past = np.zeros((len(below), rank))
-        past[np.searchsorted(below, from_above.nodes[:lands_lower])] = from_above.chances[:lands_lower]
+        past[np.searchsorted(below, from_above.nodes[:lands_lower])] = from_above.chances[
+            :lands_lower
+        ]
 
         # Follow paths until they leave the level. The first columns begin with a return from each
         # rise above, and the others in each rise of this level.
@@ -205,7 +207,9 @@ def _add_flows(
     source: Array, target: Array, rate: Array, columns: int, times: Array, flows: Array
 ) -> None:
     for edge in range(len(rate)):
-        add_multiple(flows, target[edge] * columns, times, source[edge] * columns, columns, rate[edge])
+        add_multiple(
+            flows, target[edge] * columns, times, source[edge] * columns, columns, rate[edge]
+        )
 
 
 def _distinct(nodes: Array) -> Array:

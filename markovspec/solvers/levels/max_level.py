@@ -220,7 +220,9 @@ class _ByFirstRises(_RecordMethod):
         np.add.at(rates, (edges.source[goes_up], column), edges.rate[goes_up])
         ending = edges.rate[ends, None] * sink_chances[target[ends]]
         np.add.at(rates[:, :sinks], edges.source[ends], ending)
-        falling = edges.rate[goes_down, None] * from_below[target[goes_down] - layout.first[level - 1]]
+        falling = (
+            edges.rate[goes_down, None] * from_below[target[goes_down] - layout.first[level - 1]]
+        )
         columns = np.r_[:sinks, exits : rates.shape[1]]
         np.add.at(rates, (edges.source[goes_down, None], columns), falling)
 

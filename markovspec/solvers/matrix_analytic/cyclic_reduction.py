@@ -1,4 +1,4 @@
-"""The matrix G of a level-independent QBD, by cyclic reduction (Bini and Meini) without subtraction.
+"""The matrix G of a QBD, by cyclic reduction (Bini and Meini) without subtraction.
 
 A quasi-birth-and-death process (QBD) has the same blocks of rates `down`, `local` and `up` at each
 level. G[i, j] is the probability that the level first falls by one in phase j, from phase i.

@@ -75,7 +75,7 @@ def _stochastic(matrix: Array) -> Array:
 
 
 class _Equation:
-    """The equation of G. An iterate has a column for each of `falls`, the phases that a fall ends in.
+    """The equation of G. An iterate has a column for each of `falls`: where a fall can end.
 
     The first `real` phases are the chain's own. There may be one more, for the paths that never
     come down, so that every iterate is stochastic.
@@ -138,7 +138,7 @@ class _Equation:
         return float(min(relative.max() / self.backend.eps, 1e300))
 
     def solve(self, iterate: Array) -> tuple[Array, float]:
-        """The solution and its error: by steps from `iterate` if they are few, or else by Newton."""
+        """The solution and its error: by steps from `iterate` if few will do, else by Newton."""
         # A step in wide numbers is dear beside Newton's method, which runs mostly in floats.
         trial_steps, most_steps = (10, 400) if self.backend.bounded_range else (4, 40)
         changes: list[float] = []
@@ -166,7 +166,7 @@ class _Equation:
         return (within @ landing)[:, : self.real, : self.real]
 
     def _solution_in_floats(self) -> Array:
-        """An iterate with about nine digits, by Newton's method. From zero it rises monotonically."""
+        """An iterate with about nine digits, by Newton's method, which rises from zero."""
         floats = Float64()
         real = self.real
         with floats.context():
@@ -204,7 +204,8 @@ class _Equation:
                 return iterate, ROUNDING
             with floats.context():
                 rough = floats.array(iterate)
-                # The eigenvalue 1 is taken out: near the critical case it makes the system singular.
+                # The eigenvalue 1 is taken out: near the critical case it makes the system
+                # singular.
                 deflated = rough[self.falls] - rough[self.falls].mean(axis=0)
                 coefficients = self._newton_coefficients(rough_blocks, rough)
                 move = correction(coefficients, deflated, floats.array(residual / scale))
