@@ -21,6 +21,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from markovspec.core.source import Source
+from markovspec.errors import LimitError, ModelError
 from markovspec.language.expressions import Values
 from markovspec.symbolic.algebra.setting import Setting, plain_setting, with_fixed_edges
 
@@ -44,7 +45,7 @@ def attempts(source: Source, values: Values, plain: Setting) -> list[Attempt]:
     with_whole_clocks = source.with_whole_clocks(source.single_clocks)
     instance = plain.space.instance
     all_exponential = not (instance.user.aging_rules or instance.time.is_discrete)
-    if all_exponential and not source.arbitrary:
+    if all_exponential and not source.arbitrary and _keeps_all_symbols(in_phases, plain):
         return [Attempt(in_phases, _by_blocks), Attempt(in_phases, _by_generating_functions)]
     order = []
     if with_whole_clocks != source:
@@ -56,6 +57,13 @@ def attempts(source: Source, values: Values, plain: Setting) -> list[Attempt]:
     if source.single_clocks and not source.arbitrary:
         order.append(Attempt(in_phases, _by_generating_functions))
     return order
+
+
+def _keeps_all_symbols(make_setting: Callable[[], Setting], plain: Setting) -> bool:
+    try:
+        return make_setting().free == plain.free
+    except (ModelError, LimitError):
+        return False
 
 
 def _by_generating_functions(points: SamplePoints) -> Method:

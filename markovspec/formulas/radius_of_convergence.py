@@ -20,13 +20,15 @@ For other formulas the radius is not found.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import mpmath
 import sympy
 
+from markovspec.errors import LimitError
+from markovspec.symbolic.algebra.assumptions import inequality
 from markovspec.symbolic.algebra.budget import expand, expandable
 from markovspec.symbolic.algebra.rational_functions import Field
 
@@ -44,19 +46,6 @@ JUST_BEYOND = 1.01  # the search for such a zero goes this far past z, which may
 
 class _NotFound(Exception):
     """The singular points of the formula cannot be listed."""
-
-
-@dataclass(frozen=True)
-class RadiusBound:
-    """The series converges at z = r > 1 if all `margins` are positive there.
-
-    `factors` are the functions of z whose zeros may be singular points. If they `are_linear`, the
-    margins are positive for all r between 0 and 1 too.
-    """
-
-    factors: list[sympy.Expr]
-    margins: list[sympy.Expr]
-    are_linear: bool
 
 
 class RadiusOfConvergence:
@@ -79,15 +68,45 @@ class RadiusOfConvergence:
         self._sample = sample
         self._roots = roots
 
-    def bound(self) -> RadiusBound | None:
-        """The conditions for convergence; None if they are not found."""
+    @functools.cached_property
+    def _factors(self) -> list[sympy.Expr] | None:
+        """The functions of z whose zeros may be singular points; None if they cannot be listed."""
         try:
-            factors = list(dict.fromkeys(self._singular_factors(self._formula, {self._z})))
-            margins = [margin for factor in factors for margin in self._no_zero(factor)]
-        except _NotFound:
+            return list(dict.fromkeys(self._singular_factors(self._formula, {self._z})))
+        except (_NotFound, LimitError):
             return None
-        are_linear = all(not factor.diff(self._z).has(self._z) for factor in factors)
-        return RadiusBound(factors, margins, are_linear)
+
+    def _undecided_margins(self, size: sympy.Expr) -> list[sympy.Expr] | None:
+        """The margins at z = `size` that are not positive anyway. None if they are not found, or if
+        one is never positive."""
+        if self._factors is None:
+            return None
+        try:
+            margins = [margin for factor in self._factors for margin in self._no_zero(factor)]
+        except (_NotFound, LimitError):
+            return None
+        margins = [self._signs.essential(margin.subs(self._z, size)) for margin in margins]
+        if any(margin.is_number and margin <= 0 for margin in margins):
+            return None
+        return [margin for margin in margins if not margin.is_number]
+
+    def condition_for_number(self, size: sympy.Expr) -> sympy.Basic | None:
+        """When does the series converge at |z| = `size`, a number above 1? None if not known."""
+        margins = self._undecided_margins(size)
+        if margins is None:
+            return None
+        return sympy.And(*(inequality(margin, strict=True) for margin in margins))
+
+    def condition_for_symbol(self, size: sympy.Expr) -> sympy.Basic:
+        """When does it converge at |z| = `size`? If the radius is not found: in the unit disc."""
+        z = self._z
+        margins = self._undecided_margins(z)
+        if margins is None or self._factors is None:
+            return size <= 1
+        outside = sympy.And(*(inequality(margin, strict=True) for margin in margins)).subs(z, size)
+        # The margin of a linear factor is positive throughout the unit disc too.
+        are_linear = not any(factor.diff(z).has(z) for factor in self._factors)
+        return outside if are_linear else sympy.Or(size <= 1, outside)
 
     def _singular_factors(
         self, expr: sympy.Expr, variables: set[sympy.Symbol]
@@ -169,24 +188,31 @@ class RadiusOfConvergence:
     def _value(self, expr: sympy.Expr, z: Real, digits: int = DIGITS) -> Real:
         return self._sample.value(expr, {**self._roots, self._z: z}, digits=digits)
 
-    def diverges_at(self, bound: RadiusBound, point: sympy.Expr) -> bool:
-        """Does the formula have a pole between 1 and a number above 1, whatever the parameters?
+    def _zeros_up_to(self, factor: sympy.Expr, point: sympy.Expr) -> list[Real]:
+        """Where a factor is seen to change its sign in (1, point], at the sample point."""
+        end = self._value(point, 0)
+        zeros = zeros_between(functools.partial(self._value, factor), 1, JUST_BEYOND * end)
+        return [zero for zero in zeros if zero - end <= VERY_NEAR]
+
+    def is_infinite_at(self, point: sympy.Expr) -> bool:
+        """Has the formula a pole between 1 and a number above 1, whatever the parameters?
 
         That needs a factor without parameters that vanishes there. The sample point then shows that
         its zero is not cancelled by the numerator.
         """
-        reach = self._value(point, 0)
-        for factor in bound.factors:
-            if factor.free_symbols != {self._z}:
-                continue
+        constant = {self._z, *(() if self._sample.values else self._roots)}
+        return any(
+            self._blows_up_at(zero)
+            for factor in self._factors or ()
+            if factor.free_symbols <= constant
+            for zero in self._zeros_up_to(factor, point)
+        )
 
-            def function(z: Real, digits: int, factor: sympy.Expr = factor) -> Real:
-                return self._value(factor, z, digits)
-
-            for zero in zeros_between(function, 1, JUST_BEYOND * reach):
-                if zero - reach <= VERY_NEAR and self._blows_up_at(zero):
-                    return True
-        return False
+    def seems_to_reach(self, point: sympy.Expr) -> bool:
+        """Is no singular point seen between 1 and this one, at the sample point? It is no proof."""
+        if self._factors is None:
+            return False
+        return not any(self._zeros_up_to(factor, point) for factor in self._factors)
 
     def _blows_up_at(self, zero: Real) -> bool:
         near, very_near = (

@@ -36,7 +36,7 @@ AS_GOOD_AS_ZERO = 1e-45
 REFINEMENTS = 3  # of the evaluation of a formula, each with a finer quadrature or more digits
 CANDIDATES = 4  # points of each kind that are looked at, to find one that meets the margins
 # If no point meets the margins, their symbols are multiplied by these factors.
-SHIFTS = tuple(sympy.Rational(2) ** power for power in (1, -1, 2, -2, 4, -4))
+SHIFTS = tuple(sympy.Rational(2) ** power for power in (1, -1, 2, -2, 4, -4, 7, -7))
 
 
 class NumericSolution(Protocol):
@@ -90,7 +90,7 @@ class SelfCheck:
         self._far = _Candidates(points.far_from_defaults())
         self._solutions: dict[SamplePoint, NumericSolution] = {}
 
-    def solution_at(self, point: SamplePoint) -> NumericSolution:
+    def _solution_at(self, point: SamplePoint) -> NumericSolution:
         if point not in self._solutions:
             self._solutions[point] = self._solve(point.generator, SOLVER_TOLERANCE)
         return self._solutions[point]
@@ -113,25 +113,32 @@ class SelfCheck:
                 )
             return True
 
-        usual = self._usual_points([*margins, *self._method.light_tail_margins()], expected.others)
-        confirmations = [is_confirmed_at(point) for point in usual]
-        if any(confirmations):
-            return
-        if not obstacles:
-            for point in self._first(self._last_resorts(margins), margins, expected.others):
-                if is_confirmed_at(point):
-                    return
-        if obstacles:
+        points = self._points_within(margins, expected.others)
+        if not points:
+            raise refusal(
+                "no stable values were found that meet its assumptions, at which to check it"
+            )
+        confirmations = [is_confirmed_at(point) for point in points]
+        if not any(confirmations):
             raise obstacles[0]
-        raise refusal("no stable values were found that meet its assumptions, at which to check it")
 
-    def _usual_points(self, margins: Sequence[sympy.Expr], others: Values) -> list[SamplePoint]:
-        heavy = self._first(self._heavy, margins, others)
-        far = self._first(self._far, margins, others, count=2 - len(heavy))
-        return [*self._first([self._points.reference], margins, others), *heavy, *far]
+    def _points_within(self, margins: Sequence[sympy.Expr], others: Values) -> list[SamplePoint]:
+        """The points for a formula with these margins.
 
-    def _last_resorts(self, margins: Sequence[sympy.Expr]) -> Iterator[SamplePoint]:
-        """The reference point, however heavy its tail; then with a symbol of the margins moved."""
+        Points with a light tail are preferred, since the solver may take minutes at any other.
+        """
+        preferred = [*margins, *self._method.light_tail_margins()]
+        near = self._first([self._points.reference], preferred, others)
+        heavy = self._first(self._heavy, preferred, others)
+        far = self._first(self._far, preferred, others, count=2 - len(heavy))
+        return (
+            [*near, *heavy, *far]
+            or self._first(self._shifted_points(preferred), preferred, others)
+            or self._first(self._shifted_points(margins), margins, others)
+        )
+
+    def _shifted_points(self, margins: Sequence[sympy.Expr]) -> Iterator[SamplePoint]:
+        """The reference point; and then that point with one symbol of the margins moved."""
         reference = self._points.reference
         yield reference
         symbols = [s for s in reference.values if any(margin.has(s) for margin in margins)]
@@ -159,7 +166,7 @@ class SelfCheck:
 
     def _agrees_at(self, point: SamplePoint, formula: sympy.Expr, expected: Expected) -> bool:
         """Does the formula have the numeric value? `AccuracyError` if it cannot be evaluated."""
-        solution = self.solution_at(point)
+        solution = self._solution_at(point)
         true = expected.value(solution)
         if not math.isfinite(true):
             return False

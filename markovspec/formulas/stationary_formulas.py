@@ -16,7 +16,6 @@ Along the way, all that the answer rests on is collected in `assumptions`:
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, NoReturn, TypeVar
@@ -39,7 +38,7 @@ from .common.margins import KnownSigns, strongest
 from .common.method import Answer, Method, NoClosedForm, refusal
 from .common.sample_points import SamplePoints
 from .radius_of_convergence import RadiusOfConvergence
-from .self_check import Expected, NumericSolution, SelfCheck, Solver
+from .self_check import Expected, SelfCheck, Solver
 from .stable_region import stable_region
 
 Result = TypeVar("Result")
@@ -129,14 +128,11 @@ class StationaryFormulas:
 
     def variance(self, expr: Expr) -> sympy.Expr:
         def expected(quantity: Expr) -> Expected:
-            def mean_square(solution: NumericSolution) -> float:
-                return float(solution.mean(Expr("mul", quantity, quantity)))
-
-            def variance(solution: NumericSolution) -> float:
-                is_finite = math.isfinite(mean_square(solution))
-                return float(solution.variance(quantity)) if is_finite else math.inf
-
-            return Expected(variance, lambda solution: ROUNDING_OF_A_SQUARE * mean_square(solution))
+            square = Expr("mul", quantity, quantity)
+            return Expected(
+                lambda solution: solution.variance(quantity),
+                lambda solution: ROUNDING_OF_A_SQUARE * solution.mean(square),
+            )
 
         return self._recorded(self._checked([expr], lambda method, x: method.variance(x), expected))
 
@@ -210,19 +206,16 @@ class StationaryFormulas:
 
     @exclusive()
     def _verified(self, ready: ReadyMethod, answer: Answer, expected: Expected) -> Answer:
-        """The answer with only its essential margins, once it has passed its check.
-
-        If a margin is never positive, the formula holds nowhere. The true value may then be
-        infinite.
-        """
-        if answer.formula.is_infinite and answer.formula is not sympy.zoo:
+        """The answer with only its essential margins, once it has passed its check."""
+        if answer.formula in (sympy.oo, -sympy.oo):
             return answer
-        margins = [self._signs.essential(margin) for margin in answer.margins]
+        # Signs are known only for the parameters. A symbol z may be negative.
+        margins = [
+            margin if margin.has(*expected.others) else self._signs.essential(margin)
+            for margin in answer.margins
+        ]
         if any(margin.is_number and margin <= 0 for margin in margins):
-            value = expected.value(ready.check.solution_at(ready.points.reference))
-            if not math.isinf(value):
-                raise refusal("the formula needs a moment that is infinite for these values")
-            return Answer(sympy.oo if value > 0 else -sympy.oo)
+            raise refusal("its formula needs a moment that is infinite for these values")
         margins = [margin for margin in margins if not margin.is_number]
         ready.check.verify(answer.formula, margins, expected)
         return Answer(answer.formula, tuple(margins))
@@ -259,34 +252,29 @@ class StationaryFormulas:
         convergence = self._convergence(pgf, z, argument)
         if convergence is sympy.false:
             return _Checked(sympy.oo, pgf.by, pgf.exprs, margins, pgf.conditions)
-        return _Checked(formula, pgf.by, pgf.exprs, margins, [*pgf.conditions, convergence])
+        conditions = [*pgf.conditions, *sympy.And.make_args(convergence)]
+        return _Checked(formula, pgf.by, pgf.exprs, margins, conditions)
 
     def _convergence(self, pgf: _Checked, z: sympy.Symbol, argument: sympy.Expr) -> sympy.Basic:
         """A condition under which the series converges at an argument that may lie outside the unit
         disc. It is false only if the series is known to be infinite."""
-        size = sympy.Abs(argument)
         reference = pgf.by.points.reference
         radius = RadiusOfConvergence(pgf.formula, z, self._signs, reference, pgf.by.root_values())
-        try:
-            bound = _within_limits(radius.bound)
-        except (LimitError, NoClosedForm):
-            bound = None
-        if bound is None and not size.is_number:
-            return size <= 1
-        if bound is None:
-            raise refusal(f"it is not known whether its series converges at z = {spell(argument)}")
-        margins = [self._signs.essential(margin) for margin in bound.margins]
-        margins = [self._signs.essential(m.subs(z, size)) if size.is_number else m for m in margins]
-        if any(margin.is_number and margin <= 0 for margin in margins):
-            if not size.is_number:
-                return size <= 1
-            if argument.is_positive and radius.diverges_at(bound, argument):
-                return sympy.false
-            raise refusal(f"its series may not converge at z = {spell(argument)}")
-        outside = sympy.And(
-            *(inequality(m, strict=True).subs(z, size) for m in margins if not m.is_number)
+        if not argument.is_number:
+            return radius.condition_for_symbol(sympy.Abs(argument))
+        condition = radius.condition_for_number(sympy.Abs(argument))
+        if condition is not None:
+            return condition
+        if argument.is_positive and radius.is_infinite_at(argument):
+            return sympy.false
+        if not reference.values and argument.is_Rational and radius.seems_to_reach(abs(argument)):
+            # Without symbols there is only one point, and the numeric solver can decide there.
+            pgf.by.check.verify(pgf.formula, [], _expected_pgf(z, abs(argument), *pgf.exprs))
+            return sympy.true
+        advice = "; give values to all parameters" if reference.values else ""
+        raise refusal(
+            f"it is not known whether its series converges at z = {spell(argument)}{advice}"
         )
-        return outside if size.is_number or bound.are_linear else sympy.Or(size <= 1, outside)
 
 
 def _expected_pgf(z: sympy.Symbol, value: sympy.Rational, of: Expr, where: Expr) -> Expected:

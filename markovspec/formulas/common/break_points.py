@@ -29,11 +29,11 @@ def last_break_point(setting: Setting, expr: Expr, level: str, phases: dict[str,
     """
     numeric = bind(expr, setting.space.instance.constants)
     changes = Breakpoints(level, phases).add(numeric)
-    if changes.period != 1:
-        raise not_a_polynomial(expr)
     if changes.unknown or changes.far():
         reason = changes.unknown or "some lie too far out"
         raise refusal(f'the levels at which "{expr}" changes its form cannot be listed: {reason}')
+    if changes.period != 1:
+        raise not_a_polynomial(expr)
     return int(changes.breakpoints().max(initial=0))
 
 

@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterable
 import sympy
 
 from markovspec.errors import LimitError
-from markovspec.symbolic.algebra.budget import expand
 from markovspec.symbolic.algebra.rational_functions import Field, Ratio
 from markovspec.symbolic.algebra.signs import Signs
 
@@ -69,7 +68,7 @@ def strongest(margins: Iterable[sympy.Expr]) -> list[sympy.Expr]:
     distinct = list(dict.fromkeys(margins))
 
     def is_implied(margin: sympy.Expr) -> bool:
-        differences = (expand(margin - other) for other in distinct)
+        differences = (margin - other for other in distinct)
         return any(difference.is_number and difference > 0 for difference in differences)
 
     return [margin for margin in distinct if not is_implied(margin)]

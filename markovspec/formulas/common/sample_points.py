@@ -41,6 +41,8 @@ FAR_FACTOR = 4  # a far point has each symbol within this factor of its default
 # The shape of a heavy-tailed law moves less, since it can slow the numeric solver down a lot.
 FACTOR_FOR_LONG_TAILS = 1.2
 LOAD_WITH_LONG_TAILS = 0.8  # times the loads above, for the same reason
+# With a finite moment of this order, a numeric solver soon reaches its digits.
+LIGHT_TAIL_ORDER = 12
 MOST_DRAWS = 60  # a draw may be invalid, with a probability above 1, say
 MOST_LIGHTENINGS = 12  # each changes a symbol by the factor 3/2, so by up to 130 in all
 MOST_DOUBLINGS = 10  # of a symbol, in the search for heavy traffic
@@ -189,6 +191,22 @@ class SamplePoints:
         self._heavy_load = relief * HEAVY_LOAD
 
     @functools.cached_property
+    def _center(self) -> dict[sympy.Symbol, sympy.Rational]:
+        """The defaults; but with the shape of a Pareto law raised until it has many moments.
+
+        A formula in the shape is checked as well there, and the numeric solver is far quicker.
+        """
+        center = dict(self.setting.point)
+        for law in self.setting.laws:
+            index = sympy.S.Zero if law.tail_index is None else to_sympy(law.tail_index)
+            for symbol in sorted(index.free_symbols & center.keys(), key=str):
+                raised = (center | {symbol: center[symbol] * 2**k} for k in range(MOST_DOUBLINGS))
+                light = next((x for x in raised if index.xreplace(x) > LIGHT_TAIL_ORDER), None)
+                if light is not None and _is_valid(SamplePoint(self.setting, light, 0)):
+                    center = light
+        return center
+
+    @functools.cached_property
     def reference(self) -> SamplePoint:
         """The first point near the defaults. A derivation takes its signs from there."""
         for point in self.near_defaults():
@@ -209,7 +227,7 @@ class SamplePoints:
             spread = min(0.2 * (1 + count) / (1 + attempt // 5), 0.7)
             values = {
                 symbol: default * sympy.Rational(1000 - draw.randint(1, int(1000 * spread)), 1000)
-                for symbol, default in self.setting.point.items()
+                for symbol, default in self._center.items()
             }
             point = self.lightened(SamplePoint(self.setting, values, count))
             if point is not None:
@@ -224,7 +242,7 @@ class SamplePoints:
             # If many draws are invalid, the later ones stay nearer.
             reach = FAR_FACTOR ** (1 - attempt / MOST_DRAWS)
             values = {}
-            for symbol, default in self.setting.point.items():
+            for symbol, default in self._center.items():
                 most = min(reach, FACTOR_FOR_LONG_TAILS) if symbol in self._of_long_tails else reach
                 values[symbol] = default * _short_rational(most ** draw.uniform(-1, 1))
             point = self.lightened(SamplePoint(self.setting, values, count + 1))

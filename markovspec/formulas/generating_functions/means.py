@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -23,7 +24,7 @@ from sympy.functions.combinatorial.numbers import stirling
 from markovspec.errors import ModelError
 from markovspec.formulas.common.break_points import last_break_point, not_a_polynomial
 from markovspec.formulas.common.method import Answer, ImplicitRoot, Method, NoClosedForm, refusal
-from markovspec.formulas.common.sample_points import SamplePoint
+from markovspec.formulas.common.sample_points import LIGHT_TAIL_ORDER, SamplePoint
 from markovspec.formulas.common.short_forms import short_form
 from markovspec.language.expressions import Expr
 from markovspec.solvers.exact_elimination import add_multiple
@@ -48,8 +49,17 @@ ByLevel = Callable[[int | None], sympy.Expr]
 LONGEST_TO_SHORTEN = 1000  # operations in a formula that is put into a short form once more
 # Each irregular level needs one more term of a series, which costs more than a state does.
 STATES_PER_IRREGULAR_LEVEL = 4
-# With a finite moment of this order, a numeric solver soon reaches its digits.
-LIGHT_TAIL_ORDER = 12
+
+
+class _Growth(NamedTuple):
+    """A quantity that tends to infinity with this sign in some phases, and is bounded elsewhere."""
+
+    sign: sympy.Integer
+    least_degree: int  # of its polynomials in the level, over all phases
+
+
+def _is_never_positive(margin: sympy.Expr) -> bool:
+    return bool(margin.is_number and margin <= 0)
 
 
 class ByGeneratingFunctions(Method):
@@ -67,18 +77,16 @@ class ByGeneratingFunctions(Method):
             self._solution = ByBalanceOfFunctions(self._groups)
 
     def mean(self, expr: Expr) -> Answer:
-        infinite = self._infinite_mean(expr)
-        if infinite is not None:
-            return Answer(infinite)
         mean = self._mean(expr)
+        if isinstance(mean, Answer):
+            return mean
         return self._answer(self._field.formula(mean.ratio), mean.premises)
 
     def variance(self, expr: Expr) -> Answer:
-        square = Expr("mul", expr, expr)
-        if self._infinite_mean(square) is not None:
+        second = self._mean(Expr("mul", expr, expr))
+        first = second if isinstance(second, Answer) else self._mean(expr)
+        if isinstance(first, Answer) or isinstance(second, Answer):
             return Answer(sympy.oo)
-        first = self._mean(expr)
-        second = self._mean(square)
         variance = second.ratio - first.ratio * first.ratio
         return self._answer(self._field.formula(variance), first.premises | second.premises)
 
@@ -154,14 +162,24 @@ class ByGeneratingFunctions(Method):
             return []
         return list(map(with_moments_written_out, margins))
 
-    def _mean(self, expr: Expr) -> Value:
+    def _mean(self, expr: Expr) -> Value | Answer:
+        """The mean as an element of the field; or the final answer, if it is infinite for all
+        values of the symbols."""
+        growth = self._growth(expr)
+        if growth is not None and self._lacks_moment(growth.least_degree):
+            return Answer(growth.sign * sympy.oo)
         total: Form = {}
         for group in self._groups.all():
             probabilities = self._solution.probabilities(group)
             if probabilities:
                 quantity = self._by_level(expr, group)
                 add_multiple(total, self._sum_over_levels(group, probabilities, quantity, expr), 1)
-        return self._solution.value(total)
+        mean = self._solution.value(total)
+        atoms = self._field.atoms_in(mean.ratio)
+        moments = [atom for atom in atoms if isinstance(atom, PossiblyInfiniteMoment)]
+        if growth is not None and any(_is_never_positive(moment.margin) for moment in moments):
+            return Answer(growth.sign * sympy.oo)
+        return mean
 
     def _by_level(self, expr: Expr, group: Group) -> ByLevel:
         def formula(level: int | None) -> sympy.Expr:
@@ -222,25 +240,26 @@ class ByGeneratingFunctions(Method):
                 add_multiple(total, series_coefficient(field, form, field.origin, level), excess)
         return total
 
-    def _infinite_mean(self, expr: Expr) -> sympy.Expr | None:
-        """Plus or minus infinity, if the tail falls like too low a power for all parameters.
-
-        That needs a polynomial whose leading term has the same degree and sign in all phases.
-        """
-        leading_terms = set()
+    def _growth(self, expr: Expr) -> _Growth | None:
+        """How a quantity grows with the level; None unless it does so one way, as a polynomial."""
+        degrees = []
+        signs = set()
         for group in self._groups.all():
             if group.is_unbounded and self._solution.probabilities(group):
                 parts = level_dependence(self._by_level(expr, group)(None))
                 if parts is None:
                     return None
-                leading_terms.add((len(parts.polynomial) - 1, sympy.sign(parts.polynomial[-1])))
-        if len(leading_terms) != 1:
+                degrees.append(len(parts.polynomial) - 1)
+                if degrees[-1] > 0:
+                    signs.add(sympy.sign(parts.polynomial[-1]))
+        if signs not in ({1}, {-1}):
             return None
-        ((degree, sign),) = leading_terms
-        margins = map(with_moments_written_out, self._solution.moment_margins(degree))
-        if sign.is_number and any(margin.is_number and margin <= 0 for margin in margins):
-            return sign * sympy.oo
-        return None
+        return _Growth(signs.pop(), min(degrees))
+
+    def _lacks_moment(self, order: int) -> bool:
+        """Does the level's tail fall like too low a power for this moment, whatever the symbols?"""
+        margins = map(with_moments_written_out, self._solution.moment_margins(order))
+        return any(map(_is_never_positive, margins))
 
     def _answer(self, formula: sympy.Expr, premises: Premises) -> Answer:
         """The formula with all that stands for something else written out, and its margins."""

@@ -8,7 +8,9 @@ E(u, z) for the exponential of the integral of f from u to z. Then for any a,
 f may have simple poles in [0, 1]. Near a pole a with a negative residue, E(u, z) grows without
 bound as z tends to a. A generating function is bounded, so there the first term is absent, and the
 integral starts at the pole. Applying the formula between each two neighbours among 0, the poles and
-1 gives the conditions that link the unknown constants.
+1 gives the conditions that link the unknown constants. The residue at 1 may also be positive: then
+the tail falls like a power, every solution is bounded at 1, and the last interval gives no
+condition.
 
 Where the poles lie, and the signs of their residues, is seen at one sample point of the parameters.
 The *margins* are expressions in the parameters that stay positive as long as that picture holds.
@@ -64,7 +66,8 @@ class FirstOrderEquation(DifferentialEquations):
             if f and field.lowest_power(f, point) < -1:
                 raise refusal("its differential equation has an irregular singular point")
             residue = self.roots.simplified(field.coefficient(f, point, -1))
-            if field.sign(residue) > 0:
+            follows_a_pole = point is field.unity and any(residues.values())
+            if field.sign(residue) > 0 and not follows_a_pole:
                 raise refusal(
                     "its differential equation has a singular point at which all solutions are "
                     "bounded"
@@ -72,6 +75,11 @@ class FirstOrderEquation(DifferentialEquations):
             if residue or point not in inner:
                 residues[point] = residue
         return residues
+
+    @property
+    def _starts(self) -> list[Point]:
+        """The poles in [0, 1] with a negative residue, at which an integral for Y can start."""
+        return [point for point, residue in self._residues.items() if self.field.sign(residue) < 0]
 
     @functools.cached_property
     def _margins(self) -> frozenset[sympy.Expr]:
@@ -127,6 +135,8 @@ class FirstOrderEquation(DifferentialEquations):
         field = self.field
         (function,) = self.remaining
         for lower, upper in reversed(list(itertools.pairwise(self._residues))):
+            if field.sign(self._residues[upper]) > 0:
+                continue
             a = field.formula(lower.value)
             b = field.formula(upper.value)
             regular_ends = [end for end in (lower, upper) if not self._residues[end]]
@@ -142,14 +152,13 @@ class FirstOrderEquation(DifferentialEquations):
             yield Condition(reason, equation, self._margins)
 
     def formulas(self, evaluate: Evaluate) -> dict[Function, sympy.Expr]:
-        """Y, integrated from the highest pole in [0, 1]; or from 1, if there is none."""
+        """Y, integrated from the highest pole with a negative residue; or else from 1."""
         field = self.field
         (function,) = self.remaining
         z = field.variable
         g = evaluate(self._g)
-        poles = [point for point, residue in self._residues.items() if residue]
-        if poles:
-            start = field.formula(poles[-1].value)
+        if self._starts:
+            start = field.formula(self._starts[-1].value)
             formula = sympy.S.Zero
         else:
             start = sympy.S.One
@@ -163,8 +172,7 @@ class FirstOrderEquation(DifferentialEquations):
         """The integral for Y(z) must not pass another pole, so z must lie above the next one."""
         field = self.field
         poles = [root.point for root in self.roots.of([self._f.bottom]) if root.number < 0]
-        in_unit_interval = [point for point, residue in self._residues.items() if residue]
-        poles += in_unit_interval[:-1]
+        poles += self._starts[:-1]
         if not poles:
             return self._margins
         return self._margins | {field.variable - field.formula(poles[-1].value)}
