@@ -49,7 +49,7 @@ class BlockGenerator(StateSpace):
     def structure(self, chain: Chain | None) -> str:
         """The name of the block structure, such as "LDQBD", from the tail or else from `chain`."""
         if self.tail is not None and (self.instance.model.level is None or chain is None):
-            return kind_of_tail(self.tail.sketch)
+            return kind_of_tail(self.tail.high_level)
         assert chain is not None
         return kind_of_chain(chain, self.levels(chain), infinite=bool(self.open))
 

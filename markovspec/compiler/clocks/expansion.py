@@ -220,7 +220,7 @@ class _Expansion:
         endless = None
         if slow := _without_mean(chain):
             last_stages = (listed.first + listed.count - 1)[slow]
-            endless = np.isin(in_list, last_stages).any(axis=1)
+            endless = np.isin(in_list, last_stages).sum(axis=1) > 0
         return StageExpandedChain(
             chain,
             Graph(len(self.state), source, target, rate),

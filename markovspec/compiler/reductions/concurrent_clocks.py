@@ -75,7 +75,7 @@ def _must_stay(instance: CoreInstance, clock: Clock) -> bool:
 def _typical_chains(space: StateSpace) -> list[Chain]:
     """The edges out of the low states and, if the levels repeat, out of those of a high level."""
     low = space.window or explore(space.instance, TruncationSettings(caps=space.caps))
-    return [low] if space.tail is None else [low, space.tail.sketch.chain]
+    return [low] if space.tail is None else [low, space.tail.high_level.chain]
 
 
 class _RunningClocks:

@@ -199,5 +199,5 @@ OPERATIONS: dict[str, Callable[..., Number]] = {
     "sqrt": lambda attempt, value: _power(attempt, value, mpq(1, 2)),
     "exp": lambda attempt, value: _in_range(gmpy2.exp(mpfr(value))) if value else ONE,
     "pi": lambda attempt: gmpy2.const_pi(),
-    **{op: _comparison(getattr(operator, op)) for op in tree.COMPARISONS},
 }
+OPERATIONS.update((op, _comparison(getattr(operator, op))) for op in tree.COMPARISONS)

@@ -95,7 +95,8 @@ def _build(expr: Expr) -> Compiled:
         return lambda state, attempt: ONE * state[leaf]
     args = list(map(_compiled, expr.args))
     if op == "if":
-        return functools.partial(_choose_branch, *args)
+        test, if_true, if_false = args
+        return functools.partial(_choose_branch, test, if_true, if_false)
     if op in ("and", "or"):
         return functools.partial(_short_circuit, op == "or", args)
 

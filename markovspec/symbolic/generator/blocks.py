@@ -227,7 +227,7 @@ class SymbolicBlocks:
         """The changes of level that are shown: all if they are few, and else the short ones."""
         jumps = self.every_jump(level)
         tail = self.space.tail
-        grow_with_level = tail is not None and tail.sketch.slope.any()
+        grow_with_level = tail is not None and tail.high_level.slope.any()
         if self.instance.has_batches or grow_with_level or len(jumps) > 2 * REACH + 1:
             jumps = {jump for jump in jumps if abs(jump) <= REACH}
         return sorted(jumps)
@@ -235,9 +235,9 @@ class SymbolicBlocks:
     def fixed_levels(self) -> list[int]:
         """The levels to which jumps lead from every high level, as disasters lead to 0."""
         tail = self.space.tail
-        if tail is None or not tail.sketch.reset.any():
+        if tail is None or not tail.high_level.reset.any():
             return []
-        return sorted(set(self.levels(tail.sketch.chain.states[len(tail.phases) :]).tolist()))
+        return sorted(set(self.levels(tail.high_level.chain.states[len(tail.phases) :]).tolist()))
 
     # The blocks
 
@@ -277,7 +277,7 @@ class SymbolicBlocks:
         """The block from the general level `symbol` to a numbered one."""
         tail = self.space.tail
         # A batch of departures without a largest size reaches that level too, by a varying size.
-        if tail is None or (tail.sketch.chain.lossy & (tail.sketch.jump < 0)).any():
+        if tail is None or (tail.high_level.chain.lossy & (tail.high_level.jump < 0)).any():
             raise ModelError(
                 "this block has no formula in the level here.\nGive both levels as numbers."
             )
