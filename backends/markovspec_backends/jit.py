@@ -9,27 +9,32 @@ The code comes from `machine_code`. Where there is none, because numba is not in
 off by NUMBA_DISABLE_JIT or fails, kernels are interpreted. The answers are the same either way.
 """
 
+from __future__ import annotations
+
 import functools
 import importlib.util
 import os
 import threading
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import machine_code
 from .base import Array
+from .imports import lazy_import
 from .kernels import Kernel
-from .machine_code import Call, Code, Signature
+
+if TYPE_CHECKING:
+    from .machine_code import Code
 
 # The work that takes about as long as each of these:
 _LINKING = 100_000  # loading llvmlite, to link stored code
 _STARTING = 4_000_000  # loading numba, and compiling a first kernel
 _COMPILING = 1_000_000  # compiling one more kernel
 
-Variant = tuple[Kernel, Signature]  # a kernel is compiled anew for other types of arguments
+Variant = tuple[Kernel, tuple[Any, ...]]  # a kernel, with the types of its arguments
 
 _interpreted_work: dict[Kernel, float] = {}
 _ready: dict[Variant, Code] = {}
@@ -44,6 +49,14 @@ def _numba_is_wanted() -> bool:
     """Is numba installed, and not turned off? It is not imported for this."""
     is_disabled = os.environ.get("NUMBA_DISABLE_JIT", "").strip() not in ("", "0")
     return not is_disabled and importlib.util.find_spec("numba") is not None
+
+
+@functools.cache
+def _machine_code() -> ModuleType:
+    """The package that makes and loads the code. A small solve never imports it."""
+    with lazy_import:
+        from . import machine_code
+    return machine_code
 
 
 def _expected_work(work: float) -> float:
@@ -63,7 +76,7 @@ def pays(work: float) -> bool:
 def run(function: Kernel, work: float, arguments: Sequence[Any]) -> int | None:
     """The result of the kernel as machine code; None if it is to be interpreted this time."""
     if pays(work):
-        call = Call(arguments)
+        call = _machine_code().Call(arguments)
         variant = (function, call.signature)
         code = _ready.get(variant) or _prepare(variant, work)
         result = code(call) if code else None
@@ -90,14 +103,14 @@ def _prepare(variant: Variant, work: float) -> Code | None:
 
 
 def _linked(variant: Variant) -> Code | None:
-    code = None if variant in _not_linkable else machine_code.linked(*variant)
+    code = None if variant in _not_linkable else _machine_code().linked(*variant)
     if code is None:
         _not_linkable.add(variant)
     return code
 
 
 def _from_numba_cache(variant: Variant) -> Code | None:
-    code = None if variant in _not_in_numba_cache else machine_code.from_numba_cache(*variant)
+    code = None if variant in _not_in_numba_cache else _machine_code().from_numba_cache(*variant)
     if code is None:
         _not_in_numba_cache.add(variant)
     return code
@@ -108,7 +121,7 @@ def _compiled(variant: Variant, work: float) -> Code | None:
     if 2 * _interpreted_work.get(function, 0) + work <= _COMPILING:
         return None
     try:
-        return machine_code.compiled(function, signature)
+        return _machine_code().compiled(function, signature)
     except MemoryError:
         raise
     except Exception as error:  # such as a numba that does not accept the installed numpy
