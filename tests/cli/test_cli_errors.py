@@ -85,7 +85,7 @@ def test_usage_errors(refused, command, message):
         ("solve mmc --digits 5001", "needs 5001, above the limit digits = 5000"),
         ("solve mmc --digits 20 --limit digits=10", "--limit digits=21)"),
         ("solve mmc 'n = 1'", "=="),
-        ("solve mmc '2**n'", "converge"),
+        ("solve mmc '2**n'", "is infinite"),
         ("solve mmc 'throughput(srve)'", 'Did you mean "serve"'),
         ("solve mmc --tol 1e-25", "Pass --digits 26."),
         ("solve mmc --exact", "Use --closed-form"),
