@@ -147,7 +147,7 @@ def _clocked(weight, family=""):
         (_clocked("1 - (n == 7)"), "do not sum to exactly 1"),
         (_clocked("1 + (n > 1e6)"), "not settled"),
         (_clocked("1 + max(n - TOP, 0) / (n + 1)"), "do not sum to exactly 1"),
-        (_clocked("1 + (n > TOP) * 0.999**n"), "not shown to sum to 1|not settled"),
+        (_clocked("1 + (n > TOP) * 0.999**n"), "not shown to sum to 1"),
         (_clocked("(n != 7) / 2", 'each = "k in 1..2"'), "do not sum to exactly 1"),
         (_clocked("geometric(k, 1/2)", 'each = "k in 2.."'), "do not sum to exactly 1"),
     ],
@@ -167,15 +167,17 @@ def test_a_key_that_stands_twice_is_refused(tmp_path, content):
 
 @pytest.mark.parametrize(
     ("name", "shown"),
-    [("size", "size "), ("n > 3", "n > 3 "), ("orbit  [99.0, 99.1]\nn", "(n) ")],
+    [
+        ("size", "size  {}  the mean of n"),
+        ("n > 3", "n > 3  {}  the mean of n"),
+        ("orbit  [99.0, 99.1]\nn", "(n)  {}"),
+    ],
 )
 def test_a_measure_is_shown_with_its_definition(content, check, name, shown):
     content["model"] += f'\n[measures]\n{json.dumps(name)} = "n"\n'
     content["claims"] = {name: content["claims"]["n"]}
-    row = str(check(content)).splitlines()[0]
-    assert row.startswith(shown)
-    assert row.endswith("the mean of n") or shown == "(n) "
-    assert "99.1" not in row
+    checked = check(content)
+    assert str(checked).splitlines()[0] == shown.format(checked.claims[name])
 
 
 def test_the_subject_is_shown_as_it_was_read(tmp_path, check):
