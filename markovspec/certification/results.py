@@ -11,6 +11,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Sequence
+from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -87,7 +88,7 @@ class ProvedResults(Result, Tabular):
         """
         return self._interval(result.strip())
 
-    def judge(self, result: str, printed: Real) -> bool | None:
+    def judge(self, result: str, printed: str | float | Decimal) -> bool | None:
         """Prove that a printed number is, or is not, the true value rounded or cut off.
 
         Parameters

@@ -7,8 +7,7 @@ kinds of stages, and `choose_stages` picks one for each clock.
 1. **Phases.** For a phase-type law (Neuts) the stage is the phase.
 
 2. **Counts of events.** For any law, the rules that run meanwhile are uniformized at one rate r,
-and
-   the stage counts their events. With N events in T, the clock fires in stage m at the rate
+   and the stage counts their events. With N events in T, the clock fires in stage m at the rate
 
        r * P(N = m) / P(N > m).
 
@@ -21,9 +20,8 @@ and
    by one of those. It is as accurate as the truncation settings ask, and takes far fewer stages.
 
 4. **Ages on a grid.** To follow a chain in time, the *ticks* of an independent Poisson process
-stand
-   for the passing of time (Erlangization), and are counted as events too. A law whose jumps and
-   kinks lie on a grid counts only the ticks, as if they came at equal distances.
+   stand for the passing of time (Erlangization), and are counted as events too. A law whose jumps
+   and kinks lie on a grid counts only the ticks, as if they came at equal distances.
 """
 
 import functools

@@ -28,7 +28,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from markovspec.errors import AccuracyError
 from markovspec_backends import Array
@@ -68,7 +67,7 @@ def _quiet() -> Iterator[None]:
 @functools.cache
 def _gauss_rule() -> tuple[Array, Array]:
     """Points and weights on [0, 1]. Of its degree 39, the density may use up 23."""
-    points, weights = legendre.leggauss(20)
+    points, weights = np.polynomial.legendre.leggauss(20)
     return (points + 1) / 2, weights / 2
 
 
@@ -76,7 +75,7 @@ def _gauss_rule() -> tuple[Array, Array]:
 def _lobatto_rule() -> tuple[Array, Array]:
     """Points and weights on [0, 1], of degree 23. It has both ends, so no kink hides near one."""
     count = 13
-    polynomial = legendre.Legendre.basis(count - 1)
+    polynomial = np.polynomial.Legendre.basis(count - 1)
     inner = polynomial.deriv().roots()
     inner = inner - polynomial.deriv()(inner) / polynomial.deriv(2)(inner)  # Newton's step
     points = np.concatenate([[-1], inner, [1]])
