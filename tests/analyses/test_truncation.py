@@ -197,6 +197,12 @@ def test_an_infinite_mean_under_a_power_tail(question):
         ms.stationary(birth_death("n + 1", "n + 6"), tol=1e-6).mean(question)
 
 
+@pytest.mark.parametrize("question", ["3**a", "1 + 1e-60 * 3**a"])
+def test_an_infinite_mean_in_a_network(question):
+    with pytest.raises(ms.AccuracyError, match="is infinite"):
+        ms.stationary(tandem(2, 10)).mean(question)
+
+
 def test_growth_that_only_shows_in_two_variables_together():
     with pytest.raises(ms.AccuracyError, match="probably infinite"):
         ms.stationary(tandem(2, 10)).mean("exp(a * b / 1000)")
@@ -206,6 +212,11 @@ def test_fast_growth_under_a_poisson_law_is_finite():
     true = sum(1 / math.sqrt(math.factorial(n)) for n in range(100)) / math.e
     close(ms.stationary(birth_death("1", "n")).mean("sqrt(factorial(n))"), true)
     close(ms.stationary(birth_death("20", "n")).mean("1 + 1e-80 * 10**n"), 1 + math.exp(180) / 1e80)
+
+
+def test_values_that_outweigh_probabilities_below_the_range_of_floats():
+    result = ms.stationary(birth_death("1", "2"), method="truncation")
+    close(result.mean("1 + 2**1500 * (n >= 1500)"), 2)
 
 
 def test_growth_in_a_phase_whose_own_tail_is_light():

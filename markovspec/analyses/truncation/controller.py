@@ -30,14 +30,22 @@ from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.ergodicity.drift.verdict import Verdict
-from markovspec.errors import LimitError, MarkovSpecError, ModelError, share_allowed
+from markovspec.errors import LimitError, MarkovSpecError, ModelError, RangeError, share_allowed
 from markovspec.support.limits import require
 from markovspec.support.precision import SMALLEST_FLOAT, Precision
 from markovspec_backends import Backend, Number
 
 from .answer import Answer
 from .depth import FIRST_TERMS, check_hazard_range, lost_by_both, settings_at, still_to_come
-from .giving_up import Attempt, check_depth, check_levels, check_stuck, out_of_reach, remedy
+from .giving_up import (
+    Attempt,
+    check_depth,
+    check_levels,
+    check_overflow,
+    check_stuck,
+    out_of_reach,
+    remedy,
+)
 from .growth import Growth
 from .tail_error import PILED_UP, SAFETY, TailError
 
@@ -203,7 +211,12 @@ class Controller(Generic[Result]):
         attempts: list[Attempt] = []
         while True:
             solved = self._at()
-            errors = self._level_errors(question, solved, tol, pilot)
+            try:
+                errors = self._level_errors(question, solved, tol, pilot)
+            except RangeError:
+                if self.precision.backend.bounded_range:
+                    check_overflow(label, attempts, len(self.tops))
+                raise
             answer = errors.answer
             if self.fixed or tol < errors.lost < answer.relative(answer.cut_off, self.precision):
                 return answer, errors.total
@@ -246,9 +259,11 @@ class Controller(Generic[Result]):
 
     def _attempt(self, errors: _LevelErrors, growing: list[int], extent: Extent) -> Attempt:
         answer = errors.answer
-        ratio = max((answer.tails[p].ratio for p in growing if p in answer.tails), default=0)
+        tails = [answer.tails[place] for place in growing if place in answer.tails]
+        ratio = max((tail.ratio for tail in tails), default=0)
+        rise = max((tail.rise for tail in tails), default=0)
         work = extent.edges * (1 + self.precision.backend.cost / 20)  # wide numbers are refined
-        return Attempt(self.size, work, errors.total, ratio, answer.mass_falls)
+        return Attempt(self.size, work, errors.total, ratio, answer.mass_falls, rise)
 
     def _reach_ahead(self, solved: Result) -> bool:
         """Raise the tops to those that `look_ahead` names. Has it named any?"""

@@ -11,6 +11,12 @@ The states come from the exact break points and the period of the expressions. T
 the mass at the truncation level, which is taken to fall from there on no faster than a power of
 the level; a geometric tail, or a faster one, is thus overestimated. Where a rule changes, anything
 may follow, so the largest |f| stands for f(x), times the factor by which time may slow down.
+
+Beyond its last break point, a part of f or of a rate may start small and grow fast. As long as that
+part grows faster than the mass falls at the truncation level, the chain is not long enough.
+
+The truncation level of a variable is also called its *top*. A *stretch* is a sixteenth of the
+levels, and the fall of the mass is measured between the last two stretches.
 """
 
 import functools
@@ -23,6 +29,7 @@ import gmpy2
 import numpy as np
 from gmpy2 import mpfr
 
+from markovspec.analyses.results.probabilities import LARGEST_VALUE
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.compiler.levels.tail import Tail
 from markovspec.compiler.states.chain import FLOATS
@@ -31,7 +38,7 @@ from markovspec.compiler.states.transitions import columns_of
 from markovspec.core.model import CoreInstance
 from markovspec.errors import RangeError
 from markovspec.language.expressions import Expr, tree
-from markovspec.language.expressions.arrays import Columns, distinct, spread, values
+from markovspec.language.expressions.arrays import Columns, distinct, numbers, spread, values
 from markovspec.large_levels import Breakpoints
 from markovspec_backends import Array, Backend, Number
 
@@ -152,31 +159,48 @@ def _ratio_of_leading_terms(formula: Expr, cut: Cut) -> Number:
 
 def far_error(formula: Expr, cut: Cut) -> Number:
     """What the mean of `formula` may gather where that changes its form, or oscillates."""
-    if not cut.mass.error or cut.name not in formula.names or formula.op == "name":
+    if cut.name not in formula.names or formula.op == "name":
         return mpfr(0)
     rows = cut.rows_for(formula)
     shape = Breakpoints(cut.name, rows).add(formula)
+    error = max(map(cut.chance_of, shape.far()), default=mpfr(0))  # too far to be evaluated
+    points = _points_of_change(shape, cut, len(rows[cut.name]))
+    if not len(points):
+        return error
+    columns = {name: column[None, :] for name, column in rows.items()}
+    columns[cut.name] = points.astype(float)[:, None]
+    sizes = _largest_sizes(formula, columns, cut.backend)
+    if cut.backend.bounded_range and not cut.mass.error and sizes.max() > LARGEST_VALUE:
+        raise RangeError  # the mass has underflowed, but such values could outweigh that
+    # The chance falls with the value, so only a size that passes all before it can matter.
+    for row in np.flatnonzero(np.diff(np.maximum.accumulate(sizes), prepend=0) > 0):
+        error = max(error, mpfr(sizes[row]) * cut.chance_of(int(points[row])))
+    return error
+
+
+def _points_of_change(shape: Breakpoints, cut: Cut, rows: int) -> Array:
+    """The values at which to look at an expression of this `shape`, in order: its break points
+    from the last stretches on, and a whole period after the cut and after the last of them."""
     points = shape.breakpoints()
-    points = points[points >= cut.last - 2 * cut.length]  # lower ones show in the last stretches
+    points = points[points >= cut.last - 2 * cut.length]
     if len(points):
         thinned = points[:: 1 + len(points) // MOST_BREAKPOINTS]
         points = np.append(thinned, points[-1] + 2)
-    if not shape.period or cut.step % shape.period:
-        period = min(shape.period or LONGEST_GAP + cut.size, 1 + MOST_VALUES // len(rows[cut.name]))
-        starts = np.unique([cut.last + 1, *points[-1:]])
+    if not shape.period or cut.step % shape.period:  # otherwise each level shows a whole period
+        period = min(shape.period or LONGEST_GAP + cut.size, 1 + MOST_VALUES // rows)
+        starts = np.array([cut.last + 1, *points[-1:]])
         points = np.append(points, starts[:, None] + np.arange(period))
-    error = max(map(cut.chance_of, shape.far()), default=mpfr(0))  # too far to be evaluated
-    if len(points):
-        points = np.unique(points)
-        columns = {name: column[None, :] for name, column in rows.items()}
-        columns[cut.name] = points.astype(float)[:, None]
-        with FLOATS.context():
-            sizes = np.nan_to_num(np.abs(values(formula, columns)), nan=UNDEFINED_SIZE).max(axis=1)
-        # The chance falls with the value, so only a size that passes all before it can matter.
-        records = np.flatnonzero(np.diff(np.maximum.accumulate(sizes), prepend=0) > 0)
-        for row in records:
-            error = max(error, float(sizes[row]) * cut.chance_of(int(points[row])))
-    return error
+    return np.unique(points)
+
+
+def _largest_sizes(formula: Expr, columns: Columns, backend: Backend) -> Array:
+    """The largest |formula| in each row of a grid; in floats, unless wide numbers are needed."""
+    with FLOATS.context():
+        sizes = np.abs(values(formula, columns))
+    if backend.bounded_range or not np.isinf(sizes).any():
+        return np.nan_to_num(sizes, nan=UNDEFINED_SIZE).max(axis=1)
+    sizes = np.abs(numbers(formula, columns, backend))
+    return np.where(sizes == sizes, sizes, UNDEFINED_SIZE).max(axis=1)
 
 
 def rate_change_chance(tail: Tail, cut: Cut) -> Number:

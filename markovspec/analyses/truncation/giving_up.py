@@ -26,7 +26,8 @@ HARMONIC_RATIO = 0.933  # of terms like 1/n, whose sum just fails to converge
 FLAT_RATIO = 0.97  # from here on, the terms are taken not to fall
 FAIR_ATTEMPTS = 4  # truncations that must have failed before their trend is believed
 FAIR_LEVELS = 4000  # and the levels that the last must have had, for a sum to be called divergent
-FAIR_TRIAL = 3e5  # or its edges, for an error to be called too slow
+STEADY_LEVELS = 40  # from which the ratio of the terms no longer feels the lowest levels
+FAIR_TRIAL = 3e5  # edges that the last must have had, for an error to be called too slow
 MOST_EDGES = 3e8  # that a slow trend may call for
 ACCELERATION = 1.15  # a gain that grows by this factor a step is not that of a power law
 SMALL_ERROR = 0.01  # above this, an error's fall says nothing about how it will go on
@@ -42,6 +43,7 @@ class Attempt(NamedTuple):
     error: Number  # relative
     ratio: Number  # of the terms in the last two stretches, or 0 if that is not known
     mass_falls: bool  # is the answer a mean under a distribution whose own tail is light?
+    rise: float = 0  # the logarithm of that ratio, for each level
 
 
 def check_divergence(label: str, ratios: Sequence[Number], size: int) -> None:
@@ -62,6 +64,8 @@ def check_levels(label: str, attempts: Sequence[Attempt], tol: Number, variables
     last = attempts[-1]
     ratios = [attempt.ratio if attempt.mass_falls else 0 for attempt in attempts]
     check_divergence(label, ratios, last.size * 4 ** (variables - 1))
+    if variables > 1:
+        _check_steady_rise(label, attempts)
     if len(attempts) < FAIR_ATTEMPTS or last.work < FAIR_TRIAL:
         return
     first, second = attempts[-3], attempts[-2]
@@ -75,6 +79,29 @@ def check_levels(label: str, attempts: Sequence[Attempt], tol: Number, variables
     is_power_law = power < ACCELERATION * _power_between(first, second)
     if is_power_law and log_work_needed > math.log(MOST_EDGES):
         raise out_of_reach(label, last.error)
+
+
+def _check_steady_rise(label: str, attempts: Sequence[Attempt]) -> None:
+    """Give up on terms that rise as steeply as they did in a chain of a quarter of the levels."""
+    last = attempts[-1]
+    rising = [attempt for attempt in attempts if attempt.mass_falls and attempt.rise > 0]
+    earlier = [attempt for attempt in rising if STEADY_LEVELS <= attempt.size <= last.size / 4]
+    if earlier and rising[-1] is last and last.rise >= 0.98 * earlier[-1].rise:
+        raise AccuracyError(
+            f"{label} does not converge: up to level {last.size} its terms rise geometrically. "
+            "If they go on so, it is infinite."
+        )
+
+
+def check_overflow(label: str, attempts: Sequence[Attempt], variables: int) -> None:
+    """The values of a mean have outgrown floats. Give up if no digit of it has settled yet, and
+    several variables are truncated: such a chain would take many minutes in wider numbers."""
+    is_fair = variables > 1 and len(attempts) >= FAIR_ATTEMPTS and attempts[-1].mass_falls
+    if is_fair and max(attempt.error for attempt in attempts[-2:]) >= 1:
+        raise AccuracyError(
+            f"{label} does not converge before its terms leave the range of floats. If they go on "
+            "so, it is infinite.\nPass digits=15 to follow them further."
+        )
 
 
 def _power_between(smaller: Attempt, larger: Attempt) -> float:

@@ -38,6 +38,11 @@ class TailError:
     ratio: Number
     length: int
 
+    @property
+    def rise(self) -> float:
+        """The logarithm of the ratio for one level, if the terms rise; and otherwise 0."""
+        return float(gmpy2.log(self.ratio)) / self.length if 1 < self.ratio < math.inf else 0
+
     def distance(self, target: Number) -> float:
         """How many more levels bring the error down to `target`; negative if it is below."""
         if not (0 < self.ratio < 1 and target > 0 and self.error > 0):
