@@ -28,7 +28,7 @@ import numpy as np
 from gmpy2 import mpq
 
 from markovspec.analyses.truncation.distortion import moved_flow
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.actions import DROP, FIRE, KEEP, clock_actions, running
 from markovspec.compiler.clocks.expansion import StageExpandedChain, expand, expand_stages
 from markovspec.compiler.clocks.stages import choose_stages, erlang_stages, fastest_events

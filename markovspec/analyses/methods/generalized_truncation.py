@@ -23,7 +23,7 @@ from markovspec.analyses.results.probabilities import StateProbabilities, Stored
 from markovspec.analyses.results.solution import Solution
 from markovspec.analyses.truncation.distortion import Change, Distortion
 from markovspec.analyses.truncation.tail_error import stretch
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import Tops
 from markovspec.compiler.clocks.actions import during
 from markovspec.compiler.clocks.stages import fastest_events, has_own_phases, nearly_phases

@@ -10,7 +10,7 @@ from abc import abstractmethod
 from typing import ClassVar
 
 from markovspec.analyses.results.solution import Solution
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.solvers.method import Method
 from markovspec_backends import Backend, Number

@@ -25,7 +25,7 @@ from markovspec.analyses.methods.stationary_method import StationaryMethod
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.controller import SHARE, Controller, Question
 from markovspec.analyses.truncation.divergence import require_convergence
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.driver import in_single_steps
 from markovspec.ergodicity.drift.drift_reversal import last_drift_reversal

@@ -20,7 +20,7 @@ import numpy as np
 from markovspec.analyses.truncation.far_terms import Cut, with_far_terms
 from markovspec.analyses.truncation.giving_up import check_divergence, out_of_reach
 from markovspec.analyses.truncation.tail_error import TailError, level_tail_error
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.levels.tail import Tail
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.large_levels import Breakpoints

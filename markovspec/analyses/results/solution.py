@@ -9,7 +9,9 @@ tail without end. `estimate` sums a quantity over them, and says how wrong that 
   looked for where the quantity or a rule changes its form farther out;
 - by the distortion that the truncation causes in the states below it.
 
-The last two are given for each truncated variable, so that the controller knows which to extend.
+The last two are given for each truncated variable, so that the controller knows which to extend. A
+variable is named by its position, `place`. Its truncation level is also called its *top*, and a
+*stretch* is a sixteenth of its levels.
 """
 
 from __future__ import annotations
@@ -38,7 +40,7 @@ from markovspec.analyses.truncation.tail_error import (
     TruncationBoundary,
     level_tail_error,
 )
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.levels.tail import Tail
 from markovspec.compiler.states.chain import Chain
@@ -53,7 +55,7 @@ from .quantities import MASS, Quantity
 
 FIXED_ROUNDINGS = 64  # that any mean may suffer: in the rates, the normalization and the sum
 STEP_ROUNDINGS = 4  # and for each step between a state and the bulk of the mass
-LARGEST_WITH_CHECK = 1e250  # times the mean: a value for which underflow still costs no digit
+LARGEST_MULTIPLE = 1e250  # of the mean, and of 1, that a value may be before underflow matters
 LIGHT_TAIL = 0.9  # the mass of a light tail falls at least by this ratio over a stretch of levels
 
 
@@ -153,14 +155,13 @@ class Solution:
         values, value, size = [], 0, 0
         for table in self.tables:
             raw = quantity.values(self.instance, table.columns, self.cut, backend)
-            values.append(table.checked(raw, clocked, quantity.label, backend, LARGEST_WITH_CHECK))
+            values.append(table.checked(raw, clocked, quantity.label, backend, LARGEST_MULTIPLE))
             table_value, table_size = table.sums(values[-1], clocked)
             value += table_value
             size += table_size
         largest = max(np.max(np.abs(table_values), initial=0) for table_values in values)
-        if backend.bounded_range and largest > max(
-            LARGEST_VALUE, LARGEST_WITH_CHECK * min(size, 1)
-        ):
+        is_large = backend.bounded_range and largest > LARGEST_VALUE
+        if is_large and largest > LARGEST_MULTIPLE * size:
             raise RangeError  # such values could outweigh probabilities that have underflowed
         # A rate's rounding acts once for each step between a state and the bulk of the mass. The
         # width of the chain bounds those steps; if that is too coarse, their mean is worked out.
@@ -259,13 +260,15 @@ class Solution:
             if any(self.instance.names[place] in formula.names for formula in formulas):
                 tail = with_far_terms(tail, formulas, self._cuts[place], mean.size)
             tails[place] = tail
-        # A variable that stays below its own truncation level is held back by that of another.
+        # A variable that stays below its own truncation level is held back by that of another, so
+        # its higher values are as likely as the other's are.
         held_back = [boundary.place for boundary in self.boundaries if not len(boundary.rows[1])]
         for place in held_back:
             for other in tails.keys() - held_back:
-                cut = replace(self._cuts[place], mass=self.mass_tails[other])
+                cut, mass = self._cuts[place], self.mass_tails[other]
+                cut = replace(cut, mass=replace(mass, length=cut.mass.length))
                 error = sum(far_error(formula, cut) for formula in formulas)
-                tails[other] = tails[other].plus(error, cut.mass)
+                tails[other] = tails[other].plus(error, mass)
         return tails
 
     @functools.cached_property

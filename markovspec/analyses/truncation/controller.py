@@ -25,7 +25,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from gmpy2 import mpfr
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.states.chain import FLOATS

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from gmpy2 import mpfr
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.stages import LEAST_HAZARD
 from markovspec.compiler.levels.extent import Extent
 from markovspec.errors import RangeError

@@ -22,7 +22,7 @@ import math
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.expansion import expand_stages
 from markovspec.compiler.clocks.stages import has_own_phases
 from markovspec.compiler.levels.state_space import StateSpace

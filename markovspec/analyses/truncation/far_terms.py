@@ -57,17 +57,15 @@ FARTHEST_MULTIPLE = 64  # of its top, up to which a second variable is tried bet
 class Cut:
     """Where a chain ends in the variable at position `place`.
 
-    `last` is the last value that has states. `states` show the values that the other variables
-    take, and `tops` the last values of the other truncated variables. `mass` is
-    the probability at and beyond the end, whose stretches count levels of `step` values each.
+    `mass` is the estimated probability at and beyond that end, with the ratio by which it falls.
     """
 
     instance: CoreInstance
     place: int
-    last: int
-    step: int
-    states: Array
-    tops: Mapping[int, int]
+    last: int  # the last value that has states
+    step: int  # the number of values in a level
+    states: Array  # rows that show all values which the other variables take
+    tops: Mapping[int, int]  # of the other truncated variables, by their positions
     mass: TailError
     columns: Columns  # of the variables, over all the states that are summed
     extrapolate: Callable[[Array], TailError]  # as `mass`, with a factor for each of those states
@@ -145,7 +143,7 @@ def _ratio_of_leading_terms(formula: Expr, cut: Cut) -> Number:
         return 0
     truncated = {cut.instance.names[place] for place in cut.tops}
     growth = growth_of(formula, cut.name, cut.rows_for(formula), truncated)
-    if growth is None or growth.ratio == math.inf:  # the latter is judged before any solve
+    if growth is None or growth.ratio == math.inf:  # such growth is judged before any solve
         return 0
     if growth.ratio > 1 and cut.backend.bounded_range and not cut.mass.error and not cut.tops:
         raise RangeError  # the mass has underflowed, but its terms may yet matter
@@ -194,12 +192,13 @@ def _points_of_change(shape: Breakpoints, cut: Cut, rows: int) -> Array:
 
 
 def _largest_sizes(formula: Expr, columns: Columns, backend: Backend) -> Array:
-    """The largest |formula| in each row of a grid; in floats, unless wide numbers are needed."""
+    """The largest |formula| in each row of a grid; in floats, unless one of them overflows."""
     with FLOATS.context():
         sizes = np.abs(values(formula, columns))
-    if backend.bounded_range or not np.isinf(sizes).any():
-        return np.nan_to_num(sizes, nan=UNDEFINED_SIZE).max(axis=1)
-    sizes = np.abs(numbers(formula, columns, backend))
+    if np.isinf(sizes).any():
+        if backend.bounded_range:
+            raise RangeError
+        sizes = np.abs(numbers(formula, columns, backend))
     return np.where(sizes == sizes, sizes, UNDEFINED_SIZE).max(axis=1)
 
 
