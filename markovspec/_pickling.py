@@ -20,6 +20,7 @@ decorated with `reproducible`.
 import copy
 import copyreg
 import functools
+import importlib
 import io
 import pickle
 import sys
@@ -29,7 +30,6 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import gmpy2
 import numpy as np
 
-import markovspec
 from markovspec.support.guards import Guarded, within_memory
 from markovspec_backends import lazy_import
 
@@ -89,14 +89,20 @@ def restore(call: tuple[Any, ...], version: object, work: bytes | None) -> Any:
     name, is_method, arguments, keywords = call
     if is_method:
         return getattr(arguments[0], name)(*arguments[1:], **keywords)
-    return getattr(markovspec, name)(*arguments, **keywords)
+    return getattr(_public_package(), name)(*arguments, **keywords)
+
+
+@functools.cache
+def _public_package() -> Any:
+    """`markovspec` itself. It imports every analysis, and they import this file."""
+    return importlib.import_module("markovspec")
 
 
 def _version() -> dict[str, object]:
     """Python is part of it, since the work holds compiled functions."""
     return {
         "format": FORMAT,
-        "markovspec": markovspec.__version__,
+        "markovspec": _public_package().__version__,
         "python": sys.implementation.cache_tag,
     }
 
@@ -109,7 +115,7 @@ def _snapshot(argument: Any) -> Any:
         return type(argument)(map(_snapshot, argument))
     if isinstance(argument, np.ndarray) or hasattr(argument, "to_numpy"):  # numpy or pandas
         return argument.copy()
-    if isinstance(argument, markovspec.Model):
+    if isinstance(argument, _public_package().Model):
         return copy.copy(argument)
     return argument
 
@@ -140,8 +146,7 @@ def _dump_work(result: Result) -> bytes | None:
             if isinstance(value, Result):  # by its attributes, and not by `Result.__reduce__`
                 return copyreg.__newobj__, (kind,), vars(value)  # type: ignore[attr-defined]
             if kind is gmpy2.context:  # it cannot pickle itself
-                settings = {"precision": value.precision, "round": value.round}
-                return functools.partial(gmpy2.context, **settings), ()
+                return _gmpy2_context, (value.precision, value.round)
             return super().reducer_override(value)
 
     stream = io.BytesIO()
@@ -151,6 +156,10 @@ def _dump_work(result: Result) -> bytes | None:
     except Exception:  # objects refuse in many ways, and the call alone will do
         return None
     return stream.getvalue()
+
+
+def _gmpy2_context(bits: int, rounding: int) -> Any:
+    return gmpy2.context(precision=bits, round=rounding)
 
 
 def _load_work(work: bytes) -> Result | None:

@@ -17,9 +17,9 @@ from typing import Any
 
 from markovspec import gallery
 from markovspec.errors import ModelError, nearest, shorten, unknown
-from markovspec.language.declaration import name_of, split_commas
 from markovspec.language.files import load
 from markovspec.language.model import Model
+from markovspec.language.reading import name_of, split_commas
 from markovspec.support.limits import limits, require
 from markovspec_backends import lazy_import
 

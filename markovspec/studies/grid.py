@@ -19,9 +19,10 @@ from fractions import Fraction
 from typing import Any
 
 from markovspec.errors import ModelError, describe, shorten
-from markovspec.language.declaration import Declaration, read_mapping, split_commas
+from markovspec.language.binding import with_values
+from markovspec.language.declaration import Declaration
 from markovspec.language.expressions import is_array, is_rational, items, to_expr
-from markovspec.language.instance import with_values
+from markovspec.language.reading import read_mapping, split_commas
 from markovspec.support.limits import require
 from markovspec.support.precision import real_number
 
