@@ -19,7 +19,7 @@ import numpy as np
 from gmpy2 import mpq
 
 from markovspec.analyses.results.averages import Averages, equilibrium_of, firings_of
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.clocks.stages import has_own_phases
 from markovspec.compiler.driver import compile_model

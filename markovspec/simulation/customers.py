@@ -108,7 +108,7 @@ class Customers:
         """A caution if following the customers changes the path of the model."""
         ageing = self.clocks.ageing_rules
         others = (order for rule, order in self._discipline.orders.items() if rule not in ageing)
-        if not ageing or all(order == "random" for order in others):
+        if not ageing or (len(ageing) == 1 and all(order == "random" for order in others)):
             return []
         return [
             f'Each waiting customer keeps its own clock of rule "{ageing[0]}". Without wait=, a '

@@ -128,3 +128,17 @@ def test_the_clocks_of_servers_belong_to_no_one_in_the_line():
     run = ms.simulate(model, events=40_000, confidence=0.999, wait=options)
     assert ms.waiting_time(model, **options).sf(0.5) in run.wait.sf(0.5)
     assert not run.notes
+
+
+def test_two_ageing_clocks_for_each_customer():
+    """The wait is the lesser of two independent times. Counts by phase would mix them up."""
+    rules = {
+        "come": rule("2", "n += 1", "n < 4"),
+        "one": clock("erlang(2, 1)", "n -= 1", "n > 0", copies="n"),
+        "other": clock("erlang(2, 1)", "n -= 1", "n > 0", copies="n"),
+    }
+    model = declare({"n": "0..4"}, rules)
+    with pytest.raises(ms.ModelError, match="Use simulate"):
+        ms.waiting_time(model, of="n")
+    run = ms.simulate(model, events=20_000, confidence=0.999, wait="n")
+    assert 9 * math.exp(-4) in run.wait.sf(2) and "keeps its own clock" in run.notes[0]

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.clocks.expansion import TICK, StageExpandedChain, expand
 from markovspec.compiler.clocks.stages import choose_stages

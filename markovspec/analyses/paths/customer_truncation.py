@@ -18,7 +18,7 @@ from markovspec.analyses.methods.rare_tag_moments import tag_probability
 from markovspec.analyses.results.equilibrium import Equilibrium
 from markovspec.analyses.truncation.absorbing import PAST_THE_TURN
 from markovspec.analyses.truncation.controller import Controller
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import Tops
 from markovspec.compiler.reductions.for_analyses.tagged_owner import related_copies
 from markovspec.compiler.waiting.own_clocks import OwnClocks, TaggedModel, find_own_clocks

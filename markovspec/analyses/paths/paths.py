@@ -26,7 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.levels.extent import Extent
 from markovspec.compiler.levels.truncated_chain import SINKS
 from markovspec.core.model import CoreInstance

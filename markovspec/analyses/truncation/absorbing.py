@@ -21,7 +21,7 @@ import numpy as np
 
 from markovspec.analyses.report import Report
 from markovspec.analyses.results.quantities import Quantity
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.driver import in_single_steps
 from markovspec.compiler.levels.extent import Extent

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.expansion import StageExpandedChain, expand
 from markovspec.compiler.clocks.stages import Stages
 from markovspec.compiler.states.chain import Chain

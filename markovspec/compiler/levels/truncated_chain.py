@@ -16,7 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.expansion import StageExpandedChain, expand
 from markovspec.compiler.clocks.stages import choose_stages
 from markovspec.compiler.states.chain import FLOATS

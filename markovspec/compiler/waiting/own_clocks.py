@@ -14,7 +14,8 @@ for the wait depends on the law:
   rule of its own, and the others are one copy fewer. The time from tag = 1 to tag = 0 is the wait,
   and `ClockOwner` is its absorbing chain.
 - If another rule takes the oldest or the newest, the phases matter in the order of arrival. With m
-  phases, n customers then have m^n states, and the wait is refused.
+  phases, n customers then have m^n states, and the wait is refused. So it is if each customer has
+  two clocks that age, since their phases are correlated by the age of their owner.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.clocks.expansion import StageExpandedChain
 from markovspec.compiler.driver import compile_rules
@@ -44,6 +45,7 @@ from .transitions import labelled_edges, numbers_waiting
 
 # Only the pattern of the transitions is looked at, so long batches may be cut short.
 _SHORT_BATCHES = TruncationSettings(negligible=1e-6, most=64)
+_SIMULATE = "\nUse simulate(..., wait=...), in which each customer keeps its own clock."
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,13 @@ def find_own_clocks(
                 "but there is not one for each, so it is not clear whose they are.\n"
                 "Give each waiting place a rule of its own, with a copy for each customer there."
             )
+    if len(ageing) > 1:
+        first, second, *_ = sorted(ageing)
+        raise ModelError(
+            f'the rules "{first}" and "{second}" both give each customer in "{discipline.of}" a '
+            "clock that ages. The wait then depends on which phases of the two go together, and "
+            f"the model counts each by itself.{_SIMULATE}"
+        )
     if ageing:
         _require_exchangeable(chain, counts, discipline, exponential | ageing, min(ageing))
     return OwnClocks(frozenset(exponential), frozenset(ageing))
@@ -117,7 +126,7 @@ def _require_exchangeable(
                 f'rule "{ageing_rule}" gives each customer in "{discipline.of}" a clock that ages, '
                 f'and rule "{name}" takes them in the order "{discipline.order(name)}". The wait '
                 "then depends on the phase of every clock along the line, which is too many "
-                "states.\nUse simulate(..., wait=...), in which each customer keeps its own clock."
+                f"states.{_SIMULATE}"
             )
 
 
