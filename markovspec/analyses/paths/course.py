@@ -50,7 +50,7 @@ class Course:
             paths.timed[self.used][:DONE],
             paths.coordinates().points[self.used],
             backend=self.backend,
-            slotted=paths.instance.time.is_discrete,
+            is_discrete=paths.instance.time.is_discrete,
         )
         if earlier is not None and earlier.backend is not self.backend:
             earlier = None

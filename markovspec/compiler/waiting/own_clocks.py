@@ -32,6 +32,7 @@ from markovspec.compiler.driver import compile_rules
 from markovspec.compiler.reductions.for_analyses.tagged_owner import CopiedClock, with_tagged_owner
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.transitions import columns_of
+from markovspec.core.model import CoreInstance
 from markovspec.core.source import Source
 from markovspec.errors import ModelError
 from markovspec.language.discipline import Discipline
@@ -103,7 +104,8 @@ def _rule_names(chain: Chain) -> Array:
 def _come_and_go_with_customers(chain: Chain, rule: str, clocks: Array, counts: Array) -> bool:
     """Does a customer who joins others start one more clock, and another rule drop one of several
     as it takes a customer? `clocks` and `counts` are by state."""
-    source, target = chain.graph.source, chain.graph.target
+    source = chain.graph.source
+    target = chain.graph.target
     comes = (counts[target] > counts[source]) & (clocks[target] > clocks[source])
     comes &= (counts[source] > 0) & (clocks[source] > 0)
     goes = (counts[target] < counts[source]) & (clocks[target] < clocks[source])
@@ -149,7 +151,10 @@ class TaggedModel:
 class ClockOwner:
     """The absorbing chain of the tagged customer in a `TaggedModel`: its nodes with tag = 1.
 
-    It has the attributes of a `TaggedCustomer`, without positions.
+    A *node* is a state with the stages of its clocks. `graph` has a state for each such node, and
+    then absorbing ones, of which the first is for leaving. By edge, `rule` is the user's rule and
+    `picked` says whether a counted rule falls on this customer. By state, `node` is the model's,
+    and `later` is the state after an event that a general clock counts.
     """
 
     has_positions = False
@@ -176,27 +181,37 @@ class ClockOwner:
         steps = 0 if nodes.counts is None else nodes.counts[self.node]
         self.later = self._state[self.node + steps]
 
+        self._connect(counts, discipline, model, instance)
+
+    def _connect(
+        self, counts: Array, discipline: Discipline, model: TaggedModel, instance: CoreInstance
+    ) -> None:
+        """Set `graph`, `rule` and `picked`. `counts` is the number waiting in each node."""
         edges = self._model_edges.take(self._is_tagged[self._model_edges.source])
         leaves = ~self._is_tagged[edges.target]
         rule = edges.rule.copy()
         picked = edges.is_counted & leaves
-        is_drawn = edges.picks & ~leaves  # does it pick any one of the customers?
+        picks_anyone = edges.picks & ~leaves
         for name, tagged_name in model.tagged_rules.items():
-            is_drawn &= ~np.isin(edges.rule, instance.rules_named(name))
+            # The others' clocks never pick this customer. Its own does, under the user's name.
+            picks_anyone &= ~np.isin(edges.rule, instance.rules_named(name))
             by_own_clock = np.isin(edges.rule, instance.rules_named(tagged_name))
             rule[by_own_clock] = instance.rules_named(name)[0]
             if name in (discipline.counted or ()):
                 picked |= by_own_clock & (edges.change <= 0)
 
+        # An edge that picks any of w customers is split: 1 / w of its rate picks this one.
         count = counts[edges.source]
-        spared = backend.array(np.where(is_drawn, count - 1, count)) / count
-        rows = np.append(np.flatnonzero(spared != 0), np.flatnonzero(is_drawn))
-        chance = np.append(spared[spared != 0], backend.ones(is_drawn.sum()) / count[is_drawn])
+        others = np.where(picks_anyone, count - 1, count)
+        as_before = np.flatnonzero(others)
+        now_picking = np.flatnonzero(picks_anyone)
+        rows = np.append(as_before, now_picking)
+        shares = np.append(others[as_before], np.ones(len(now_picking), np.int64))
+        rate = edges.rate[rows] * self._backend.array(shares) / count[rows]
         self.rule = rule[rows]
-        self.picked = np.append(picked[spared != 0], np.ones(is_drawn.sum(), bool))
+        self.picked = np.append(picked[as_before], np.ones(len(now_picking), bool))
         source = self._state[edges.source[rows]]
-        target = self._state[edges.target[rows]]
-        self.graph = Graph(self.size + SINKS, source, target, edges.rate[rows] * chance)
+        self.graph = Graph(self.size + SINKS, source, self._state[edges.target[rows]], rate)
 
     def joining(self, weights: Array, rules: Sequence[int] | None) -> Joining:
         """The flow of all customers, of which the tagged ones are the share `rare`."""

@@ -35,7 +35,9 @@ from markovspec_backends import Array, Backend
 from .lumping import Groups, lumped_nodes, single_nodes
 from .transitions import BACK, FRONT, RANDOM, Edges, labelled_edges, numbers_waiting
 
-LEFT, BEYOND_TRUNCATION = 0, 2  # the two that are used of the absorbing states, which come last
+# The places of two of the absorbing states, which come after all others.
+LEFT = 0
+BEYOND_TRUNCATION = 2
 BYTES_PER_EDGE = 200  # of the index arrays while the chain is built
 TASK = "The chain of a waiting customer"  # in messages about limits
 
@@ -45,6 +47,15 @@ class Joining(NamedTuple):
 
     by_state: Array  # the rate at which they begin to wait in each state of the customer's chain
     without_wait: Array  # by rule, the rate of those who do not wait
+
+
+class _Lines(NamedTuple):
+    """Some edges that take or pick customers, each with the line that it acts on."""
+
+    rows: Array  # the edges
+    taken: Array  # the number of customers
+    count: Array  # the length of the line
+    position: Array  # of the tagged customer
 
 
 class _Outcome(NamedTuple):
@@ -156,40 +167,51 @@ class TaggedCustomer:
         taken = np.where(picks, 1, np.minimum(-edges.change, count))
         is_drawn = (edges.order == RANDOM) & (taken < count)
 
+        def lines(mask: Array) -> _Lines:
+            rows = np.flatnonzero(mask)
+            return _Lines(rows, taken[rows], count[rows], position[rows])
+
         # Nobody is taken. Newcomers push the customer back if the newest are in front.
         rows = np.flatnonzero(~acts)
         pushed_back = edges.change[rows] * self._groups.newest_first
         yield _Outcome(rows, 1, position[rows] + pushed_back, False)
 
         # The position decides who is taken.
-        rows = np.flatnonzero(acts & ~is_drawn)
-        r, w, p = taken[rows], count[rows], position[rows]
-        from_front = edges.order[rows] == FRONT
-        is_chosen = (r == w) | np.where(from_front, p <= r, p > w - r)
-        after_taking = np.where(is_chosen, 0, p - r * from_front)
-        yield _Outcome(rows, 1, np.where(picks[rows], p, after_taking), is_chosen)
+        line = lines(acts & ~is_drawn)
+        from_front = edges.order[line.rows] == FRONT
+        place_in_order = np.where(from_front, line.position, line.count + 1 - line.position)
+        is_chosen = place_in_order <= line.taken
+        after_taking = np.where(is_chosen, 0, line.position - line.taken * from_front)
+        yield _Outcome(
+            line.rows, 1, np.where(picks[line.rows], line.position, after_taking), is_chosen
+        )
 
         # Chance decides: the customer is drawn, or is spared and keeps the position, or moves up.
-        rows = np.flatnonzero(acts & is_drawn)
-        r, w, p = taken[rows], count[rows], position[rows]
-        yield _Outcome(rows, self._backend.array(r) / w, p * picks[rows], True)
-        keeps = picks[rows] | (not self.has_positions)
-        yield _Outcome(rows[keeps], self._backend.array((w - r)[keeps]) / w[keeps], p[keeps], False)
-        yield self._moving_up(rows[~keeps], r[~keeps], w[~keeps], p[~keeps])
+        line = lines(acts & is_drawn)
+        drawn = self._backend.array(line.taken) / line.count
+        yield _Outcome(line.rows, drawn, line.position * picks[line.rows], True)
+        keeps_position = picks | (not self.has_positions)
+        line = lines(acts & is_drawn & keeps_position)
+        spared = self._backend.array(line.count - line.taken) / line.count
+        yield _Outcome(line.rows, spared, line.position, False)
+        yield self._moving_up(lines(acts & is_drawn & ~keeps_position))
 
-    def _moving_up(self, rows: Array, taken: Array, count: Array, position: Array) -> _Outcome:
+    def _moving_up(self, line: _Lines) -> _Outcome:
         """Others are taken at random: an outcome for each number of them that stood ahead."""
-        fewest_ahead = np.maximum(taken - (count - position), 0)
-        ways = np.minimum(taken, position - 1) - fewest_ahead + 1
+        fewest_ahead = np.maximum(line.taken - (line.count - line.position), 0)
+        ways = np.minimum(line.taken, line.position - 1) - fewest_ahead + 1
         require("memory", ways.sum() * 2 * BYTES_PER_EDGE, TASK)
-        row, more = runs(ways)
-        ahead = fewest_ahead[row] + more
-        r, w, p = taken[row], count[row], position[row]
-        chance = self._backend.array(np.where(ahead, p - 1, w - p)) / w  # if one is taken
-        several = np.flatnonzero(r > 1)
-        cases, case = unique_states(np.column_stack([ahead, r, p, w])[several])
+        repeated, more = runs(ways)
+        ahead = fewest_ahead[repeated] + more
+        line = _Lines(*(column[repeated] for column in line))
+        # If one is taken, it is one of those ahead, or one of those behind.
+        candidates = np.where(ahead, line.position - 1, line.count - line.position)
+        chance = self._backend.array(candidates) / line.count
+        several = np.flatnonzero(line.taken > 1)
+        arguments = np.column_stack([ahead, line.taken, line.position, line.count])
+        cases, case = unique_states(arguments[several])
         chance[several] = self._backend.array([_hypergeometric(*c) for c in cases.tolist()])[case]
-        return _Outcome(rows[row], chance, p - ahead, False)
+        return _Outcome(line.rows, chance, line.position - ahead, False)
 
     def joining(self, weights: Array, rules: Sequence[int] | None) -> Joining:
         """The flow of customers if the model's nodes have the stationary `weights`.

@@ -45,10 +45,10 @@ CHEAP_WORK = 3e7
 TASK = "Following the chain in time"  # in reports of progress and in messages about limits
 
 
-def read_time(value: Number, slotted: bool = False) -> Number:
-    """A user's time as an exact number. If time is `slotted`, it must be whole."""
+def read_time(value: Number, is_discrete: bool = False) -> Number:
+    """A user's time as an exact number. If time `is_discrete`, it must be whole."""
     time = real_number(value, "a time")
-    if slotted and time != int(time):
+    if is_discrete and time != int(time):
         raise ModelError(f"in discrete time, a time is a whole number of slots, not {value}.")
     if time < 0:
         raise ModelError(f"a time cannot be negative, but is {value}.")
@@ -93,7 +93,7 @@ class Evolution:
         points: Array,
         negligible: Number,
         backend: Backend,
-        slotted: bool = False,
+        is_discrete: bool = False,
     ) -> None:
         is_instant = np.append(~timed, np.zeros(graph.size - len(timed), dtype=bool))
         is_instant &= np.bincount(graph.source, minlength=graph.size) > 0
@@ -103,14 +103,14 @@ class Evolution:
         self.graph = graph.only(graph.source != graph.target)
         self.points = points
         self.backend = backend
-        may_use_krylov = backend.bounded_range and not slotted
+        may_use_krylov = backend.bounded_range and not is_discrete
         self.strictness = Strictness.QUICK if may_use_krylov else Strictness.UNIFORMIZATION
-        self.method = "powers of the transition matrix" if slotted else "uniformization"
+        self.method = "powers of the transition matrix" if is_discrete else "uniformization"
         self._dropped = backend.number(negligible * 1e-10)  # in one step, of which there are many
         if backend.bounded_range:
             is_small = graph.size < SMALL_CHAIN
             self._dropped = LEAST_FLOAT if is_small else max(self._dropped, LEAST_FLOAT)
-        self._uniformized = Uniformized(graph, backend, self._dropped, slotted)
+        self._uniformized = Uniformized(graph, backend, self._dropped, is_discrete)
         no_errors = backend.zeros(len(start))
         self.known = {backend.zero: Snapshot(backend.zero, start, START_ROUNDING, no_errors)}
         self._span: KrylovSpan | None = None  # the last one

@@ -92,22 +92,24 @@ class Advanced(NamedTuple):
 class Uniformized:
     """A chain that can be advanced in time. Poisson weights below `negligible` are dropped.
 
-    If it is `slotted`, its rates are probabilities, and each step takes exactly one unit of time.
+    If time `is_discrete`, the rates are probabilities, and each step takes one unit of time.
     """
 
     def __init__(
-        self, graph: Graph, backend: Backend, negligible: Number, slotted: bool = False
+        self, graph: Graph, backend: Backend, negligible: Number, is_discrete: bool = False
     ) -> None:
         self.backend = backend
         self.negligible = negligible
         self.size = graph.size
-        self.slotted = slotted
-        if not slotted:
+        self._is_discrete = is_discrete
+        if not is_discrete:
             graph = graph.only(graph.source != graph.target)
         leaving = backend.sum_by(graph.source, graph.rate, graph.size)
-        self.rate = backend.one if slotted or not len(graph.rate) else leaving.max() * RATE_MARGIN
+        self.rate = (
+            backend.one if is_discrete or not len(graph.rate) else leaving.max() * RATE_MARGIN
+        )
         # In discrete time the loops are among the edges already, but for absorbing states.
-        staying = np.flatnonzero(leaving == 0) if slotted else np.arange(graph.size)
+        staying = np.flatnonzero(leaving == 0) if is_discrete else np.arange(graph.size)
         steps = graph.plus(staying, staying, self.rate - leaving[staying])
         first, order = by_row(steps.target, graph.size)
         self._columns = [first, steps.source[order], steps.rate[order] / self.rate]
@@ -161,7 +163,7 @@ class Uniformized:
         backend = self.backend
         require("work", 4 * float(min(events, MOST_EVENTS)) * self._step_work * backend.cost, TASK)
         require("memory", 3 * float(events) * backend.itemsize, TASK)
-        if self.slotted:
+        if self._is_discrete:
             weights = np.append(backend.zeros(int(events)), backend.one)
         else:
             weights = poisson_weights(events, negligible, backend)
