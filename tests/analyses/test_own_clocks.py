@@ -87,12 +87,12 @@ def test_each_of_infinitely_many_servers_keeps_its_own_time():
 def test_patience_against_departures_at_random():
     """Each customer is taken at the rate 1, so the wait is the least of that time and its own."""
     rules = {
-        "come": rule("0.5 * binomial(k - 1, 1, 0.5)", "n += k", each="k in 1..2"),
+        "come": rule("0.5 * binomial(k - 1, 1, 0.5)", "n += k", "n < 4", each="k in 1..2"),
         "take": rule("n", "n -= 1"),
         "ask": rule("2 * n", ""),
         "leave": clock("hyperexponential([0.5, 0.5], [1, 3])", "n -= 1", "n > 0", copies="n"),
     }
-    wait = ms.waiting_time(declare({"n": "0.."}, rules), of="n", count="ask")
+    wait = ms.waiting_time(declare({"n": "0..5"}, rules), of="n", count="ask")
     close(wait.sf(1), (math.exp(-2) + math.exp(-4)) / 2)
     close(wait.probability("leave"), (1 / 2 + 3 / 4) / 2)
     close(wait.count.pmf(0), (2 / 4 + 4 / 6) / 2)
@@ -101,7 +101,7 @@ def test_patience_against_departures_at_random():
 def test_retrial_clocks_that_start_anew_after_a_failure():
     """Each retrial succeeds with probability 1/2, so their number is geometric."""
     retry = clock("erlang(2, 4)", "n -= k", "n > 0", copies="n", each="k in 0..1", weight="1/2")
-    model = declare({"n": "0.."}, {"come": rule("0.5", "n += 1"), "retry": retry})
+    model = declare({"n": "0..5"}, {"come": rule("2", "n += 1", "n < 5"), "retry": retry})
     options = {"of": "n", "count": "retry"}
     wait = ms.waiting_time(model, **options)
     close(wait.count.pmf(3), 1 / 8)

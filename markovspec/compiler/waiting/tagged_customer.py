@@ -54,7 +54,7 @@ class _Lines(NamedTuple):
 
     rows: Array  # the edges
     taken: Array  # the number of customers
-    count: Array  # the length of the line
+    length: Array  # of the line
     position: Array  # of the tagged customer
 
 
@@ -179,7 +179,7 @@ class TaggedCustomer:
         # The position decides who is taken.
         line = lines(acts & ~is_drawn)
         from_front = edges.order[line.rows] == FRONT
-        place_in_order = np.where(from_front, line.position, line.count + 1 - line.position)
+        place_in_order = np.where(from_front, line.position, line.length + 1 - line.position)
         is_chosen = place_in_order <= line.taken
         after_taking = np.where(is_chosen, 0, line.position - line.taken * from_front)
         yield _Outcome(
@@ -188,27 +188,27 @@ class TaggedCustomer:
 
         # Chance decides: the customer is drawn, or is spared and keeps the position, or moves up.
         line = lines(acts & is_drawn)
-        drawn = self._backend.array(line.taken) / line.count
+        drawn = self._backend.array(line.taken) / line.length
         yield _Outcome(line.rows, drawn, line.position * picks[line.rows], True)
         keeps_position = picks | (not self.has_positions)
         line = lines(acts & is_drawn & keeps_position)
-        spared = self._backend.array(line.count - line.taken) / line.count
+        spared = self._backend.array(line.length - line.taken) / line.length
         yield _Outcome(line.rows, spared, line.position, False)
         yield self._moving_up(lines(acts & is_drawn & ~keeps_position))
 
     def _moving_up(self, line: _Lines) -> _Outcome:
         """Others are taken at random: an outcome for each number of them that stood ahead."""
-        fewest_ahead = np.maximum(line.taken - (line.count - line.position), 0)
+        fewest_ahead = np.maximum(line.taken - (line.length - line.position), 0)
         ways = np.minimum(line.taken, line.position - 1) - fewest_ahead + 1
         require("memory", ways.sum() * 2 * BYTES_PER_EDGE, TASK)
         repeated, more = runs(ways)
         ahead = fewest_ahead[repeated] + more
         line = _Lines(*(column[repeated] for column in line))
         # If one is taken, it is one of those ahead, or one of those behind.
-        candidates = np.where(ahead, line.position - 1, line.count - line.position)
-        chance = self._backend.array(candidates) / line.count
+        candidates = np.where(ahead, line.position - 1, line.length - line.position)
+        chance = self._backend.array(candidates) / line.length
         several = np.flatnonzero(line.taken > 1)
-        arguments = np.column_stack([ahead, line.taken, line.position, line.count])
+        arguments = np.column_stack([ahead, line.taken, line.position, line.length])
         cases, case = unique_states(arguments[several])
         chance[several] = self._backend.array([_hypergeometric(*c) for c in cases.tolist()])[case]
         return _Outcome(line.rows, chance, line.position - ahead, False)
