@@ -244,6 +244,25 @@ def test_a_rare_phase_decides_if_its_rate_grows():
     assert kind_of(with_overflow("sqrt(n + 1)")) == "transient"
 
 
+@pytest.mark.parametrize(
+    ("arrivals", "step"), [("geometric(k, 1/2) / 2", 2), ("2 / (k * (k + 1) * (k + 2))", 1)]
+)
+def test_batches_at_exactly_the_critical_load(arrivals, step):
+    rules = {
+        "arrive": rule(arrivals, f"n += {step} * k", each="k in 1.."),
+        "serve": rule("1", f"n -= {step}", "n > 0"),
+    }
+    assert kind_of(declare({"n": "0.."}, rules)) == "null"
+
+
+def test_a_catastrophe_that_strikes_half_of_the_queue():
+    rules = {
+        "arrive": rule("100", "n += 1"),
+        "hit": rule("binomial(k, n // 2, 0.3)", "n -= k", each="k in 0..n // 2"),
+    }
+    assert kind_of(declare({"n": "0.."}, rules)) == "stable"
+
+
 def test_resets_do_not_help_where_the_phase_stops_changing():
     rules = {
         "arrive": rule("1", "n += 1"),

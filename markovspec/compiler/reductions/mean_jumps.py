@@ -25,7 +25,7 @@ import numpy as np
 from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.core.model import CoreModel
 from markovspec.language.expressions import Expr, Number, evaluate, is_rational, tree
-from markovspec.large_levels import LargeLevel, Unknown, expansions
+from markovspec.large_levels import Unknown, expansions
 from markovspec_backends import lazy_import
 
 from .reduction import DraftRule, Reduction, formula
@@ -39,6 +39,13 @@ _MOST_RAISES = 30  # of the least k that counts as large; each settles one more 
 class MeanJumps(NamedTuple):
     model: CoreModel
     strength: str  # a new parameter, 1 by default, that scales the jumps that grow
+
+
+class _Size(NamedTuple):
+    """The size of a family at high levels n is constant + slope * n."""
+
+    constant: Number
+    slope: Number
 
 
 class _IndexLaw(NamedTuple):
@@ -96,8 +103,11 @@ def _stand_ins(
         single = replace(rule, when=tree.both(*in_range, rule.when), rate=law.total_rate, each=())
         return [single.mapped(lambda expr: expr.substitute(only))]
     try:
-        states = _phases(reduction, space, rule)
-        effects = {_typical_effect(reduction, rule, law, name, state) for state in states}
+        effects = {
+            _typical_effect(reduction, rule, name, state, size)
+            for state in _phases(reduction, space, rule)
+            for size in _sizes(reduction, rule, law, name, state)
+        }
     except Unknown:
         return None
     middle = {k: formula("size / 2", size=law.size)}
@@ -148,8 +158,34 @@ def _phases(reduction: Reduction, space: StateSpace, rule: DraftRule) -> list[di
     return [{names[place]: value for place, value in zip(places, row, strict=True)} for row in rows]
 
 
-def _typical_effect(
+def _sizes(
     reduction: Reduction, rule: DraftRule, law: _IndexLaw, name: str, state: dict[str, int]
+) -> set[_Size]:
+    """The size of the family in each residue class of the level; none if it does not fire.
+
+    Raises `Unknown` unless nearly all its mass lies far from both ends of its range.
+    """
+    bound = reduction.bound
+    index = rule.each[0]
+    common_guard, _ = tree.split(bound(rule.when), "and", {index.name})
+    if all(guard.is_zero for guard in expansions(common_guard, name, state)):
+        return set()
+    excess_range = bound(tree.minus(index.ends[-1], law.size))
+    if any(excess.constant() is None for excess in expansions(excess_range, name, state)):
+        raise Unknown("the range of the index is not that of its law")
+    if law.chance is not None and not 0 < evaluate(bound(law.chance), state) < 1:
+        raise Unknown("the index is at one end of its range")
+    sizes = set()
+    for expansion in expansions(bound(law.size), name, state):
+        size = expansion.polynomial()
+        if size is None or len(size) != 2 or size[1] < 0 or not all(map(is_rational, size)):
+            raise Unknown("the number of members is not linear in the level")
+        sizes.add(_Size(*size))
+    return sizes
+
+
+def _typical_effect(
+    reduction: Reduction, rule: DraftRule, name: str, state: dict[str, int], size: _Size
 ) -> Effect:
     """What the typical members do at high levels. Raises `Unknown` if they may differ."""
     with lazy_import:
@@ -157,23 +193,14 @@ def _typical_effect(
 
     bound = reduction.bound
     index = rule.each[0]
-    common_guard, member_guard = tree.split(bound(rule.when), "and", {index.name})
-    if all(guard.is_zero for guard in expansions(common_guard, name, state)):
-        return "none"
-    high = LargeLevel(name, state)
-    size = high.expand(bound(law.size)).polynomial()
-    if size is None or len(size) != 2 or size[1] < 0 or not all(map(is_rational, size)):
-        raise Unknown("the number of members is not linear in the level")
-    if high.expand(bound(tree.minus(index.ends[-1], law.size))).constant() is None:
-        raise Unknown("the range of the index is not that of its law")
-    if law.chance is not None and not 0 < evaluate(bound(law.chance), state) < 1:
-        raise Unknown("the index is at one end of its range")
+    _, member_guard = tree.split(bound(rule.when), "and", {index.name})
 
     # The two large variables are k and size - k. The level follows from their sum.
     rest = f"members above {index.name}"
     lowest = {index.name: 1, rest: 1}
     level = tree.divide(
-        Expr("add", tree.name(index.name), tree.name(rest), tree.num(-size[0])), tree.num(size[1])
+        Expr("add", tree.name(index.name), tree.name(rest), tree.num(-size.constant)),
+        tree.num(size.slope),
     )
     jumps = {variable: bound(value) for variable, value in rule.do}
     change = tree.minus(jumps.pop(name, tree.name(name)), tree.name(name))

@@ -20,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 from gmpy2 import mpq
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.actions import clock_table, resets
 from markovspec.compiler.clocks.stages import Stages, choose_stages, erlang_stages, has_own_phases
 from markovspec.compiler.levels.state_space import ROUGH, StateSpace

@@ -22,7 +22,8 @@ from dataclasses import replace
 
 from gmpy2 import mpfr
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
+from markovspec.compiler.batches.unbounded import mass_of
 from markovspec.compiler.levels.tail import RepeatingBlocks, Tail
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.errors import AccuracyError, ModelError
@@ -184,8 +185,8 @@ class DriftTest:
         wide = Multiprecision(_WIDE_DIGITS)
         with wide.context():
             sign = _clear_sign(self._drifts_in(wide)[label], _WIDE_MARGIN)
-        if sign is None:
-            # If a rate is irrational, the equal digits must do.
+        # If a rate is irrational, or a series has no rational sum, the equal digits must do.
+        if sign is None and _has_only_geometric_batches(self.tail):
             with contextlib.suppress(ArithmeticError, ModelError):
                 sign = _clear_sign(self._drifts_in(Exact())[label], 0)
         return sign or 0
@@ -298,10 +299,16 @@ def _pattern_for_drift(tail: Tail) -> tuple[RepeatingBlocks, float]:
             pattern = tail.pattern(TruncationSettings(sketch=4 * pattern.cut.sketch), FLOATS)
 
 
+def _has_only_geometric_batches(tail: Tail) -> bool:
+    variables = frozenset(tail.instance.names)
+    families = (rule for rule in tail.instance.rules if rule.endless)
+    return all(mass_of(rule, variables).mass.op == "geometric" for rule in families)
+
+
 def _phase_depends_on_batch(pattern: RepeatingBlocks) -> bool:
     """May the long members of a family end in different phases?"""
     tail = pattern.tail
-    if tail.period > 1:
+    if any(lump.step % tail.period for lump in pattern.lumps()):
         return True
     return any(
         node.op == "mod" and rule.endless.name in node.names
