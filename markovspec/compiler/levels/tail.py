@@ -126,10 +126,6 @@ class Tail:
         """The edges of a high level in floats, with each unbounded family cut very short."""
         return self.pattern(TruncationSettings(sketch=self.period), FLOATS)
 
-    @property
-    def sketch(self) -> RepeatingBlocks:  # COMPAT: tail.sketch -> tail.high_level
-        return self.high_level
-
 
 @dataclass(frozen=True)
 class Factor:
