@@ -87,7 +87,7 @@ def read_formula(
         functions = [transform_function(rule).name for rule in rules]
         formula = to_sympy(setting.bound(parse(given, functions=functions)))
     else:
-        formula = given if is_sympy(given) else to_sympy(to_expr(given))
+        formula = sympy.S(given) if is_sympy(given) else to_sympy(to_expr(given))
         meanings = {s: to_sympy(setting.bound(to_expr(s))) for s in formula.free_symbols}
         formula = formula.xreplace(meanings)
     for _ in abbreviations:
@@ -113,6 +113,14 @@ def compare(
     assumptions: Sequence[sympy.Basic],
 ) -> Comparison:
     """The comparison. Only points that meet the derived formula's `assumptions` can refute."""
+    assumed_values = {
+        condition.lhs: condition.rhs
+        for condition in assumptions
+        if isinstance(condition, sympy.Eq) and condition.lhs.is_Symbol and condition.rhs.is_Rational
+    }
+    derived = derived.xreplace(assumed_values)
+    printed = printed.xreplace(assumed_values)
+    assumptions = [sympy.S(condition.xreplace(assumed_values)) for condition in assumptions]
     if derived == printed or _is_zero(derived - printed):
         return Comparison(True)
     has_integral = derived.has(sympy.Integral) or printed.has(sympy.Integral)
@@ -136,7 +144,7 @@ def compare(
 def _meets(point: SamplePoint, assumptions: Sequence[sympy.Basic]) -> bool:
     """Is no assumption on the parameters alone false at the point?"""
     plain = (c for c in assumptions if c.free_symbols <= point.values.keys())
-    return not any(condition.xreplace(point.values) is sympy.false for condition in plain)
+    return not any(sympy.S(condition.xreplace(point.values)) is sympy.false for condition in plain)
 
 
 def _counterexample(

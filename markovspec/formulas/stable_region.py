@@ -18,6 +18,7 @@ from markovspec.ergodicity.conditions.assumptions import assumptions
 from markovspec.ergodicity.conditions.derivation import derive
 from markovspec.errors import LimitError, ModelError
 from markovspec.language.expressions import Values
+from markovspec.symbolic.algebra.law_formulas import laplace_transform
 from markovspec.symbolic.algebra.open_laws import moment_symbol, transform_function
 from markovspec.symbolic.algebra.setting import Setting, plain_setting
 from markovspec.symbolic.algebra.translate import to_sympy
@@ -69,7 +70,7 @@ def _through_arbitrary_laws(
         if rule.name not in rules or rule.after is None:
             continue
         law = whole.law(rule)
-        transform = law.transform(s, to_sympy)
+        transform = laplace_transform(law, s)
         unknown = transform_function(rule)
         mean = {moment_symbol(rule.name, 1): law.mean_in(to_sympy)}
         if transform is not None:

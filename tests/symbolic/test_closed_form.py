@@ -150,3 +150,14 @@ def test_a_root_of_higher_degree_stays_implicit():
 def test_a_mean_without_a_formula():
     with pytest.raises(ms.ModelError, match="not a polynomial"):
         ms.closed_form(queue(ARRIVE, SERVE)).mean("sqrt(n)")
+
+
+def test_a_phase_type_law_whose_phases_go_round():
+    """Each of 12 phases ends the time at the rate 1/2, so that it is exponential after all."""
+    rates = {0: -2, 1: 1, 5: 0.5}
+    phases = [[rates.get((j - i) % 12, 0) for j in range(12)] for i in range(12)]
+    rules = {"arrive": ARRIVE, "serve": clock("phase_type(entry, S)", "n -= 1", "n > 0")}
+    model = declare({"n": "0.."}, rules, {"lambda": 0.1, "entry": [1] + [0] * 11, "S": phases})
+    result = ms.closed_form(model)
+    same(result.variance("n"), 2 * lam / (1 - 2 * lam) ** 2)
+    same(result.probability("n == 1"), 2 * lam * (1 - 2 * lam))

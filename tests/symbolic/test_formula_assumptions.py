@@ -220,3 +220,22 @@ def test_without_symbols_the_numeric_solver_confirms_convergence():
     transform = math.expm1(0.5) / 0.5
     close(float(result.pgf("n", 2)), 0.75 * transform / (2 - transform))
     assert result.pgf("n", 20) == sympy.oo
+
+
+def test_a_printed_formula_is_compared_only_where_the_derived_one_holds():
+    result = ms.closed_form(single_server(x=2.5))
+    assert result.check("n * n > x * n + x", "(lam / mu)**4")
+    assert result.check("n * n > x * n + x", "(lam / mu)**3").identical is False
+
+
+def test_births_and_deaths_in_a_random_environment():
+    """The mean is finite just if its linear differential equations have a stable matrix."""
+    rules = {
+        "birth": rule("lam * n + 1", "n += 1", "s == 0"),
+        "death": rule("n", "n -= 1", "s == 1"),
+        "switch": rule("1", "s = 1 - s"),
+    }
+    result = ms.closed_form(declare({"n": "0..", "s": "0..1"}, rules, {"lam": 0.05}))
+    assert sympy.cancel(result.mean("n") - 3 / (2 - 4 * lam)) == 0
+    assert is_assumed(result, lam=0.49)
+    assert not is_assumed(result, lam=0.51)

@@ -325,6 +325,8 @@ class SamplePoints:
 def _may_have_a_long_tail(law: Law) -> bool:
     """Has it infinite moments, as Pareto's law has; or a transform that is only known as an
     integral, as the lognormal and Weibull laws have?"""
+    if law.order is not None:  # a gamma or phase-type law
+        return False
     transform = law.transform(_S, to_sympy)
     return law.tail_index is not None or (transform is not None and transform.has(sympy.Integral))
 

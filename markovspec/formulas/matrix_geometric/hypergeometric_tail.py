@@ -17,7 +17,7 @@ from typing import NamedTuple
 import sympy
 
 from markovspec.formulas.common.method import refusal
-from markovspec.symbolic.algebra.budget import cancel
+from markovspec.symbolic.algebra.budget import cancel, expand
 from markovspec.symbolic.algebra.rational_functions import Ratio
 
 MOST_DEGREE = 2  # of the ratio's numerator and denominator, so that their roots have formulas
@@ -40,8 +40,8 @@ class TermRatio(NamedTuple):
 
     def begun_earlier(self, steps: int) -> TermRatio:
         """The ratio of the series whose term number `steps` is this one's first."""
-        upper = [sympy.expand(a - steps) for a in self.upper]
-        lower = [sympy.expand(b - steps) for b in self.lower]
+        upper = [expand(a - steps) for a in self.upper]
+        lower = [expand(b - steps) for b in self.lower]
         return TermRatio(upper, lower, self.z)
 
 

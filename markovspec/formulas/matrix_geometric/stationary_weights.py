@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.levels.structure import steady_level
 from markovspec.compiler.states.chain import FLOATS, closed_class
 from markovspec.compiler.states.search import explore
@@ -71,8 +71,9 @@ class StationaryWeights:
         formulas = [ETA, LEVEL, *self._chain.graph.rate, *entries]
         self._field = Field(formulas, point=blocks.setting.point)
         self.tail = self._tail(repeating) if repeating else None
-        at_top = np.flatnonzero(blocks.levels(self.states) == self.top) if repeating else []
-        self._top_states = [int(state) for state in at_top]
+        self._top_states: list[int] = []
+        if repeating:
+            self._top_states = np.flatnonzero(blocks.levels(self.states) == self.top).tolist()
         self.weights = self._solve()
         self.top_weights = [self.weights[state] for state in self._top_states]
 

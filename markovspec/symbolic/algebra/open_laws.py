@@ -20,9 +20,6 @@ from markovspec.compiler.reductions.for_analyses.stand_in_laws import (
     moment_name,
     stand_in_mean,
 )
-from markovspec.compiler.reductions.for_analyses.stand_in_laws import (
-    opened as opened,  # COMPAT: open_laws.opened -> for_analyses.stand_in_laws.opened
-)
 from markovspec.core.model import CoreModel, CoreRule
 from markovspec.language.expressions import Expr
 from markovspec.language.laws.base import ToSympy, Value

@@ -57,8 +57,6 @@ class Usual:
     """
 
     def __init__(self, model: Source | CoreModel, taken: Iterable[str] = ()) -> None:
-        if not isinstance(model, Source | CoreModel):  # COMPAT: a plain Declaration -> Source
-            model = Source.of_declaration(model)
         source = model if isinstance(model, Source) else model.user.source
         self._timed_rules = set(source.clock_laws)
         self.letters: dict[str, str] = {}

@@ -18,9 +18,6 @@ import flint
 import sympy
 
 from markovspec.solvers import exact_elimination
-from markovspec.solvers.exact_elimination import (
-    add_term as add_term,  # COMPAT: -> exact_elimination
-)
 from markovspec.support.limits import require
 
 from .budget import STEPS_PER_TERM, spend

@@ -50,8 +50,6 @@ def stand_in_mean(rule: str, counts_slots: bool) -> Expr:
 
 def opened(source: Source, arbitrary: object, values: Values) -> Source:
     """The model with stand-ins: for all its clocks if `arbitrary` is True, or for these rules."""
-    if not isinstance(source, Source):  # COMPAT: a plain Declaration -> Source
-        source = Source.of_declaration(source)
     names = _chosen_rules(source, arbitrary)
     if not names:
         return source

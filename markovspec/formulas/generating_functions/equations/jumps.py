@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from markovspec.compiler.batches.families import mass_of
+from markovspec.compiler.batches.unbounded import mass_of
 from markovspec.compiler.states.moves import IndexValues, Member, MoveLister
 from markovspec.formulas.common.break_points import last_break_point
 from markovspec.formulas.common.method import NoClosedForm, refusal

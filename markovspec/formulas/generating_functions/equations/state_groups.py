@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.actions import clock_table
 from markovspec.compiler.states.chain import FLOATS, is_instant
 from markovspec.compiler.states.search import connect, explore

@@ -20,6 +20,7 @@ from sympy.functions.combinatorial.numbers import stirling
 
 from markovspec.core.model import CoreRule
 from markovspec.errors import ModelError
+from markovspec.symbolic.algebra.law_formulas import laplace_transform, law_moment
 from markovspec.symbolic.algebra.open_laws import moment_symbol, transform_function
 from markovspec.symbolic.algebra.setting import Setting
 from markovspec.symbolic.algebra.translate import to_sympy
@@ -78,7 +79,7 @@ def _declared_moments(setting: Setting, rule: CoreRule) -> Moments:
 
     def moment(order: int) -> sympy.Expr:
         if order not in known:
-            known[order] = law.moment(order, to_sympy)
+            known[order] = law_moment(law, order)
             if law.tail_index is not None:
                 symbol = PossiblyInfiniteMoment(moment_symbol(rule.name, order).name)
                 symbol.formula = known[order]
@@ -108,7 +109,7 @@ def clock_transform(setting: Setting, rule: CoreRule) -> Transform:
         laplace = transform_function(rule)(s)
         moments = _open_moments(rule)
     else:
-        laplace = setting.law(rule).transform(s, to_sympy)
+        laplace = laplace_transform(setting.law(rule), s)
         moments = _declared_moments(setting, rule)
     if laplace is None:
         raise ModelError(

@@ -61,7 +61,7 @@ class FirstOrderEquation(DifferentialEquations):
         field = self.field
         f = self._f
         inner = [root.point for root in self.roots.of([f.bottom]) if root.number > 0]
-        residues = {}
+        residues: dict[Point, Ratio] = {}
         for point in (field.origin, *inner, field.unity):
             if f and field.lowest_power(f, point) < -1:
                 raise refusal("its differential equation has an irregular singular point")
