@@ -6,6 +6,9 @@ A page runs from top to bottom in one folder and one namespace:
 - a `python` block is run, and a decimal that opens the comment of a `print` must be printed;
 - a `markovspec` command in a `sh` or `console` block is run. It must end with status 0, or the one
   in its comment `# exit status N`, and print the long decimals that are shown under it.
+
+Each number that is shown, and each long decimal that is printed, must also be one of the page's
+values in `grid/manual/values.py`, which are found without the package.
 """
 
 import re
@@ -17,6 +20,7 @@ from pathlib import Path
 import pytest
 
 import markovspec as ms
+from grid import manual
 from markovspec import gallery
 from markovspec.cli import main
 from markovspec.cli.parser import COMMANDS
@@ -40,6 +44,8 @@ def assert_printed(shown, output):
 
 
 def run_commands(block, capsys):
+    """Run the commands of a block, and return what they print."""
+    printed = ""
     for part in re.split(r"^(?=\$ |markovspec )", block.replace("\\\n", ""), flags=re.MULTILINE):
         line, _, shown = part.removeprefix("$ ").partition("\n")
         if not line.startswith("markovspec "):
@@ -53,6 +59,8 @@ def run_commands(block, capsys):
             Path(target).write_text(out, encoding="utf-8")
         for number in re.findall(r"\d+\.\d{6,}(?:e[-+]?\d+)?", shown):
             assert_printed(number, out + err)
+        printed += out + err
+    return printed
 
 
 @each_page
@@ -62,6 +70,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(gallery.folder(), "examples")
     namespace = {"__name__": "__main__"}
+    printed = ""
     for kind, block in re.findall(r"^```(\w*)\n(.*?)^```", read(page), re.MULTILINE | re.DOTALL):
         if kind == "toml" and (name := re.match(r"# (\w+\.toml)\n", block)):
             Path(name[1]).write_text(block, encoding="utf-8")
@@ -73,8 +82,17 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
             output = capsys.readouterr().out
             for number in re.findall(rf"^print\(.*\)  # ({DECIMAL})", block, re.MULTILINE):
                 assert_printed(number, output)
+            printed += output
         elif kind in ("sh", "bash", "console"):
-            run_commands(block, capsys)
+            printed += run_commands(block, capsys)
+    assert manual.unconfirmed(page, manual.printed_numbers(printed)) == []
+
+
+@each_page
+def test_each_number_shown_has_an_independent_value(page):
+    """If this fails for a new number, add its value to tests/grid/manual/values.py."""
+    assert manual.unconfirmed(page, manual.shown_numbers(read(page))) == []
+    assert manual.wrong_statements(page, read(page)) == []
 
 
 @each_page

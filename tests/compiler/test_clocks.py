@@ -241,11 +241,8 @@ def test_an_unstable_model_is_refused(law):
     ("law", "first", "second"),
     [("lognormal(-1.5, 1)", math.exp(-1), math.exp(-1)), ("pareto(3.5, 0.5)", 0.7, 3.5 / 6)],
 )
-def test_a_heavy_tail_is_right_or_refused(law, first, second):
-    try:
-        found = ms.stationary(mg1(law)).mean("n")
-    except ms.AccuracyError:
-        return
+def test_a_heavy_tail_gives_the_mean_of_pollaczek_and_khinchine(law, first, second):
+    found = ms.stationary(mg1(law)).mean("n")
     close(found, first / 2 + second / (8 - 4 * first))
 
 

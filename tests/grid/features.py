@@ -197,7 +197,7 @@ def _law(name, continuous, in_slots=None, tags="", size=1):
 
 
 def _phase_type(draft):
-    draft.parameters |= {"first": [0.7, 0.3], "S": [[-1.2, 0.6], [0.1, -0.6]]}
+    draft.parameters |= {"first": [2 / 3, 1 / 3], "S": [[-1.2, 0.6], [0.1, -0.6]]}
     return "phase_type(first, S)"
 
 
@@ -318,6 +318,11 @@ def abandonment(draft):
 def disasters(draft):
     draft.parameters["delta"] = draft.number(0.03, 0.08)
     draft.rule("wipe", "delta", "n = 0", "n > 0")
+
+
+@feature()
+def one_state_only(draft):
+    draft.rule("extra", 0.1, draft.more(1), "n == 2")
 
 
 @feature(needs="infinite", without="overload")

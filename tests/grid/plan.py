@@ -23,8 +23,7 @@ def _cost(check, features):
 
 
 def _is_answered(check, features):
-    cell = Cell(check, features)
-    return not (cell.possible_refusals() or cell.known_faults())
+    return not Cell(check, features).possible_refusals()
 
 
 def completions(check, features):

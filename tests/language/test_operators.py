@@ -15,6 +15,38 @@ from markovspec.symbolic.algebra.translate import to_sympy
 
 each_operator = pytest.mark.parametrize("name", OPERATORS)
 POINTS = [1, 2, 3, 7]
+SIGNS = {"lt": "n < 2", "gt": "n > 2", "eq": "n = 2", "add": "n + 2", "neg": "-n"}
+LATEX = SIGNS | {
+    "if": r"\begin{cases}",
+    "le": r"n \le 2",
+    "ge": r"n \ge 2",
+    "ne": r"n \ne 2",
+    "mul": r"n \cdot 2",
+    "div": r"\frac{n}{2}",
+    "floordiv": r"\lfloor \frac{n}{2}",
+    "pow": "n^{2}",
+    "abs": r"\left| n \right|",
+    "factorial": "n!",
+    "choose": r"\binom{n}{2}",
+    "positive_poisson": r"\text{positive}\_\text{poisson}",
+}
+PRISM = SIGNS | {
+    "if": "(n > 2) ? n : 5",
+    "or": ") | (",
+    "and": ") & (",
+    "not": "!(n > 1)",
+    "le": "n <= 2",
+    "ge": "n >= 2",
+    "ne": "n != 2",
+    "mul": "n * 2",
+    "div": "/ 2.0",
+    "floordiv": "floor(",
+    "mod": "mod(n, 2)",
+    "pow": "pow(",
+    "min": "min(n, 2)",
+    "max": "max(n, 2)",
+    "abs": "max(n, -n)",
+}
 
 
 def sample(name):
@@ -38,8 +70,10 @@ def test_the_printers_know_it(name):
     assert [evaluate(parse(str(expr)), {"n": n}) for n in POINTS] == [
         evaluate(expr, {"n": n}) for n in POINTS
     ]
-    assert notation.latex(expr)
-    assert Writer({"n": "n"}, {"n": np.array(POINTS, dtype=float)}).number(expr)
+    assert LATEX.get(name, name) in notation.latex(expr)
+    prism = Writer({"n": "n"}, {"n": np.array(POINTS, dtype=float)}).number(expr)
+    last_value = f"{float(evaluate(expr, {'n': POINTS[-1]}))!r}"[:12]
+    assert PRISM.get(name, last_value) in prism  # the others are written as tables of values
 
 
 @each_operator

@@ -10,8 +10,8 @@ import markovspec as ms
 from ..oracle.laws import Phases
 from .registry import check
 
-# Formulas with a term for each of dozens of levels, which take minutes
-LONG = "rare_flag slow_state far_threshold+batch far_threshold+disasters"
+# Formulas that take minutes: with a term for each of dozens of levels, or many irrational numbers
+LONG = "rare_flag slow_state far_threshold+batch far_threshold+disasters finite+real_functions"
 
 # The laws whose transform `open_laws` cannot write down
 NO_TRANSFORM = "integrated uniform gamma slots law_reads_state general_arrivals"
@@ -102,6 +102,13 @@ def roots_if_assumed(assumptions, case, laws=None):
     return roots if all(condition.subs(roots) for condition in others) else None
 
 
+def _evaluated(formula):
+    """As a number. Each integral is worked out once, by quadrature."""
+    formula = formula.doit(integrals=False)
+    integrals = [x for x in formula.atoms(sympy.Integral) if not x.free_symbols]
+    return formula.xreplace({x: x.evalf(25) for x in integrals}).evalf(20)
+
+
 def _compare(case, found, formulas, arbitrary=False):
     """`formulas` maps labels to a formula, and the function of a `LongRun` that it should be."""
     for point in random_points(case):
@@ -115,7 +122,7 @@ def _compare(case, found, formulas, arbitrary=False):
         if roots is None:
             continue
         for label, (formula, expected) in formulas.items():
-            value = with_values(formula, there, laws).subs(roots).doit().evalf(20)
+            value = _evaluated(with_values(formula, there, laws).subs(roots))
             case.agree(f"{label} at {point}", sympy.re(value), expected(there.long_run))
 
 
@@ -130,7 +137,7 @@ def formulas(case):
     }
     _compare(case, found, asked)
     restored = pickle.loads(pickle.dumps(found))
-    case.confirm("pickling", restored.mean("n") == found.mean("n"))
+    case.confirm("pickling", str(restored.mean("n")) == str(found.mean("n")))
     case.confirm("printing", "size" in str(found) and "size" in found.latex())
 
 
@@ -151,6 +158,15 @@ def further_formulas(case):
     _compare(case, found, asked)
     case.confirm("check", found.check("n", found.mean("n") + 1).identical is False)
     case.confirm("explain", len(found.explain().split()) > 5)
+
+
+@check("closed_form", without=f"overload {LONG}", light=True, cost=20)
+def formula_with_a_kink(case):
+    """The form of this measure depends on the value of a symbol."""
+    case = with_few_symbols(case)
+    found = case.call(ms.closed_form)
+    kink = "abs(n - 1.01 - 9 * lam)"
+    _compare(case, found, {"the kink": (found.mean(kink), lambda law: law.mean(kink))})
 
 
 @check("closed_form", needs="overload", cost=12)

@@ -68,6 +68,12 @@ def wait_of_all_who_join(case):
     _compare_moments(case, found, expected_wait(case, {"of": case.draft.waiting}))
 
 
+@check("waiting_time", needs="one_state_only", without=TOO_LARGE, light=True, cost=4)
+def wait_of_one_stream(case):
+    options = options_of(case, "fifo") | {"arrivals": ["extra"]}
+    _compare_moments(case, case.call(ms.waiting_time, **options), expected_wait(case, options))
+
+
 @check("waiting_time", without=f"{TOO_LARGE} general+infinite", light=True, cost=6)
 def wait_in_time(case):
     """See `can_follow`."""

@@ -7,6 +7,8 @@ E exp(A T), after the times E ∫₀ᵀ exp(A t) dt in them. The chain of the be
 embedded chain. A state without a general clock keeps its rates in it, and counts a time of 1.
 """
 
+import contextlib
+import gc
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -33,6 +35,16 @@ class Visits(NamedTuple):
     flow: np.ndarray  # for each move, how often it is made
 
 
+@contextlib.contextmanager
+def _without_garbage_collection():
+    """Among millions of new tuples, the collector would take half of the time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 class Chain:
     """The states that `process.moves` leads to from the keys of `starts`, and the moves as arrays.
 
@@ -45,18 +57,8 @@ class Chain:
         self.states = list(starts)
         self.index = {state: i for i, state in enumerate(self.states)}
         self.moves_from = []
-        sources = []
-        targets = []
-        for i, state in enumerate(self.states):  # the list grows as it is read
-            self.moves_from.append(process.moves(state))
-            for move in self.moves_from[i]:
-                j = self.index.setdefault(move.target, len(self.states))
-                if j == len(self.states):
-                    self.states.append(move.target)
-                sources.append(i)
-                targets.append(j)
-            if i > MOST_STATES:
-                raise OutOfReach("too many states")
+        with _without_garbage_collection():
+            sources, targets = self._list_states(process)
         self.size = len(self.states)
         self.statuses = [process.status(state) for state in self.states]
         self.timed = np.array([status.timed for status in self.statuses])
@@ -69,6 +71,22 @@ class Chain:
         self.at_firing = np.array([move.at_firing for move in self.moves], bool)
         self.keeps_age = np.array([m.keeps_age for m in self.moves], bool) & self.aged[self.source]
         self.start = self.vector(starts)
+
+    def _list_states(self, process):
+        """Fill `states`, `index` and `moves_from`. Returns the two ends of all moves."""
+        sources = []
+        targets = []
+        for i, state in enumerate(self.states):  # the list grows as it is read
+            self.moves_from.append(process.moves(state))
+            for move in self.moves_from[i]:
+                j = self.index.setdefault(move.target, len(self.states))
+                if j == len(self.states):
+                    self.states.append(move.target)
+                sources.append(i)
+                targets.append(j)
+            if i > MOST_STATES:
+                raise OutOfReach("too many states")
+        return sources, targets
 
     def vector(self, by_state):
         vector = np.zeros(self.size)

@@ -19,7 +19,7 @@ from .paths import Passage
 from .process import Status
 
 TAGGED_SHARE = 2.0**-70  # so small that tagging does not disturb the other moves, in floats
-MOST_PICKS = 2  # the count stops here
+MOST_PICKS = 4  # the count stops here
 
 
 class _Waiting(NamedTuple):

@@ -33,7 +33,7 @@ def _phase_type(entry, rows):
     ends = [(i, None, -sum(row)) for i, row in enumerate(rows) if -sum(row) > 1e-14]
     if abs(sum(entry) - 1) > 1e-12:
         raise OutOfReach("a phase-type law with an atom at 0")
-    return Phases(tuple(entry), (*steps, *ends))
+    return Phases(tuple(p / sum(entry) for p in entry), (*steps, *ends))
 
 
 def _erlang(stages, rate):

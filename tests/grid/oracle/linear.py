@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from .laws import OutOfReach
 
-MOST_DENSE = 4000  # states; a larger dense matrix would take more than 100 MB
+MOST_TRAPS = 12  # each costs two more factorizations
 
 
 def reached(rates, sources):
@@ -22,50 +22,44 @@ def reached(rates, sources):
     return np.isfinite(steps)
 
 
-def time_in_states(rates, exits, start):
-    """The mean time in each state until the exit, from the distribution `start`."""
-    times = _by_sparse_factors(rates, exits, start)
-    if times is not None:
-        return times
-    if len(exits) > MOST_DENSE:
-        raise OutOfReach("a large chain that leaves very slowly")
-    return without_subtraction(rates.toarray(), exits, start)
+def time_in_states(rates, exits, start, traps=MOST_TRAPS):
+    """The mean time in each state until the exit, from the distribution `start`, or from each row.
+
+    LU factors without row swaps subtract only in their pivots. Those lose digits if the chain comes
+    back very often to some state before it leaves, and then the probabilities of an exit are not
+    found to be 1. In that case the paths are cut at each visit to this state.
+    """
+    between = (rates - scipy.sparse.diags(rates.diagonal())).tocsr()
+    outflow = between @ np.ones(len(exits)) + exits
+    factors = _factors(between, outflow)
+    if factors and abs(factors.solve(exits) - 1).max() < 1e-12:
+        return factors.solve(start.T.astype(outflow.dtype), "T").T
+    if not traps:
+        raise OutOfReach("a chain with many states that it leaves very slowly")
+    leaky = _factors(between, outflow * (1 + 1e-10))
+    trap = abs(leaky.solve(np.ones_like(outflow), "T") * outflow).argmax()
+    others = np.arange(len(exits)) != trap
+    into_trap = between[others][:, trap].toarray().ravel()
+    starts = np.vstack([between[trap].toarray(), start])
+    times = np.zeros(starts.shape, outflow.dtype)
+    times[:, others] = time_in_states(
+        between[others][:, others], exits[others] + into_trap, starts[:, others], traps - 1
+    )
+    times[0, trap] = 1  # this row is now one excursion, for a unit of time in the trap
+    arrivals = starts[1:, trap] + times[1:, others] @ into_trap
+    time_in_trap = arrivals / (times[0] @ exits)
+    return (times[1:] + np.outer(time_in_trap, times[0])).reshape(start.shape)
 
 
-def _by_sparse_factors(rates, exits, start):
-    """LU factors without row swaps subtract only in their pivots. If those have lost digits, the
-    probabilities of an exit from each state are not 1, and the result is None."""
-    between = rates - scipy.sparse.diags(rates.diagonal())
-    matrix = scipy.sparse.diags(between @ np.ones(len(exits)) + exits) - between
+def _factors(between, outflow):
+    """None if a pivot cancels to 0."""
+    matrix = (scipy.sparse.diags(outflow) - between).tocsc()
     try:
-        factors = scipy.sparse.linalg.splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        return scipy.sparse.linalg.splu(
+            matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         )
-    except RuntimeError:  # a pivot has cancelled to 0
+    except RuntimeError:
         return None
-    if not abs(factors.solve(exits) - 1).max() < 1e-11:
-        return None
-    return factors.solve(start.astype(matrix.dtype), "T")
-
-
-def without_subtraction(dense, exits, start):
-    """The same times by the elimination of Grassmann, Taksar and Heyman, also for Fractions."""
-    dense = dense.astype(np.result_type(dense, exits))
-    exits = exits.astype(dense.dtype)
-    times = start.astype(dense.dtype)
-    pivots = exits.copy()
-    for k in reversed(range(len(exits))):
-        into = np.flatnonzero(dense[:k, k])
-        onward = np.flatnonzero(dense[k, :k])
-        pivots[k] = exits[k] + dense[k, onward].sum()
-        chances = dense[k, onward] / pivots[k]
-        dense[np.ix_(into, onward)] += np.outer(dense[into, k], chances)
-        exits[into] += dense[into, k] * (exits[k] / pivots[k])
-        times[onward] += times[k] * chances
-    for k in range(len(exits)):
-        into = np.flatnonzero(dense[:k, k])
-        times[k] = (times[k] + (times[into] * dense[into, k]).sum()) / pivots[k]
-    return times
 
 
 def closed_class(rates):
@@ -87,25 +81,7 @@ def balance(rates):
     weights[recurrent] = 1
     if len(recurrent) == 1:
         return weights
-
-    def excursion(home):
-        others = np.arange(len(recurrent)) != home
-        exits = inner[others][:, home].toarray().ravel()
-        return inner[others][:, others], exits, inner[home][:, others].toarray().ravel()
-
-    home = 0
-    times = _by_sparse_factors(*excursion(home))
-    if times is None:
-        home = _often_visited(inner)
-        times = time_in_states(*excursion(home))
-    weights[np.delete(recurrent, home)] = times
+    exits = inner[1:, 0].toarray().ravel()
+    start = inner[0, 1:].toarray().ravel()
+    weights[recurrent[1:]] = time_in_states(inner[1:, 1:], exits, start)
     return weights
-
-
-def _often_visited(rates):
-    """The likeliest state of the jump chain after a long time: returns to it are quick."""
-    jumps = (scipy.sparse.diags(1 / (rates @ np.ones(rates.shape[0]))) @ rates).T.tocsr()
-    visits = np.arange(rates.shape[0]) == 0
-    for _ in range(2000):
-        visits = 0.1 * visits + 0.9 * (jumps @ visits)
-    return visits.argmax()

@@ -1,5 +1,6 @@
 """The stationary law of a chain: averages over time, and over the firings of a rule."""
 
+from collections import defaultdict
 from fractions import Fraction
 
 import numpy as np
@@ -55,14 +56,30 @@ class LongRun(Averages):
 
 
 def exact_mean(chain, question):
-    """A stationary mean as a Fraction, for a small chain whose process was read in Fractions."""
-    dense = np.full((chain.size, chain.size), Fraction(0))
-    for i, j, move in zip(chain.source, chain.target, chain.moves, strict=True):
-        dense[i, j] += move.size
-    home, *others = linear.closed_class(chain.matrix(chain.rate > 0))
-    inner = dense[np.ix_(others, others)]
-    times = [1, *linear.without_subtraction(inner, dense[others, home], dense[home, others])]
-    weights = {i: time for i, time in zip([home, *others], times, strict=True) if chain.timed[i]}
+    """A stationary mean of a Markov chain whose process was read in Fractions. The states are
+    eliminated from the last to the first."""
+    states = sorted(
+        linear.closed_class(chain.matrix(chain.rate > 0)), key=chain.statuses.__getitem__
+    )
+    onward = {i: defaultdict(int) for i in states}
+    into = {i: set() for i in states}
+    for i, j, move in zip(chain.source.tolist(), chain.target.tolist(), chain.moves, strict=True):
+        if i in onward and i != j:
+            onward[i][j] += Fraction(move.size)
+            into[j].add(i)
+    shares = {}  # for each state k: its weight, as multiples of those of the earlier states
+    for k in reversed(states[1:]):
+        rates = onward.pop(k)
+        total = sum(rates.values())
+        shares[k] = {i: onward[i].pop(k) / total for i in into[k] if i in onward}
+        for i, share in shares[k].items():
+            for j in rates.keys() - {i}:
+                onward[i][j] += share * rates[j]
+                into[j].add(i)
+    weights = {states[0]: Fraction(1)}
+    for k in states[1:]:
+        weights[k] = sum(weights[i] * share for i, share in shares[k].items())
+    timed = [(weights[i], chain.statuses[i].values) for i in states if chain.timed[i]]
     function = chain.text.function(question)
-    total = sum(weight * function(*chain.statuses[i].values) for i, weight in weights.items())
-    return total / sum(weights.values())
+    total = sum(weight * function(*values) for weight, values in timed)
+    return total / sum(weight for weight, _ in timed)

@@ -190,14 +190,16 @@ class Process:
         """The (size, target) of a rule in one state, summed over members with the same target."""
         sizes = defaultdict(int)
         for size, target in rule.members(values):
-            assert size > 0 and all(x == int(x) for x in target), (rule.name, values)
+            assert size > 0, f"{rule.name} has a negative rate in {values}"
             sizes[tuple(map(min, map(int, target), self._tops))] += size
         return [(size, target) for target, size in sizes.items()]
 
     def _settled(self, values, clocks, jumped):
         """The (probability, clocks, customers who left) after `jumped` has led to `values`."""
+        if not any(rule.law for rule in self.rules):
+            return [(1, clocks, None)]
         choices = [
-            self._clocks_after(rule, values, running, jumped)
+            self._clocks_after(rule, values, running, jumped) if rule.law else [(((), None), 1)]
             for rule, running in zip(self.rules, clocks, strict=True)
         ]
         return [
@@ -212,7 +214,7 @@ class Process:
     def _clocks_after(self, rule, values, running, jumped):
         """((clocks, customers who left), probability) for one rule: some clocks are dropped, or
         fresh ones start, until it has as many as it should."""
-        wanted = int(rule.copies(*values)) if rule.law and self._jumps(rule, values) else 0
+        wanted = int(rule.copies(*values)) if self._jumps(rule, values) else 0
         if jumped and rule.name in jumped.restart:
             running = ()
         surplus = max(len(running) - wanted, 0)
