@@ -26,6 +26,7 @@ from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.reductions.core import with_true_laws
 from markovspec.compiler.states.chain import Chain
 from markovspec.compiler.states.search import explore
+from markovspec.errors import AccuracyError
 from markovspec.language.expressions import Expr
 from markovspec_backends import Array, Backend
 
@@ -70,7 +71,21 @@ class BlockGenerator(StateSpace):
         chain = explore(self._within(tops).instance, replace(cut, caps=self.capped(tops)), backend)
         if not self.open:
             return chain, np.zeros(len(chain.rule), dtype=bool)
+        self._require_bounded(chain)
         return chain.truncated(self.recurrent_state())
+
+    def _require_bounded(self, chain: Chain) -> None:
+        """Raise if a variable passes its cap that the survey took for bounded.
+
+        No error estimate would cover a cut in that variable.
+        """
+        outside = chain.states[chain.inside :]
+        for place in self.instance.unbounded:
+            if place not in self.open and (outside[:, place] > self.caps[place]).any():
+                raise AccuracyError(
+                    f'The variable "{self.instance.names[place]}" grows only where others are '
+                    "large, so its truncation cannot be controlled.\nGive it an upper end."
+                )
 
     def absorbing(
         self, tops: Tops, cut: TruncationSettings, backend: Backend, true_law: bool

@@ -248,3 +248,39 @@ def test_proofs_against_every_single_clock(pair):
     found = ms.certify(model)
     close(float(found.mean("n * n + s")), chain.mean("n * n + s"))
     close(float(found.throughput("serve")), chain.throughput("serve"))
+
+
+def test_a_count_that_only_the_cap_of_another_holds_back_is_unbounded():
+    """The M/M/1 retrial queue with an Erlang clock for each customer, written by hand too."""
+    common = {"serve": rule(1.2, "j = 0", "j == 1")}
+    by_copies = common | {
+        "arrive": rule(0.5, "n += j; j = 1"),
+        "retry": clock("erlang(2, 2)", "n -= 1; j = 1", "n > 0 and j == 0", copies="n"),
+    }
+    # The clocks run only while the server is idle, so each service sends all back to stage one.
+    by_hand = common | {
+        "arrive": rule(0.5, "n += j; j = 1; late = 0", "n < 70"),
+        "advance": rule("2 * (n - late)", "late += 1", "j == 0 and late < n"),
+        "retry": rule("2 * late", "n -= 1; j = 1; late = 0", "j == 0"),
+    }
+    finite = declare({"n": "0..70", "j": "0..1", "late": "0..70"}, by_hand)
+    result = ms.stationary(declare({"n": "0..", "j": "0..1"}, by_copies))
+    close(result.mean("n"), ms.stationary(finite).mean("n"))
+    close(result.mean("j"), 0.5 / 1.2)
+
+
+def test_a_variable_that_stays_below_half_of_another_is_unbounded():
+    rules = {
+        "enter": rule(1, "a += 1"),
+        "leave": rule("a", "a -= 1; b = min(b, (a - 1) // 2)"),
+        "follow": rule(3, "b += 1", "2 * (b + 1) <= a"),
+        "other_in": rule(0.1, "c += 1"),
+        "other_out": rule("c", "c -= 1"),
+    }
+    capped = rules | {
+        "enter": rule(1, "a += 1", "a < 50"),
+        "other_in": rule(0.1, "c += 1", "c < 1"),
+    }
+    finite = declare({"a": "0..50", "b": "0..25", "c": "0..1"}, capped)
+    result = ms.stationary(declare({"a": "0..", "b": "0..", "c": "0.."}, rules))
+    close(result.probability("b >= 10"), ms.stationary(finite).probability("b >= 10"))

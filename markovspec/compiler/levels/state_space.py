@@ -81,13 +81,18 @@ class StateSpace:
         chain = self.window
         caps = self.caps
         doublings = 0
-        while len(members := self._class_members(chain)) != 1:
-            if doublings == _DOUBLINGS or chain.inside > _LARGEST_DOUBLED:
+        while True:
+            members = self._class_members(chain)
+            is_last_window = doublings == _DOUBLINGS or chain.inside > _LARGEST_DOUBLED
+            # A state that is left and never entered again may only look closed, as all its ways
+            # back pass outside the window.
+            if len(members) == 1 and (is_last_window or _recurs(chain, members[0])):
+                return chain.states[members[0]]
+            if is_last_window:
                 raise two_classes(chain, members[:2])
             caps = _doubled(self.instance, caps, self.open)
             chain = explore(self.instance, replace(ROUGH, caps=caps))
             doublings += 1
-        return chain.states[members[0]]
 
     def _class_members(self, chain: Chain) -> list[int]:
         """The number of one state in each closed class of a window.
@@ -106,6 +111,13 @@ class StateSpace:
         preferred = np.lexsort((chain.instant[states], ~is_sure[states]))
         labels, first = np.unique(classes[preferred], return_index=True)
         return states[preferred[first[labels >= 0]]].tolist()
+
+
+def _recurs(chain: Chain, state: int) -> bool:
+    """Is the state with this number never left, or can a path within the window return to it?"""
+    graph = chain.graph
+    is_left = ((graph.source == state) & (graph.target != state)).any()
+    return not is_left or graph.class_of(state).sum() > 1
 
 
 def _weight_in_memo(space: StateSpace) -> float:
@@ -176,6 +188,7 @@ def _search(instance: CoreInstance, caps: Caps) -> StateSpace:
     unbounded = instance.unbounded
     returns = dict.fromkeys(unbounded, 0)  # how often a variable left one window but not the next
     left_before: tuple[int, ...] = ()
+    held_back: set[int] = set()  # the variables that grow only as the caps of others do
     while True:
         heights = [caps[place] - instance.low[place] for place in unbounded]
         require("levels", max(heights), "Finding the tail")
@@ -188,8 +201,10 @@ def _search(instance: CoreInstance, caps: Caps) -> StateSpace:
         # Variables that are compared take turns in leaving, as each is held back by another's cap.
         for place in set(left_before).difference(leaving):
             returns[place] += 1
+            if returns[place] > 1:
+                held_back.add(place)
         left_before = leaving
-        open_places = tuple(place for place in unbounded if place in leaving or returns[place] > 1)
+        open_places = tuple(place for place in unbounded if place in leaving or place in held_back)
         space = StateSpace(instance, caps, open_places, window)
 
         if len(open_places) == 1:
@@ -202,9 +217,25 @@ def _search(instance: CoreInstance, caps: Caps) -> StateSpace:
             caps = space.capped({open_places[0]: outcome.cap})
             continue
         higher_caps = {} if outcome.is_final else _caps_past_break_points(space, window)
-        if not higher_caps:
+        if higher_caps:
+            caps = space.capped(higher_caps)
+        elif growing := _growing_with_others(space, window):
+            held_back.update(growing)
+        else:
             return replace(space, reason=outcome.reason)
-        caps = space.capped(higher_caps)
+
+
+def _growing_with_others(space: StateSpace, window: Chain) -> list[int]:
+    """The variables that stay in the window, but reach higher once the open ones may.
+
+    An example is the number of customers in some phase, which never exceeds the number of all.
+    """
+    others = [place for place in space.instance.unbounded if place not in space.open]
+    if not space.open or not others:
+        return []
+    caps = _doubled(space.instance, space.caps, space.open)
+    larger = explore(space.instance, replace(ROUGH, caps=caps)).states.max(axis=0)
+    return [place for place in others if larger[place] > window.states[:, place].max()]
 
 
 def _leaving(window: Chain, caps: Caps) -> tuple[int, ...]:
