@@ -79,6 +79,7 @@ def test_a_path_upward_may_have_to_fall_first():
     }
     found = ms.stability(ms.Model({"p": 0.2, "b": 1}, QUEUE, rules=rules, time="discrete"))
     assert stated(found) == ("3*b*p < 1", ["p <= 1"])
+    assert stated(ms.stability(ms.example("bulk_service"))) == ("lambda < b*mu", ["b >= a"])
 
 
 def test_a_tie_of_counts_at_the_defaults_is_within_the_assumptions():
@@ -107,6 +108,7 @@ def test_a_tie_of_counts_at_the_defaults_is_within_the_assumptions():
         ("lam + 5 * (n > 10**18)", "mu", "lam + 5 < mu", []),
         ("lam * (n != 10**15)", "mu", "True", []),
         ("lam", "mu if (a - theta) * n > 3 else 2 * mu", "lam < mu", ["a > theta"]),
+        ("lam", "mu + (n - 1) * theta", "True", []),
         ("min(lam, a)", "mu", "lam < mu", ["a >= lam"]),
     ],
 )

@@ -19,7 +19,7 @@ from dataclasses import dataclass, replace
 
 import sympy
 
-from markovspec.compiler.batches.families import mass_of
+from markovspec.compiler.batches.unbounded import mass_of
 from markovspec.compiler.states.moves import IndexValues, Member, MoveLister
 from markovspec.core.model import CoreRule
 from markovspec.language.expressions import Expr, tree

@@ -15,7 +15,9 @@ All gains begin at zero, for the empty path, and are improved as in the Bellman-
 
     gain(mode) = least over its states of the best over their moves of (change + gain(next mode)).
 
-The proof succeeds when all gains are positive.
+If some modes have positive gains by paths that stay among them, those paths can be repeated, and
+their gains are infinite. That makes up for a long fall on the way to them, as when a shuttle takes
+all who wait. The proof succeeds when all gains are infinite.
 """
 
 from __future__ import annotations
@@ -57,7 +59,7 @@ def climbs_without_bound(invariants: Invariants, level: str) -> bool:
         for names in itertools.permutations(others)
     )
     tried = itertools.islice(orders, MOST_ORDERS)
-    return any(_Climb(invariants, keys).all_gains_are_positive() for keys in tried)
+    return any(_Climb(invariants, keys).all_gains_are_infinite() for keys in tried)
 
 
 class _Climb:
@@ -67,23 +69,38 @@ class _Climb:
         self.invariants = invariants
         self.keys = keys
         self.zero: Gain = (0,) * len(keys)
+        self.infinite: Gain = (math.inf,) * len(keys)
         # Modes were found from the start onward, and the gain of one rests on those after it.
         self.gains: dict[Mode, Gain] = dict.fromkeys(reversed(invariants.by_mode), self.zero)
+        # The modes that the paths with each mode's gain have as their second ones.
+        self._next_modes: dict[Mode, set[Mode]] = {mode: set() for mode in self.gains}
         self._states = {mode: invariants.states_of(mode) for mode in self.gains}
         self._options = functools.cache(self._read_options)
 
-    def all_gains_are_positive(self) -> bool:
-        # A path through all modes is found in so many rounds, and one more goes round a cycle.
-        for _ in range(len(self.gains) + 1):
+    def all_gains_are_infinite(self) -> bool:
+        # So many rounds find a cycle through all modes, and then a path through all to it.
+        for _ in range(2 * len(self.gains) + 1):
             improvements = [self._improve(mode) for mode in self.gains]
-            if min(self.gains.values()) > self.zero:
+            self.gains.update(dict.fromkeys(self._repeatable_modes(), self.infinite))
+            if min(self.gains.values()) == self.infinite:
                 return True
             if not any(improvements):
                 break
         return False
 
+    def _repeatable_modes(self) -> set[Mode]:
+        """The largest set of modes with positive gains whose paths stay in it."""
+        modes = {mode for mode, gain in self.gains.items() if gain > self.zero}
+        while True:
+            staying = {mode for mode in modes if self._next_modes[mode] <= modes}
+            if staying == modes:
+                return modes
+            modes = staying
+
     def _improve(self, mode: Mode) -> bool:
         """Raise the gain of a mode as far as one more move allows. Has it changed?"""
+        if self.gains[mode] == self.infinite:
+            return False
         states = self._states[mode]
         gains_by_rule = {
             number: {
@@ -96,25 +113,35 @@ class _Climb:
         better = {x for gains in gains_by_rule.values() for x in gains if x > self.gains[mode]}
         for gain in sorted(better, reverse=True):
             useful = [x for x, gains in gains_by_rule.items() if gains and max(gains) >= gain]
-            if self._all_reach(gain, mode, states, useful):
+            next_modes = self._paths_with(gain, mode, states, useful)
+            if next_modes is not None:
                 self.gains[mode] = gain
+                self._next_modes[mode] |= next_modes
                 return True
         return False
 
-    def _all_reach(self, gain: Gain, mode: Mode, states: Case, rules: Sequence[int]) -> bool:
-        """From each of these states, does one of the rules begin a path with this gain?"""
+    def _paths_with(
+        self, gain: Gain, mode: Mode, states: Case, rules: Sequence[int]
+    ) -> set[Mode] | None:
+        """If from each of these states one of the rules begins a path with this gain: the modes
+        that those first moves lead to. Otherwise None."""
         if not rules:
-            return False
-        return all(
-            any(self._gain(option) >= gain for option in options)
-            or self._all_reach(gain, mode, part, rules[1:])
-            for part, options in self._options(rules[0], mode, states)
-        )
+            return None
+        next_modes = set()
+        for part, options in self._options(rules[0], mode, states):
+            good = [option.mode for option in options if self._gain(option) >= gain]
+            reached = {good[0]} if good else self._paths_with(gain, mode, part, rules[1:])
+            if reached is None:
+                return None
+            next_modes |= reached
+        return next_modes
 
     def _gain(self, option: _Option) -> Gain:
         budget.spend(1)
         # A mode that the invariants lack is reached only by a jump out of the ranges.
         onward = self.gains.get(option.mode, self.zero)
+        if onward == self.infinite:
+            return onward
         return tuple(map(operator.add, option.change, onward))
 
     def _read_options(

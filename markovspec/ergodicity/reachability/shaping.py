@@ -21,6 +21,7 @@ from markovspec.language.binding import bind
 from markovspec.language.expressions import Expr, tree
 from markovspec.symbolic.algebra.assumptions import AssumingTranslator, Assumptions
 from markovspec.symbolic.algebra.setting import Setting
+from markovspec.symbolic.algebra.translate import to_sympy
 
 # A difference such as 1 - p*j is written out for each value of its bounded variables and each
 # outcome of its tests, if that makes no more cases than this.
@@ -41,7 +42,9 @@ def shaping_symbols(setting: Setting, assumed: Assumptions) -> frozenset[str]:
         search.in_value(setting.bound(expr))
     for rule in setting.rules:
         search.in_test(rule.when)
+        search.guard = tree.parts(rule.when, "and")
         search.in_rate(rule.rate)
+        search.guard = []
         for _, value in rule.do:
             search.in_value(value)
         for index in rule.each:
@@ -56,6 +59,7 @@ class _Search:
     def __init__(self, setting: Setting, assumed: Assumptions) -> None:
         self.shaping: set[str] = set()
         self.assumed = assumed
+        self.guard: list[Expr] = []  # conditions that hold wherever the current rate is read
         self.free = setting.free
         self.real = setting.free - {symbol.name for symbol in setting.integers}
         instance = setting.space.instance
@@ -135,9 +139,24 @@ class _Search:
             return all(map(self._is_nonnegative, expr.args[1:]))
         if expr.op == "table":
             return all(map(self._is_nonnegative, expr.value.entries))
+        if expr.op == "add" and self._follows_from_guard(expr):
+            return True
         if expr.op in ("add", "mul", "div", "min"):
             return all(map(self._is_nonnegative, expr.args))
         return expr.op in _NEVER_NEGATIVE
+
+    def _follows_from_guard(self, total: Expr) -> bool:
+        """Does one comparison in the guard make a sum non-negative, as n > 0 does n - 1?"""
+        for test in self.guard:
+            if test.op in ("lt", "le", "gt", "ge") and test.names == total.names:
+                left, right = map(to_sympy, test.args)
+                gap = left - right if test.op in ("gt", "ge") else right - left
+                variables = set(map(sympy.Symbol, test.names - self.free))
+                if test.op in ("lt", "gt") and self.assumed.is_whole(gap, variables):
+                    gap -= 1
+                if (to_sympy(total) - gap).is_nonnegative:
+                    return True
+        return False
 
     def _in_difference(self, expr: Expr) -> None:
         """Assume the sign in each case of the state, if only real parameters are left in each."""
@@ -154,10 +173,11 @@ class _Search:
         names = sorted(expr.names & self.bounded.keys())
         if math.prod(len(self.bounded[name]) for name in names) > MOST_CASES:
             return None
-        pending = [
-            bind(expr, dict(zip(names, map(tree.num, values), strict=True)))
-            for values in itertools.product(*(self.bounded[name] for name in names))
-        ]
+        pending = []
+        for values in itertools.product(*(self.bounded[name] for name in names)):
+            state = dict(zip(names, map(tree.num, values), strict=True))
+            if all(bind(test, state) != tree.FALSE for test in self.guard):
+                pending.append(bind(expr, state))
         cases: list[Expr] = []
         while pending:
             if len(cases) + len(pending) > MOST_CASES:

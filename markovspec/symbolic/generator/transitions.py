@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from markovspec.compiler.batches.families import mass_of
+from markovspec.compiler.batches.unbounded import mass_of
 from markovspec.compiler.batches.rows import PLAIN, TruncationSettings
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.search import assemble
