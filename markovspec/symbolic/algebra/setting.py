@@ -62,10 +62,6 @@ class Setting:
     defaults: Source  # the user's model, with the values that were passed and its true defaults
     fixed: tuple[str, ...] = ()  # the parameters that were symbols, but had to get their defaults
 
-    @property
-    def declared(self) -> CoreModel:  # COMPAT: setting.declared -> setting.model
-        return self.model
-
     # The symbols
 
     @functools.cached_property
@@ -314,8 +310,6 @@ def _differences_in_rates(setting: Setting) -> list[Expr]:
 
 def plain_setting(source: Source, values: Values) -> Setting:
     """A setting at the defaults, whose chain has the same edges for all values of its symbols."""
-    if not isinstance(source, Source):  # COMPAT: a plain Declaration -> Source.of(model)
-        source = Source.of_declaration(source)
     defaults = source.with_values(values)
     try:
         setting = own_setting(compile_rules(source, values), free_names(source, values))

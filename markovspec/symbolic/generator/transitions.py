@@ -20,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from markovspec.compiler.batches.unbounded import mass_of
 from markovspec.compiler.batches.rows import PLAIN, TruncationSettings
+from markovspec.compiler.batches.unbounded import mass_of
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.search import assemble
 from markovspec.compiler.states.transitions import Firing, Transitions
