@@ -28,6 +28,7 @@ import sympy
 
 from markovspec.core.model import CoreRule
 from markovspec.symbolic.algebra import budget
+from markovspec.symbolic.algebra.law_formulas import laplace_transform
 from markovspec.symbolic.algebra.rational_functions import Ratio
 from markovspec.symbolic.algebra.translate import to_sympy
 
@@ -161,14 +162,15 @@ def _minus_generator(
 
 def _firing_rates(high: HighLevel, clock: CoreRule, minus_generator: sympy.Matrix) -> sympy.Matrix:
     """K = g(-T)."""
-    law = high.setting.law(clock)
-    if minus_generator.has(high.level) or law.transform(sympy.Dummy(), to_sympy) is None:
+    argument = sympy.Dummy()
+    f = laplace_transform(high.setting.law(clock), argument)
+    if f is None or minus_generator.has(high.level):
         raise WholeLawMatters(clock.name)
 
     def g(s: sympy.Expr) -> sympy.Expr:
         if s == 0:
             return 1 / mean_time(high, clock)
-        transform = high.abbreviate(law.transform(s, to_sympy), below_one=True)
+        transform = high.abbreviate(f.xreplace({argument: s}), below_one=True)
         return s * transform / (1 - transform)
 
     if minus_generator.is_diagonal():

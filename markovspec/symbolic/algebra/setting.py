@@ -44,6 +44,7 @@ from markovspec.language.laws.phase_type import PhaseType
 from markovspec.language.reading import read_mapping
 from markovspec.language.scope import Scope
 
+from . import budget
 from .assumptions import Assumptions
 from .open_laws import Open
 from .translate import Translator, to_sympy
@@ -335,6 +336,7 @@ def with_fixed_edges(setting: Setting) -> Setting:
 
 def _vanishes_somewhere(setting: Setting, difference: Expr) -> bool:
     """Is a difference that holds variables, and a minus sign, zero in some state at the point?
+    A zero that is there for all values, as that of 1 - r**n at n = 0, does not count.
 
     The values of an unbounded variable are those that the compiler has explored, which reach past
     the last level at which a rate changes its sign.
@@ -358,4 +360,8 @@ def _vanishes_somewhere(setting: Setting, difference: Expr) -> bool:
     grids = zip(places, np.meshgrid(*ranges), strict=True)
     columns = {instance.names[place]: grid.ravel().astype(float) for place, grid in grids}
     values = spread(bind(difference, instance.constants), columns, size)
-    return bool((np.abs(values) < ROUNDING).any())
+    for row in np.flatnonzero(np.abs(values) < ROUNDING):
+        state = {name: int(column[row]) for name, column in columns.items()}
+        if budget.expand(to_sympy(difference, state)) != 0:
+            return True
+    return False

@@ -157,7 +157,7 @@ def _sign_by_form(expr: sympy.Expr) -> int | None:
     signs = [_sign_by_form(arg) for arg in expr.args]
     if expr.is_Mul:
         return product_of_signs(signs)
-    if expr.is_Add and len(set(signs)) == 1:
+    if isinstance(expr, sympy.Add | sympy.Max | sympy.Min) and len(set(signs)) == 1:
         return signs[0]
     return None
 
