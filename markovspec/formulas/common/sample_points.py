@@ -319,7 +319,10 @@ class SamplePoints:
         return 0 if verdict.stable else math.inf
 
     def _is_stable(self, point: SamplePoint) -> bool:
-        return _is_valid(point) and bool(check_ergodicity(point.generator).stable)
+        try:
+            return bool(check_ergodicity(point.generator).stable)
+        except MarkovSpecError:  # the values are not valid, or beyond the limits
+            return False
 
 
 def _may_have_a_long_tail(law: Law) -> bool:

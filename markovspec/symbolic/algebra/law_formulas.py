@@ -21,12 +21,18 @@ from markovspec.solvers.exact_elimination import add_term
 from .rational_functions import Equation, Field, Ratio, solve_linear
 from .translate import to_sympy
 
+# The variable of each transform that is an integral, so that equal formulas compare as equal.
+_TIME = sympy.Dummy("t")
+
 
 def laplace_transform(law: Law, s: sympy.Symbol) -> sympy.Expr | None:
     """E[exp(-s T)]; None if it has no formula."""
-    if not isinstance(law, PhaseType):
-        return law.transform(s, to_sympy)
-    return 1 - s * _PhaseChain(law, s).resolvent_power(1).formula()
+    if isinstance(law, PhaseType):
+        return 1 - s * _PhaseChain(law, s).resolvent_power(1).formula()
+    transform = law.transform(s, to_sympy)
+    if isinstance(transform, sympy.Integral):
+        return transform.xreplace(dict.fromkeys(transform.variables, _TIME))
+    return transform
 
 
 def law_moment(law: Law, order: int) -> sympy.Expr:
