@@ -27,17 +27,12 @@ def compile_model(model: Model, values: Values, start: Values = None) -> BlockGe
 
 def compile_rules(model: Source | CoreModel, values: Values = None) -> BlockGenerator:
     """The generator of a declared model, or of one that is reduced already, at `values`."""
-    if not isinstance(model, Source | CoreModel):  # COMPAT: a plain Declaration
-        model = Source.of_declaration(model)
     with FLOATS.context(), within_memory():
         if isinstance(model, Source):
             instance = reduce_to_core(model.with_values(values))
         else:
             instance = model.bound(values)
         return BlockGenerator(**vars(survey(instance)))
-
-
-compile_declared = compile_rules  # COMPAT: compile_declared -> compile_rules
 
 
 def in_single_steps(generator: BlockGenerator, least_ratio: float = 0) -> BlockGenerator:

@@ -80,14 +80,6 @@ class CoreRule(GuardedJump):
             return rule
         return replace(rule, complaint=self.complaint._replace(value=change(self.complaint.value)))
 
-    # COMPAT: a core rule has no pause and no copies; slotted -> counts_slots, or time.is_discrete
-    slotted: bool = False
-    pause = None
-    copies = None
-
-    def unpaused(self) -> Self:  # COMPAT: rule.unpaused() -> rule
-        return self
-
 
 @dataclass(frozen=True)
 class UserTime:
@@ -153,44 +145,15 @@ class CoreModel(Scope):
         clocks = bind_clocks(self, self.rules, constants, in_slots=False)
         return CoreInstance(constants, *box, self, rules, clocks)
 
-    # COMPAT: slotted -> time.is_discrete; shown -> user.variables; original -> user
-    @property
-    def slotted(self) -> bool:
-        return self.time.is_discrete
-
-    @property
-    def shown(self) -> list[str]:
-        return list(self.user.variables)
-
-    @property
-    def whole(self) -> frozenset[str]:
-        return self.user.source.whole
-
-    @property
-    def original(self) -> Source | None:
-        source = self.user.source
-        same = len(self.variables) == len(source.variables) and [
-            (r.name, r.after) for r in self.rules if r.holds is None
-        ] == [(r.name, r.after) for r in source.rules]
-        return None if same else source
-
-    @property
-    def clock_names(self) -> dict[str, None]:
-        return {rule.name: None for rule in self.rules if rule.after is not None}
-
 
 @dataclass(frozen=True)
 class CoreInstance(BoundVariables):
     """A core model at given parameter values: rules in the variables alone, and their clocks."""
 
-    declared: CoreModel  # COMPAT: this field becomes `model`
+    model: CoreModel
     rules: tuple[CoreRule, ...]
     clocks: tuple[Clock, ...]
     other_starts: tuple[tuple[int, ...], ...] = ()  # further start states, if the start is random
-
-    @property
-    def model(self) -> CoreModel:
-        return self.declared
 
     @property
     def scope(self) -> Scope:
@@ -240,7 +203,7 @@ class CoreInstance(BoundVariables):
         """The instance with just these rules and no clocks, for listing their moves alone."""
         model = replace(self.model, rules=tuple(self.model.rules[number] for number in numbers))
         rules = tuple(self.rules[number] for number in numbers)
-        return replace(self, declared=model, rules=rules, clocks=())
+        return replace(self, model=model, rules=rules, clocks=())
 
     def spell(self, state: Any) -> str:
         """The user's variables in a state, as in "n=3, server=busy"."""

@@ -37,6 +37,7 @@ class Source(Declaration):
 
     @classmethod
     def of_declaration(cls, declared: Declaration) -> Self:
+        """The source of a declaration whose measures and named values are written out."""
         return cls(**{field.name: getattr(declared, field.name) for field in fields(declared)})
 
     @property

@@ -4,6 +4,8 @@ The generator goes to Matrix Market, numpy or MATLAB files as a sparse matrix, w
 states. The rules go to the language of the model checkers PRISM and Storm.
 """
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
 

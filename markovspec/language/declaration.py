@@ -20,8 +20,7 @@ from markovspec.errors import ModelError, describe
 from markovspec.language.expressions import Expr, tree
 
 from .jumps import GuardedJump, Range
-from .reading import name_of, read_do, read_mapping, read_name, read_range, split_commas  # noqa: F401  COMPAT
-from .scope import NamedValue, Scope, as_condition, located  # noqa: F401  COMPAT
+from .scope import NamedValue, Scope
 
 __all__ = ["Declaration", "NamedValue", "Range", "Rule", "declaration_of"]
 
@@ -65,18 +64,6 @@ class Declaration(Scope):
 
     rules: tuple[Rule, ...]
     slotted: bool = False  # is time discrete?
-    whole: frozenset[str] = frozenset()  # COMPAT: Declaration.whole -> Source.whole
-    arbitrary: frozenset[str] = frozenset()  # COMPAT: Declaration.arbitrary -> Source.arbitrary
-
-    # COMPAT: these belong to the core model alone.
-    original = None
-    instant = None
-    memory = None
-    shaping = frozenset[str]()
-
-    @property
-    def shown(self) -> list[str]:  # COMPAT: Declaration.shown -> names
-        return self.names
 
     @functools.cached_property
     def clock_names(self) -> dict[str, None]:

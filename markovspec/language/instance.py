@@ -11,20 +11,15 @@ from typing import Any
 from markovspec.errors import ModelError, unknown
 from markovspec.language.expressions import Expr, Values
 
-from .binding import (  # noqa: F401  COMPAT: the names that this file does not use
-    LARGEST_INTEGER,
+from .binding import (
     BoundVariables,
     Clock,
-    Constants,
-    bind,
     bind_box,
     bind_clocks,
-    bind_law,
     bind_question,
     bind_rule,
     check_assumptions,
     check_restarts,
-    resolution_order,
     resolve,
     spell_state,
     with_values,
@@ -69,8 +64,6 @@ class Instance(BoundVariables):
 
 def instantiate(declared: Declaration, values: Values = None) -> Instance:
     """Bind values to a declaration, and check all that can be checked without its states."""
-    if not isinstance(declared, Declaration):  # COMPAT: instantiate(core) -> core.bound(values)
-        return declared.bound(values)
     declared = with_values(declared, values)
     constants = resolve(declared)
     check_assumptions(declared, constants)

@@ -28,7 +28,7 @@ from markovspec.support.limits import require
 from markovspec_backends import lazy_import
 
 from .binding import resolution_order
-from .declaration import Declaration, Rule, declaration_of  # noqa: F401  COMPAT
+from .declaration import Declaration
 from .jumps import Range
 from .notation import rules_table
 from .reading import read_mapping, read_name, read_state, read_variable

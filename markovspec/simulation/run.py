@@ -5,6 +5,8 @@ from the model's rules, and the intervals are by batch means. It shares no code 
 the solvers, so it is an independent witness for them. It also takes any laws for any clocks.
 """
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

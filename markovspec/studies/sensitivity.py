@@ -17,6 +17,8 @@ Their spread, plus the solves' rounding, is the error estimate. If it does not s
 m has a kink or a jump, or an infinite slope.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass

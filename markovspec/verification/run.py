@@ -13,6 +13,8 @@ None of this is a proof. A value from a paper is right if it is the high-precisi
 or cut off at its last printed digit.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

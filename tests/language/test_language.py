@@ -15,10 +15,10 @@ import scipy.stats
 import sympy
 
 import markovspec as ms
+from markovspec.language.declaration import declaration_of
 from markovspec.language.expressions.exact import evaluate
 from markovspec.language.expressions.parser import parse
 from markovspec.language.instance import instantiate
-from markovspec.language.model import declaration_of
 
 
 def queue(**rule):

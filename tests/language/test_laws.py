@@ -11,10 +11,10 @@ import markovspec as ms
 from conftest import clock, declare, rule
 from markovspec.compiler.clocks.event_counts import counts
 from markovspec.compiler.clocks.stages import has_own_phases
+from markovspec.language.declaration import declaration_of
 from markovspec.language.instance import instantiate
 from markovspec.language.laws import LAWS, Law
 from markovspec.language.laws.base import POSITIVE
-from markovspec.language.model import declaration_of
 from markovspec.symbolic.algebra.translate import to_sympy
 
 EXAMPLES = {

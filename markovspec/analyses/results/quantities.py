@@ -20,8 +20,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from markovspec.compiler.batches.families import mass_of
 from markovspec.compiler.batches.rows import TruncationSettings
+from markovspec.compiler.batches.unbounded import mass_of
 from markovspec.compiler.states.transitions import Firing, Transitions, columns_of
 from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError

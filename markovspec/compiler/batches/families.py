@@ -16,7 +16,7 @@ from markovspec.language.expressions import Expr, tree
 from markovspec.language.jumps import Range
 from markovspec_backends import Array, Backend
 
-from .rows import LOSSY, LUMP, PLAIN, Rows, TruncationSettings  # noqa: F401  COMPAT: import from rows
+from .rows import LOSSY, Rows, TruncationSettings
 from .unbounded import UnboundedFamily, mass_of
 
 LONG_FAMILY = 300  # members from which a binomial law is worth cutting to its band

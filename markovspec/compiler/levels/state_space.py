@@ -260,7 +260,9 @@ def _caps_past_break_points(space: StateSpace, window: Chain) -> dict[int, int]:
     for place in space.open:
         last = break_points(place, 0)[-1]
         if len(space.open) > 1:  # some changes show only where the other variables are large
-            fixed = np.intersect1d(*(break_points(place, height) for height in _HEIGHTS))
+            fixed = np.intersect1d(
+                break_points(place, _HEIGHTS[0]), break_points(place, _HEIGHTS[1])
+            )
             last = max(last, fixed[-1])
         low = instance.low[place]
         needed = low + 2 * (int(last) - low)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.stages import has_own_phases
 from markovspec.compiler.levels.state_space import StateSpace, survey
 from markovspec.compiler.states.chain import Chain

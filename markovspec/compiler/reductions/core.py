@@ -16,7 +16,7 @@ from dataclasses import replace
 
 from markovspec.core.model import CoreInstance
 from markovspec.core.source import Source
-from markovspec.language.instance import Instance, instantiate
+from markovspec.language.instance import instantiate
 
 from .concurrent_clocks import check_outcomes, expand_concurrent_clocks
 from .copies import count_copies
@@ -31,8 +31,6 @@ def reduce_to_core(source: Source, reach: int = FIRST_REACH) -> CoreInstance:
     `reach` only matters to a law that keeps changing with an unbounded variable: that many values
     of the variable get their true law.
     """
-    if isinstance(source, Instance):  # COMPAT: reduce_to_core(instantiate(d, v)) -> of a Source
-        source = Source.of_declaration(source.declared)
     if _has_rewritten_clocks(source):
         instantiate(source)  # a fault in a rule or a law is reported before they are rewritten
     reduction = Reduction(source)

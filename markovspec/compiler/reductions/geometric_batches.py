@@ -14,8 +14,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovspec.compiler.batches.families import Rows, TruncationSettings, mass_of
+from markovspec.compiler.batches.rows import Rows, TruncationSettings
 from markovspec.compiler.batches.series import series
+from markovspec.compiler.batches.unbounded import mass_of
 from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.transitions import Transitions

@@ -13,7 +13,7 @@ clock gets a variable for its phase, which is 0 while the clock does not run. Th
 from collections.abc import Collection
 from dataclasses import replace
 
-from markovspec.compiler.batches.families import TruncationSettings
+from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.actions import active_states
 from markovspec.compiler.levels.state_space import StateSpace
 from markovspec.compiler.states.chain import FLOATS

@@ -75,14 +75,6 @@ class Reduction:
         self._taken.update(*({rule.name, *rule.indices} for rule in self.rules))
 
     @property
-    def declared(self) -> CoreModel:  # COMPAT: reduction.declared -> reduction.model
-        return self.model
-
-    @declared.setter
-    def declared(self, model: CoreModel) -> None:
-        self.model = model
-
-    @property
     def start(self) -> dict[str, int]:
         """The start state, by the names of the variables."""
         return dict(zip(self.box.names, self.box.start, strict=True))
@@ -229,10 +221,7 @@ class Reduction:
 
     def instance(self) -> CoreInstance:
         """The `result` at the present values."""
-        model = self.result()
-        if not model.parameters.keys() <= self.constants.keys():  # COMPAT: use .parameter()
-            return model.bound()
-        return model.bound_to(self.constants, self.box)
+        return self.result().bound_to(self.constants, self.box)
 
 
 def _values(record: object, kind: type) -> dict:
@@ -271,8 +260,7 @@ def _core_rules(drafts: Sequence[DraftRule]) -> tuple[CoreRule, ...]:
             restart=tuple(name for name in draft.restart if name in clocks),
             noun=draft.noun,
             counts_slots=draft.slotted and draft.after is not None,
-            complaint=getattr(draft, "complaint", None),  # COMPAT: Rule(...) -> DraftRule(...)
-            slotted=draft.slotted,
+            complaint=draft.complaint,
         )
         rules.append(rule)
         if draft.pause is not None:

@@ -17,7 +17,7 @@ that rule fires N - 1 times.
 import itertools
 from dataclasses import dataclass, replace
 
-from markovspec.core.model import Complaint, CoreModel
+from markovspec.core.model import Complaint
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.laws import SUM_TOLERANCE
 
@@ -73,10 +73,6 @@ def take_turns(reduction: Reduction) -> None:
                 rule = replace(rule, pause=either(Expr("not", is_its_turn), rule.pause))
             reduction.rules.append(assigning(rule, {whose_turn: following}))
     reduction.model = replace(reduction.model, instant=Expr("ne", whose_turn, tree.ZERO))
-
-
-def turns(model: CoreModel) -> int:  # COMPAT: turns(model) -> model.time.turns
-    return model.time.turns
 
 
 def _weight_checks(reduction: Reduction, cases: list[DraftRule]) -> list[DraftRule]:

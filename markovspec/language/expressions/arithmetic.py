@@ -178,8 +178,8 @@ def _comparison(test: Callable[[Number, Number], bool]) -> Callable[..., Number]
     return lambda attempt, left, right: ONE if test(_add(attempt, left, -right), 0) else ZERO
 
 
-# Each takes the attempt, and then its operands.
-OPERATIONS: dict[str, Callable[..., Number]] = {
+# Each is a function that takes the attempt, and then its operands.
+OPERATIONS: dict[str, Any] = {
     "add": _add,
     "mul": _multiply,
     "div": _divide,

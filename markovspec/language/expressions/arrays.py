@@ -170,7 +170,7 @@ class _Run:
         if op == "name":
             return self.columns[expr.value]
         if not expr.names:
-            value = np.float64(to_float(evaluate(expr)))
+            value: Floats = np.float64(to_float(evaluate(expr)))
             is_plain = not value or _PLAIN_CONSTANTS[0] < abs(value) < _PLAIN_CONSTANTS[1]
             return value if is_plain else self.in_range(expr, value, value)
         if op in tree.MASSES or op in ("factorial", "choose"):

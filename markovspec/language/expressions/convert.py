@@ -10,9 +10,9 @@ from __future__ import annotations
 import math
 import numbers
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
-from typing import Any, SupportsFloat
+from typing import TYPE_CHECKING, Any, SupportsFloat, TypeAlias
 
 import numpy as np
 from gmpy2 import mpq
@@ -24,6 +24,9 @@ from markovspec_backends import lazy_import
 from . import tree
 from .parser import parse, read_decimal
 from .tree import Expr, Table
+
+if TYPE_CHECKING:
+    from sympy import Symbol
 
 _FROM_SYMPY = {  # the operator for each class of sympy that has one
     "Add": "add",
@@ -52,7 +55,8 @@ _FROM_SYMPY = {  # the operator for each class of sympy that has one
 # What users may pass. Each is checked when it is read.
 Real = str | SupportsFloat  # a number of any library, or text such as "1/3"
 Formula = Real | Expr  # also text or a sympy expression with names in it
-Values = Mapping[Any, object] | None  # numbers, formulas or arrays, by name or by sympy symbol
+Value: TypeAlias = Formula | Table | Iterable["Value"] | None  # also an array; None is no value yet
+Values: TypeAlias = Mapping[str, Value] | Mapping["Symbol", Value] | None  # by name, or by symbol
 
 
 def is_sympy(value: object) -> bool:

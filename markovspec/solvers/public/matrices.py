@@ -4,6 +4,8 @@ A matrix may be an array, nested lists, or a scipy, mpmath or sympy matrix. Resu
 floats, or of `mpmath.mpf` with `digits`. Diagonals only serve to check that rows sum to zero.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -5,6 +5,8 @@ are read into one chain with two sinks: one for the end of the busy period, and 
 levels. One elimination of that chain then gives the probability of each maximum.
 """
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace

@@ -9,6 +9,8 @@ up). There are three cases:
   level are taken to repeat, and that level is raised until it no longer matters.
 """
 
+from __future__ import annotations
+
 import contextlib
 import inspect
 from collections.abc import Callable, Sequence
