@@ -114,10 +114,15 @@ class StationaryFormulas:
 
     @functools.cached_property
     def _signs(self) -> KnownSigns:
-        condition = self.region.condition
-        return KnownSigns([*self.region.assumptions, *([] if condition is None else [condition])])
+        """The signs that hold throughout the stable region."""
+        known = list(self.region.assumptions)
+        if self.region.condition is not None:
+            known.append(self.region.condition)
+        return KnownSigns(known)
 
     def mean(self, expr: Expr) -> sympy.Expr:
+        """The checked formula of a stationary mean. Its needs are added to the assumptions."""
+
         def expected(quantity: Expr) -> Expected:
             return Expected(
                 lambda solution: solution.mean(quantity),
@@ -127,6 +132,8 @@ class StationaryFormulas:
         return self._recorded(self._checked([expr], lambda method, x: method.mean(x), expected))
 
     def variance(self, expr: Expr) -> sympy.Expr:
+        """The checked formula of a stationary variance."""
+
         def expected(quantity: Expr) -> Expected:
             square = Expr("mul", quantity, quantity)
             return Expected(
@@ -137,6 +144,7 @@ class StationaryFormulas:
         return self._recorded(self._checked([expr], lambda method, x: method.variance(x), expected))
 
     def throughput(self, rule: str) -> sympy.Expr:
+        """The checked formula of the rate at which a rule fires."""
         expected = Expected(lambda solution: solution.throughput(rule))
         return self._recorded(self._checked([], lambda m: m.throughput(rule), lambda: expected))
 

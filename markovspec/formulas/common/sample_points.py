@@ -115,8 +115,9 @@ class SamplePoint:
 
         Anything else is returned as it is.
         """
+        name = atom.name if atom.is_Symbol else ""
+        stem, _, order = name.rpartition("_")
         for rule in self._open_rules:
-            stem, _, order = str(atom).rpartition("_") if atom.is_Symbol else ("", "", "")
             if stem == rule.name and order.isdigit() and order != "1":
                 laplace = self._transform(rule)
                 if rule.after is None:

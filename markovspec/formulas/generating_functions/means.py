@@ -84,9 +84,10 @@ class ByGeneratingFunctions(Method):
 
     def variance(self, expr: Expr) -> Answer:
         second = self._mean(Expr("mul", expr, expr))
-        first = second if isinstance(second, Answer) else self._mean(expr)
-        if isinstance(first, Answer) or isinstance(second, Answer):
-            return Answer(sympy.oo)
+        if isinstance(second, Answer):
+            return second
+        first = self._mean(expr)
+        assert isinstance(first, Value)  # it is finite if the second moment is
         variance = second.ratio - first.ratio * first.ratio
         return self._answer(self._field.formula(variance), first.premises | second.premises)
 
