@@ -31,7 +31,6 @@ from markovspec.support.display import Rows
 from markovspec.support.precision import Precision, whole_number
 from markovspec_backends import Number, lazy_import
 
-from .first_passage import FirstPassage
 from .report import Report
 
 SURE = 1 - 1e-9  # a computed probability from here on may be 1
@@ -146,6 +145,9 @@ def _require_settling(generator: BlockGenerator) -> None:
     start_row, recurrent_row = Index(low_states.states).find(np.array([instance.start, recurrent]))
     if min(start_row, recurrent_row) >= 0 and low_states.graph.class_of(recurrent_row)[start_row]:
         return
+    with lazy_import:  # few solves come here, and the analysis of paths takes time to load
+        from .first_passage import FirstPassage
+
     passage = FirstPassage(generator, Precision(), is_state(instance, recurrent), tree.FALSE)
     if passage.probability < SURE:
         raise UnstableError(

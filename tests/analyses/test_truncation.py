@@ -148,6 +148,21 @@ def test_a_slow_state_beyond_the_first_truncation(method):
     close(ms.stationary(model, method=method).probability("n == 0"), 1 / (4 + extra))
 
 
+def test_mass_that_piles_up_at_the_cut_is_no_distortion():
+    """In phase 1 the level rises ever faster, so the tail is a power law.
+
+    The means m_j of n in phase j obey 1/2 - 1.8 m_0 + m_1 = 0 and 1/2 - 0.8 m_1 + m_0 = 0.
+    """
+    rules = {
+        "birth": rule("1 + n * (0.2 + j)", "n += 1"),
+        "death": rule("n", "n -= 1"),
+        "flip": rule(1, "j = 1 - j"),
+    }
+    result = ms.stationary(declare({"n": "0..", "j": "0..1"}, rules), tol=1e-8)
+    honest(result, result.mean("n"), Fraction(115, 22), 1e-8)
+    assert result.report.levels < 200_000
+
+
 def test_a_variable_that_only_follows_another():
     def gated(last):
         rules = {

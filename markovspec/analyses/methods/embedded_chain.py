@@ -39,8 +39,7 @@ from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.stationary import imbalance
 from markovspec.solvers.levels.finite_qbd import Solved
 from markovspec.solvers.method import Cost, Method, Unsuitable
-from markovspec.solvers.transient.squaring import Banded, MatrixExponential
-from markovspec_backends import Array, Backend, Number
+from markovspec_backends import Array, Backend, Number, lazy_import
 
 NODE_WORK = 1600  # operations to write out and solve one node
 MATRIX_SPEED = 36  # multiply-adds in the time of one operation, counted as if the band were full
@@ -202,6 +201,9 @@ class AtStarts(ClockMethod):
 
     def _matrices(self, clock: Clock, moves: Graph, exits: Array) -> tuple[Graph, Graph]:
         """F and W, where T has the rates `moves`, and the clock is interrupted at rates `exits`."""
+        with lazy_import:  # most solves have no such clock
+            from markovspec.solvers.transient.squaring import Banded, MatrixExponential
+
         backend, negligible = self.backend, self.cut.negligible
         exponential = MatrixExponential(moves, exits, self._tile(), negligible, backend)
         fired, spent = Banded({}), Banded({})

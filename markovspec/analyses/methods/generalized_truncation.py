@@ -219,6 +219,8 @@ class GeneralizedTruncation(StationaryMethod):
         """The distortion by the top, looked for in ever more of the levels below it.
 
         `factor` normalizes `times`. Beyond half of the levels, a second solve is as cheap.
+        The change by a few dropped levels is scaled up to a whole stretch, a sixteenth of the
+        levels. That overstates it if mass piles up at the top, and is only moved along.
         """
         dropped = min(stretch(len(table)), DROPPED_LEVELS)
         changes: list[Callable[[], Change]] = []
@@ -226,7 +228,7 @@ class GeneralizedTruncation(StationaryMethod):
         while levels < len(table) and (not changes or 2 * levels < len(table)):
             changes.append(functools.partial(self._change, table, times, factor, levels, dropped))
             levels *= 2
-        return Distortion(changes)
+        return Distortion(changes, overstates=True)
 
     def _change(
         self, table: Array, times: Array, factor: Number, levels: int, dropped: int

@@ -309,9 +309,11 @@ class Solution:
             if not mass.error:
                 continue
             change = distortion.error(mean.values[-1], quantity.is_clocked, mean.largest, allowed)
-            if change is None:
+            error = None if change is None else error_of_cut(change, mean.size, mass)
+            if error is None or (distortion.overstates and error.error > allowed):
                 change = self._change_by_solving(place, quantity, tol, mean)
-            errors[place] = error_of_cut(change, mean.size, mass)
+                error = error_of_cut(change, mean.size, mass)
+            errors[place] = error
         return errors
 
     def _change_by_solving(

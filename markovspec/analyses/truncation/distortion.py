@@ -48,10 +48,18 @@ class Change(NamedTuple):
 
 
 class Distortion:
-    """The distortion by the cut in one variable. Each of `refinements` works out a finer `Change`
-    than the one before, or raises `Unsuitable`. None is called before a question needs it."""
+    """The distortion by the cut in one variable.
 
-    def __init__(self, refinements: Iterable[Callable[[], Change]]) -> None:
+    Each of `refinements` works out a finer `Change` than the one before, or raises `Unsuitable`.
+    They are not called before a question needs them.
+
+    With `overstates`, the changes may be far too large, and can only show that an error is small.
+    """
+
+    def __init__(
+        self, refinements: Iterable[Callable[[], Change]], overstates: bool = False
+    ) -> None:
+        self.overstates = overstates
         self._waiting = list(refinements)
         self._change: Change | None = None
 
