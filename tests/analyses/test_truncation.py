@@ -229,6 +229,11 @@ def test_fast_growth_under_a_poisson_law_is_finite():
     close(ms.stationary(birth_death("20", "n")).mean("1 + 1e-80 * 10**n"), 1 + math.exp(180) / 1e80)
 
 
+def test_an_exponential_measure_with_a_cap():
+    true = sum(min(math.exp(n), 100) / 2 ** (n + 1) for n in range(80))
+    close(ms.stationary(birth_death("1", "2"), method="truncation").mean("min(exp(n), 100)"), true)
+
+
 def test_values_that_outweigh_probabilities_below_the_range_of_floats():
     result = ms.stationary(birth_death("1", "2"), method="truncation")
     close(result.mean("1 + 2**1500 * (n >= 1500)"), 2)

@@ -29,6 +29,7 @@ from gmpy2 import mpq
 
 from markovspec.analyses.truncation.distortion import moved_flow
 from markovspec.compiler.batches.rows import TruncationSettings
+from markovspec.compiler.block_generator import Tops
 from markovspec.compiler.clocks.actions import DROP, FIRE, KEEP, clock_actions, running
 from markovspec.compiler.clocks.expansion import StageExpandedChain, expand, expand_stages
 from markovspec.compiler.clocks.stages import choose_stages, erlang_stages, fastest_events
@@ -67,7 +68,7 @@ class StateTimes(NamedTuple):
     residual: Callable[[], float]  # the share of the flow that does not balance
     extent: Extent
     stages: int  # the most that a state has
-    lower_cut: Callable[[int, int], StateChange]  # if the variable at a position ended at a value
+    lower_cut: Callable[[Tops], StateChange]  # if some variables ended at these lower values
 
 
 @dataclass
@@ -119,8 +120,8 @@ class ByStages(ClockMethod):
         def flow_of(edges: Array) -> Array:
             return vector[graph.source[edges]] * graph.rate[edges]
 
-        def lower_cut(place: int, cut: int) -> StateChange:
-            response = solved.respond(moved_flow(graph, flow_of, points, place, cut, backend))
+        def lower_cut(tops: Tops) -> StateChange:
+            response = solved.respond(moved_flow(graph, flow_of, points, tops, backend))
             return StateChange(*by_state(response.change), response.unresolved)
 
         used = np.logical_or.reduceat(recurrent, nodes.first[:-1])
@@ -268,10 +269,10 @@ class AtStarts(ClockMethod):
             weight = np.where(embedded.squared[source], while_squared, weights[source])
             return weight * nodes.graph.rate[edges]
 
-        def lower_cut(place: int, cut: int) -> StateChange:
+        def lower_cut(tops: Tops) -> StateChange:
             """For this estimate, a clock starts afresh after a jump across the cut."""
             source = backend.zeros(3 * size)
-            source[:size] = moved_flow(nodes.graph, flow_of, nodes.points(), place, cut, backend)
+            source[:size] = moved_flow(nodes.graph, flow_of, nodes.points(), tops, backend)
             change, source = _lead_into(recurrent, embedded.graph, source, backend)
             response = solved.respond(source[recurrent])
             change[recurrent] = response.change

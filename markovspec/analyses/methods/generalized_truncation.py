@@ -188,7 +188,7 @@ class GeneralizedTruncation(StationaryMethod):
         all_take_time = level.timed.all() and not tail.instance.clocks
         if not (backend.bounded_range and all_take_time and not self.fixed):
             solution.normalized()
-        solution.distortions = {tail.position: self._distortion(table, times, solution.factor)}
+        solution.distortions = {tail.position: [self._distortion(table, times, solution.factor)]}
         return solution
 
     def _probabilities(self, first: int, times: Array) -> StateProbabilities:

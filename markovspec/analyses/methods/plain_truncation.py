@@ -91,11 +91,7 @@ class PlainTruncation(StationaryMethod):
             columns_of(instance, chain.states[used]), times.time[used], fired
         )
         boundaries = _boundaries(generator, chain, used, tops, undone, backend) if tops else ()
-        distortions = {}
-        for boundary in boundaries:
-            lower_top = tops[boundary.place] - boundary.length
-            change = functools.partial(_change, times, boundary.place, lower_top)
-            distortions[boundary.place] = Distortion([change])
+        lower_tops = {end.place: tops[end.place] - end.length for end in boundaries}
         solution = Solution(
             instance,
             backend,
@@ -108,7 +104,7 @@ class PlainTruncation(StationaryMethod):
             boundaries=boundaries,
             stages=times.stages,
             chain=chain,
-            distortions=distortions,
+            distortions=_distortions(times, lower_tops),
             solve_again=self.solve,
             repeating=generator.tail,
         )
@@ -179,9 +175,23 @@ class SparseElimination(PlainTruncation):
         return solved._replace(method="sparse elimination")
 
 
-def _change(times: StateTimes, place: int, lower_top: int) -> Change:
-    """How the normalized solution would change if the variable at `place` ended at `lower_top`."""
-    change = times.lower_cut(place, lower_top)
+def _distortions(times: StateTimes, lower_tops: Tops) -> dict[int, list[Distortion]]:
+    """For each truncated variable, the ways to see what its top distorts, the cheapest first.
+
+    With three or more, each solve is an iteration. So all are first lowered at once, and are told
+    apart only if that changes too much.
+    """
+
+    def lowering(tops: Tops, overstates: bool) -> Distortion:
+        return Distortion([functools.partial(_change, times, tops)], overstates)
+
+    together = [lowering(lower_tops, True)] if len(lower_tops) > 2 else []
+    return {place: [*together, lowering({place: top}, False)] for place, top in lower_tops.items()}
+
+
+def _change(times: StateTimes, lower_tops: Tops) -> Change:
+    """How the normalized solution would change if some variables ended at `lower_tops`."""
+    change = times.lower_cut(lower_tops)
     total = times.time.sum()
     gained = change.time.sum() / total  # which normalizing takes from all states alike
 

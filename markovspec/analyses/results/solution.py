@@ -93,7 +93,7 @@ class Solution:
     geometric: GeometricTail | None = None
     stages: int = 1  # the most that a state has
     chain: Chain | None = None  # if all states were written out
-    distortions: Mapping[int, Distortion] = field(default_factory=dict)  # by truncated variable
+    distortions: Mapping[int, list[Distortion]] = field(default_factory=dict)  # cheapest first
     solve_again: Callable[[dict[int, int]], Solution] | None = None  # with other truncation levels
     repeating: Tail | None = None  # the model's high levels, if they repeat; however it was solved
     factor: Number = 1  # by which the method's weights were multiplied, to sum to 1
@@ -303,18 +303,21 @@ class Solution:
 
         Errors below `allowed` need not be sharp.
         """
-        errors = {}
-        for place, distortion in self.distortions.items():
+
+        def error_by(place: int) -> TailError:
             mass = self.mass_tails[place]
-            if not mass.error:
-                continue
-            change = distortion.error(mean.values[-1], quantity.is_clocked, mean.largest, allowed)
-            error = None if change is None else error_of_cut(change, mean.size, mass)
-            if error is None or (distortion.overstates and error.error > allowed):
-                change = self._change_by_solving(place, quantity, tol, mean)
-                error = error_of_cut(change, mean.size, mass)
-            errors[place] = error
-        return errors
+            for way in self.distortions[place]:
+                change = way.error(mean.values[-1], quantity.is_clocked, mean.largest, allowed)
+                if change is not None:
+                    error = error_of_cut(change, mean.size, mass)
+                    if error.error <= allowed or not way.overstates:
+                        return error
+            change = self._change_by_solving(place, quantity, tol, mean)
+            return error_of_cut(change, mean.size, mass)
+
+        return {
+            place: error_by(place) for place in self.distortions if self.mass_tails[place].error
+        }
 
     def _change_by_solving(
         self, place: int, quantity: Quantity, tol: Number, mean: _Mean

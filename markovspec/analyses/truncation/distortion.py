@@ -19,7 +19,7 @@ question, finer values of d are asked for, and at last the chain is solved again
 """
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +48,7 @@ class Change(NamedTuple):
 
 
 class Distortion:
-    """The distortion by the cut in one variable.
+    """One way to estimate the distortion by a cut.
 
     Each of `refinements` works out a finer `Change` than the one before, or raises `Unsuitable`.
     They are not called before a question needs them.
@@ -103,26 +103,28 @@ def moved_flow(
     graph: Graph,
     flow_of: Callable[[Array], Array],
     points: Array,
-    place: int,
-    cut: int,
+    cuts: Mapping[int, int],
     backend: Backend,
 ) -> Array:
-    """The vector s over the nodes of `graph`, for a cut at the value `cut` of one coordinate.
+    """The vector s over the nodes of `graph`; for several cuts, the sum of their vectors.
 
-    `points` has the coordinates of each node, and `place` is the column that is cut. `flow_of`
-    gives the stationary flow along a list of edges. A jump across the cut would stop at the node
-    with the same other coordinates, or be undone if there is none.
+    `points` has the coordinates of each node, and `cuts` the last value kept of some of its
+    columns. `flow_of` gives the stationary flow along a list of edges. A jump across a cut would
+    stop at the node with the same other coordinates, or be undone if there is none.
     """
-    height = points[:, place]
-    is_above = height > cut
-    crossing = np.flatnonzero(is_above[graph.target] & ~is_above[graph.source])
-    targets = graph.target[crossing]
-    stops = graph.source[crossing]
-    on_cut = np.flatnonzero(height == cut)
-    if len(on_cut) and len(crossing):
-        stopped = points[targets]
-        stopped[:, place] = cut
-        row = Index(points[on_cut]).find(stopped)
-        stops = np.where(row >= 0, on_cut[row], stops)
-    flow = flow_of(crossing)
-    return backend.sum_by(targets, flow, graph.size) - backend.sum_by(stops, flow, graph.size)
+    moved = backend.zeros(graph.size)
+    for column, cut in cuts.items():
+        height = points[:, column]
+        is_above = height > cut
+        crossing = np.flatnonzero(is_above[graph.target] & ~is_above[graph.source])
+        targets = graph.target[crossing]
+        stops = graph.source[crossing]
+        on_cut = np.flatnonzero(height == cut)
+        if len(on_cut) and len(crossing):
+            stopped = points[targets]
+            stopped[:, column] = cut
+            row = Index(points[on_cut]).find(stopped)
+            stops = np.where(row >= 0, on_cut[row], stops)
+        flow = flow_of(crossing)
+        moved += backend.sum_by(targets, flow, graph.size) - backend.sum_by(stops, flow, graph.size)
+    return moved

@@ -82,9 +82,11 @@ def growth_of(
 
 
 def _polynomial_degree(formula: Expr, name: str, rows: Columns) -> int | None:
-    """The degree, if the formula ends as a polynomial. This takes all rows at once."""
+    """The degree, if the formula plainly ends as a polynomial. This takes all rows at once."""
     if formula.op == "name":
         return 1
+    if may_outgrow_powers(formula, name):  # even if it ends as one, it cannot be evaluated far out
+        return None
     has_choices = any(node.op in CHOICES for node in formula.walk())
     if has_choices and Breakpoints(name, rows).add(formula).far():
         return None
