@@ -63,3 +63,17 @@ def test_the_examples_in_docstrings_hold(module, elsewhere):
     outcome = doctest.testmod(importlib.import_module(module))
     assert outcome.attempted > 0
     assert outcome.failed == 0
+
+
+def test_the_paths_on_the_architecture_page_exist():
+    page = (SOURCE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = set(re.findall(r"`([\w./]+(?:\.py|/))`", page))
+    found = [SOURCE, *SOURCE.parent.glob("[a-z]*/**/*")]
+    known = [path.as_posix() + "/" * path.is_dir() for path in found]
+    missing = [
+        path
+        for path in paths
+        if not any(name.endswith("/" + path.removeprefix("../")) for name in known)
+    ]
+    assert len(paths) > 50
+    assert missing == []

@@ -8,19 +8,21 @@ numeric analysis and for the simulator alike.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 from markovspec.errors import ModelError, describe, unknown
 
-from .expressions import Expr
+from .expressions import Expr, Formula
 from .jumps import GuardedJump
 from .reading import read_mapping
 from .scope import Scope
 
 ORDERS = ("random", "fifo", "lifo")
 KEYWORDS = ("of", "order", "arrivals", "count")
+# The keywords of `waiting_time`, as other calls take them; or `of` alone.
+Wait: TypeAlias = Formula | Mapping[str, Formula | Collection[str] | Mapping[str, str] | None]
 
 
 class BoundModel(Protocol):

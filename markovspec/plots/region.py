@@ -45,7 +45,7 @@ Side = dict[float, Any]  # one parameter's values as the user gave them, by thei
 @within_memory
 def stable_region(
     model: Model,
-    grid: Mapping[Any, Sequence[Formula]],
+    grid: Mapping[str, Sequence[Formula]],
     values: Values = None,
     *,
     ax: Axes | None = None,
@@ -135,7 +135,7 @@ def _verdicts(model: Model, sides: dict[str, Side], fixed: dict[str, Any]) -> li
     x_name, y_name = sides
     refusals: list[ModelError] = []
 
-    def verdict(x: object, y: object) -> str:
+    def verdict(x: Formula, y: Formula) -> str:
         try:
             generator = compile_model(model, fixed | {x_name: x, y_name: y})
             return _VERDICTS[check_ergodicity(generator).stable]

@@ -36,7 +36,7 @@ from markovspec.errors import (
 )
 from markovspec.language.binding import bind, resolve, with_values
 from markovspec.language.declaration import Declaration, declaration_of
-from markovspec.language.discipline import read_wait
+from markovspec.language.discipline import Wait, read_wait
 from markovspec.language.expressions import Expr, Formula, Values, evaluate, to_float, tree
 from markovspec.language.expressions.convert import (
     is_array,
@@ -69,9 +69,9 @@ def optimize(
     *,
     minimize: Formula | UserFunction | None = None,
     maximize: Formula | UserFunction | None = None,
-    over: Mapping[Any, Iterable[Formula]],
+    over: Mapping[str, Iterable[Formula]],
     subject_to: Formula | UserFunction | Sequence[Formula | UserFunction] = (),
-    wait: Formula | Mapping[str, Any] | None = None,
+    wait: Wait | None = None,
 ) -> Optimum:
     """Find the values of some parameters that are best among the stable and feasible ones.
 

@@ -28,7 +28,7 @@ from markovspec.analyses.waiting_time import long_run_of, waiting_time
 from markovspec.errors import MarkovSpecError, ModelError, UnstableError
 from markovspec.language.binding import with_values
 from markovspec.language.declaration import Declaration, declaration_of
-from markovspec.language.discipline import read_wait
+from markovspec.language.discipline import Wait, read_wait
 from markovspec.language.expressions import (
     Expr,
     Formula,
@@ -66,12 +66,12 @@ _QUANTILES = ("0.5", "0.9", "0.99")  # those that describe a maximum or a wait b
 @within_memory
 def sweep(
     model: Model,
-    grid: Mapping[Any, Iterable[Formula]] | Sequence[Mapping[Any, Formula]],
+    grid: Mapping[str, Iterable[Formula]] | Sequence[Mapping[str, Formula]],
     values: Values = None,
     *,
     of: Formula | Iterable[Formula] | Mapping[str, Formula] | UserFunction | None = None,
     max_level: Formula | None = None,
-    wait: Formula | Mapping[str, Any] | None = None,
+    wait: Wait | None = None,
     digits: int | None = None,
     tol: Real | None = None,
     checkpoint: str | os.PathLike[str] | None = None,

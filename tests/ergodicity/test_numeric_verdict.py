@@ -327,3 +327,14 @@ def test_mean_rates_on_several_time_scales(seed):
             assert exact < max(expected) / level**2
         else:
             assert math.isclose(term.coefficient, exact / mpq(level) ** term.scale.power)
+
+
+def test_states_that_take_no_time_do_not_slow_the_mean_rates():
+    # A pair takes two servers at once, so its clocks are started one by one, in instant states.
+    model = ms.Model({}, {"n": "0..", "j": "0..2"})
+    model.rule("arrive", rate=0.3, do="n += 1")
+    model.rule("start", when="n > 0 and j == 0", rate=1, do="n -= 1; j = 2")
+    model.rule("serve", after="hyperexponential([0.5, 0.5], [2, 2])", copies="j", do="j -= 1")
+    assert compile_model(model, None).instance.model.instant is not None
+    cycle = 1 + 1 / 4 + 1 / 2  # the wait for a start, then the longer of two services
+    assert verdict_of(model).rates == pytest.approx((0.3, 1 / cycle), rel=1e-12)

@@ -9,6 +9,8 @@ accuracy by an `Equilibrium`, which enlarges the truncated chain as far as that 
 probability is the mean of a condition, and P(X > k) is summed by itself, never as 1 - P(X <= k).
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 

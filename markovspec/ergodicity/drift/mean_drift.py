@@ -26,6 +26,7 @@ from markovspec_backends import Array, Backend
 
 from .phase_process import Staging, phase_process
 from .time_scales import (
+    TIME,
     Order,
     RewardRoles,
     Terms,
@@ -134,7 +135,7 @@ class _LimitEdges:
         self.rewards = self._rewards(pattern)
 
     def _rewards(self, pattern: RepeatingBlocks) -> dict[str, Terms]:
-        """By name, the rates at which the level moves, and at which special jumps happen."""
+        """By name, the rates at which the level moves, special jumps happen and time passes."""
         inherited = self.process.inherited
         size = inherited(pattern.mean_jumps())
         is_infinite = np.abs(size) == np.inf
@@ -156,6 +157,8 @@ class _LimitEdges:
         rewards["up"] = movement.only(size > 0)
         rewards["bounded down"] = movement.only((size < 0) & ~is_long)
         rewards["long down"] = movement.only((size < 0) & is_long)
+        timed = np.flatnonzero(self.process.timed)
+        rewards[TIME] = Terms(timed, self.backend.ones(len(timed)), np.zeros_like(timed))
         return rewards
 
     def mean_drift(self, members: Array, transient_rise: Order | None) -> MeanDrift:

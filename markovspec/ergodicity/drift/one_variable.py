@@ -238,8 +238,7 @@ class DriftTest:
         power = scale.constants.rational(scale.power)
         if not scale.is_power or power is None:
             return "a rate that " + ("grows" if scale > ONE else "vanishes")
-        size = mpfr(coefficient) * self.tail.instance.time.turns
-        size *= mpfr(self.tail.period) ** (1 - power)
+        size = mpfr(coefficient) * mpfr(self.tail.period) ** (1 - power)
         times_level = {0: "", 1: f" * {self.name}"}.get(power, f" * {self.name}**{show(power)}")
         return f"rate {show(size)}{times_level}"
 

@@ -49,6 +49,11 @@ class PhaseProcess(NamedTuple):
     graph: Graph
     nodes: StageExpandedChain
 
+    @property
+    def timed(self) -> Array:
+        """For each node, whether time passes in it. The others are only steps of a choice."""
+        return self.nodes.timed[: self.graph.size]
+
     def inherited(self, values: Array) -> Array:
         """For each edge, the value of the level's edge that it comes from; 0 between stages."""
         return self.nodes.inherited(values)

@@ -79,6 +79,7 @@ class _Edges(NamedTuple):
     graph: Graph
     jump: Array  # the mean, in levels
     jump_variance: Array
+    timed: Array  # of each node: does time pass in it?
     root: int
 
 
@@ -90,10 +91,10 @@ def averaged_walk(
     Raises `Unknown` if h is not bounded, or if the class is too large for these series.
     """
     numbers = _SeriesNumbers(SeriesRing(constants, length))
-    graph, jump, jump_variance, root = _edges(pattern, staging, root, numbers)
+    graph, jump, jump_variance, timed, root = _edges(pattern, staging, root, numbers)
     factors = _factors(graph, root, numbers)
     times = cycle_times(graph, factors, np.array([root]))[0]
-    total_time = numbers.total(times)
+    total_time = numbers.total(times[timed])
     flow = times[graph.source] * graph.rate  # of each edge, in a time of `total_time`
 
     def until_root(change: Array) -> Array:
@@ -154,6 +155,7 @@ def _edges(
         Graph(graph.size, graph.source, graph.target, rate),
         numbers.array(of_edges(pattern.mean_jumps())),
         numbers.array(jump_variance),
+        process.timed[members],
         int(members[:root].sum()),
     )
 

@@ -33,7 +33,7 @@ from .phase_process import stationary_shares
 # Orders are added when terms are multiplied. The integer k stands for n**k.
 Order = Any  # an int, or a _GeneralOrder
 
-TIME = "time"  # the reward that accrues at the rate 1 everywhere
+TIME = "time"  # the reward that accrues at the rate 1; unless it is given, in every node
 _NEGLIGIBLE_ORDER = 2  # over all levels, a relative rate of 1 / n**2 adds up to a finite amount
 _SAFE_FLOAT = 1e100  # between this and its inverse, no product loses a term that matters
 
@@ -171,7 +171,7 @@ class _Hierarchy:
         self.roles = roles
         time = Terms(np.arange(size), backend.ones(size), np.zeros(size, dtype=np.int64))
         self.rewards = {name: terms for name, terms in rewards.items() if len(terms.node)}
-        self.rewards[TIME] = time
+        self.rewards.setdefault(TIME, time)
         self.root: int | None = None  # the last merged class, if it was the only closed one
         self.fixed_nodes = np.arange(size)  # for each node, one of the given ones that it holds
         self._is_merged = False
