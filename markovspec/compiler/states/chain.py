@@ -23,6 +23,7 @@ from .index import Index
 from .transitions import columns_of
 
 FLOATS = Float64()
+EDGE_BYTES = 90  # at the peak of writing out and solving a chain
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,9 @@ class Chain:
         """
         if kept is None:
             kept = np.arange(len(self.states)) < self.inside
-        states = self.states[kept]
+            states = self.states[: self.inside]
+        else:
+            states = self.states[kept]
         chain = self if kept[: self.inside].all() else self.only(kept[self.graph.source])
         new_number = np.cumsum(kept) - 1
         source = new_number[chain.graph.source]

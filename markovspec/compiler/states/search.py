@@ -9,8 +9,11 @@ of which evaluate the rules for many states at once:
   reachable states fill little of the box, as in a closed network.
 
 A large box gets the second way first, which gives up once it shows that the first is quicker.
+But both come after the compiled search of `compiled_search.py`, if the box is large enough for
+machine code to pay and the rules fit that search.
 """
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,23 +27,25 @@ from markovspec.language.expressions import tree
 from markovspec.language.expressions.arrays import spread
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.graphs.search import visit_order
+from markovspec.solvers.method import Unsuitable
 from markovspec.support.limits import limits, require
 from markovspec.support.progress import report
-from markovspec_backends import Array, Backend
+from markovspec_backends import Array, Backend, lazy_import
 
-from .chain import FLOATS, Chain
+from .chain import EDGE_BYTES, FLOATS, Chain
 from .index import Index, keys_of, strides_of, unique_states
 from .transitions import Firing, Transitions, columns_of
 
 BATCH = 100_000  # states whose rules are evaluated at once, which bounds the temporary arrays
 _MEMBERS = 50  # that a family is taken to have, by which its batches of states are smaller
 SMALL_BOX = 300_000  # states for which trying all is quicker than following the edges
-EDGE_BYTES = 90  # at the peak of writing out and solving a chain
 _SAMPLE = 200  # states from which the number of edges in a large box is estimated
 WAVE_COST = 1500  # states that could be tried in the time that one wave of the search takes
 # After so many waves, or so many states in up to three dimensions, the box is taken to be filled.
 MOST_WAVES = 4000
 LARGE = 500_000
+COMPILED_FROM = 500_000  # states of the box times rules, from which the compiled search is tried
+_ENDLESS_WORK = 1e12  # which is run as machine code, if there is any
 
 
 def explore(instance: CoreInstance, cut: TruncationSettings, backend: Backend = FLOATS) -> Chain:
@@ -51,11 +56,28 @@ def explore(instance: CoreInstance, cut: TruncationSettings, backend: Backend = 
         [int(cap if end is None else end) for end, cap in zip(instance.high, caps, strict=True)]
     )
     volume = strides_of(high - low + 1)[1]
+    is_large = volume * len(instance.rules) > COMPILED_FROM
+    if is_large and cut.retired is None and FLOATS.is_compiled(_ENDLESS_WORK):
+        with contextlib.suppress(Unsuitable):
+            return _by_compiled_search(instance, cut, high, backend)
     if volume > SMALL_BOX:
         states = _breadth_first(instance, cut, high, volume)
         if states is not None:
             return connect(instance, states, cut, backend)
     return _reachable_part(instance, _box(instance, cut, high, volume, backend), cut, backend)
+
+
+def _by_compiled_search(
+    instance: CoreInstance, cut: TruncationSettings, high: Array, backend: Backend
+) -> Chain:
+    """The chain up to the corner `high`. Raises `Unsuitable` if the rules do not fit."""
+    with lazy_import:
+        from .compiled_search import compiled_chain
+
+    chain = compiled_chain(instance, high)
+    if backend.bounded_range:
+        return chain
+    return connect(instance, np.ascontiguousarray(chain.states[: chain.inside]), cut, backend)
 
 
 def connect(
