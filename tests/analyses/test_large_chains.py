@@ -216,3 +216,34 @@ def test_a_refusal_says_only_what_is_known():
     with pytest.raises(ms.MarkovSpecError) as refusal:
         ms.stationary(load("erlang_retrial_times"))
     assert not re.search("unstable|infinite|heavy", str(refusal.value))
+
+
+def test_many_small_variables():
+    """Thirteen machines with one repairer for each, who all work at a pace that falls with the
+    number of broken ones. The chain is reversible, so it has a product form."""
+    names = [f"x{i}" for i in range(13)]
+    broken = " + ".join(names)
+    rules = {}
+    for i, name in enumerate(names):
+        rules[f"fail{i}"] = rule(f"{i + 1} / 400", f"{name} = 1", f"{name} == 0")
+        rules[f"mend{i}"] = rule(f"1 / ({broken})", f"{name} = 0", f"{name} == 1")
+    found = ms.stationary(declare(dict.fromkeys(names, "0..1"), rules))
+    symmetric_sums = np.poly([-(i + 1) / 400 for i in range(13)])
+    weights = symmetric_sums * [math.factorial(count) for count in range(14)]
+    assert "checked" in found.report.method
+    close(found.probability(f"{broken} == 13"), weights[13] / weights.sum())
+    close(found.mean(broken), weights @ np.arange(14) / weights.sum())
+
+
+@pytest.mark.parametrize("paces", [(1, 1, 1e-6), (1e-8, 1, 1e-4)])
+def test_a_nearly_decomposable_chain_is_iterated(iterating, paces):
+    """Each queue's pace depends on the next one's length, which keeps the product form."""
+    rules = {}
+    for name, other, pace, ratio in zip("abc", "bca", paces, (0.9, 0.3, 1.2), strict=True):
+        speed = f"{pace} * (1 + {other} / 9)"
+        rules[f"{name}_up"] = rule(f"{ratio} * {speed}", f"{name} += 1", f"{name} < 17")
+        rules[f"{name}_down"] = rule(speed, f"{name} -= 1", f"{name} > 0")
+    found = ms.stationary(declare(dict.fromkeys("abc", "0..17"), rules))
+    assert "checked" in found.report.method
+    corner = geometric(0.9, 17)[2] * geometric(0.3, 17)[17] * geometric(1.2, 17)[0]
+    close(found.probability("a == 2 and b == 17 and c == 0"), corner, 1e-12)

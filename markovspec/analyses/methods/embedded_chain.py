@@ -110,7 +110,7 @@ class ByStages(ClockMethod):
         else:
             recurrent = nodes.recurrent(nodes.graph)
         graph = nodes.graph.among(recurrent)
-        points = nodes.points()[recurrent]
+        points = nodes.points() if recurrent.all() else nodes.points()[recurrent]
         solved = self.solver(graph, self.levels[nodes.state][recurrent], points)
         vector = solved.distribution(backend)
 

@@ -87,9 +87,8 @@ class PlainTruncation(StationaryMethod):
             raise UnstableError("Clocks of length zero fire for ever, so that no time passes.")
         used = np.flatnonzero(times.used)
         fired = None if times.fired is None else times.fired[used]
-        table = StateProbabilities(
-            columns_of(instance, chain.states[used]), times.time[used], fired
-        )
+        states = chain.states if len(used) == len(chain.states) else chain.states[used]
+        table = StateProbabilities(columns_of(instance, states), times.time[used], fired)
         boundaries = _boundaries(generator, chain, used, tops, undone, backend) if tops else ()
         lower_tops = {end.place: tops[end.place] - end.length for end in boundaries}
         solution = Solution(
@@ -206,21 +205,27 @@ def _change(times: StateTimes, lower_tops: Tops) -> Change:
 
 
 def _boundaries(
-    space: StateSpace, chain: Chain, used: Array, tops: Tops, undone: Array, backend: Backend
+    space: StateSpace,
+    chain: Chain,
+    used: Array,
+    tops: Tops,
+    undone: Array,
+    backend: Backend,
 ) -> tuple[TruncationBoundary, ...]:
     """For each truncated variable, those of the `used` states that lie next to its top.
 
     `undone` is a mask of the edges that leave the chain and have no state to stop in.
     """
-    graph, states = chain.graph, chain.states[used]
+    graph = chain.graph
+    states = chain.states.take(used, axis=0)
     lost = graph.only(undone)
     lost_share = backend.sum_by(lost.source, lost.rate, graph.size)
     if undone.any():
         sources = np.unique(lost.source)
         lost_share[sources] /= backend.sum_by(graph.source, graph.rate, graph.size)[sources]
-    bounded_part = states.copy()
-    bounded_part[:, list(tops)] = 0
-    phase = unique_states(bounded_part)[1]
+    phase = np.zeros(len(states), dtype=np.int64)
+    if len(tops) < states.shape[1]:
+        phase = unique_states(np.delete(states, list(tops), axis=1))[1]
     period = space.tail.period if space.tail else 1
     boundaries = []
     for place, top in tops.items():

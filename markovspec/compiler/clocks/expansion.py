@@ -121,8 +121,9 @@ class StageExpandedChain:
 
     def points(self) -> Array:
         """Coordinates of each node: its state, and its stage if there are clocks."""
-        states = self.chain.states[self.state]
-        return np.column_stack([states, self.stage]) if self.chain.instance.clocks else states
+        if not self.chain.instance.clocks:
+            return self.chain.states
+        return np.column_stack([self.chain.states[self.state], self.stage])
 
     def inherited(self, values: Array, default: Number = 0) -> Array:
         """For each edge, the value of the chain's edge that it comes from; else `default`."""

@@ -18,7 +18,6 @@ import numpy as np
 from markovspec.compiler.clocks.actions import during
 from markovspec.compiler.states.chain import Chain
 from markovspec.compiler.states.index import unique_states
-from markovspec.compiler.states.transitions import columns_of
 from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, tree
@@ -45,7 +44,8 @@ _LEVEL_DEPENDENT = StructureNames("LDQBD", "general", "general")
 
 def whole_values(instance: CoreInstance, expr: Expr, states: Array, what: str) -> Array:
     """The value of `expr` in each state, which must be an integer. Errors call it `what`."""
-    values = integers(expr, columns_of(instance, states), len(states))
+    columns = {name: states[:, instance.names.index(name)].astype(float) for name in expr.names}
+    values = integers(expr, columns, len(states))
     is_integer = np.abs(values) < 2**53  # false for NaN too
     if not is_integer.all():
         state = instance.spell(states[np.argmin(is_integer)])
@@ -96,16 +96,28 @@ def _cheapest_weights(chain: Chain) -> tuple[int, ...]:
     states = chain.states[:, : len(chain.instance.user.variables)]
     graph = chain.graph
     edges = np.arange(0, len(graph.source), 1 + len(graph.source) // _SAMPLE)
-    steps = unique_states(states[graph.target[edges]] - states[graph.source[edges]])[0]
+    steps = states.take(graph.target[edges], axis=0) - states.take(graph.source[edges], axis=0)
+    steps = unique_states(steps)[0]
     sample = states[:: 1 + len(states) // _SAMPLE * 2]  # an odd stride, which skips no parity
+    columns = np.ascontiguousarray(sample.T)
 
     def cost(weights: tuple[int, ...]) -> tuple[bool, float]:
         jumps = steps @ weights
         bandwidth = max(jumps.max(initial=1), 1) * max(-jumps.min(initial=-1), 1)
-        sizes = np.unique(sample @ weights, return_counts=True)[1].astype(float)
+        terms = [weight * column for weight, column in zip(weights, columns, strict=True) if weight]
+        sizes = _level_sizes(sum(terms[1:], terms[0]))
         return bool(bandwidth > 1 or len(sizes) < 2), float(bandwidth * (sizes**3).sum())
 
     return min(_candidate_weights(states.shape[1]), key=cost)
+
+
+def _level_sizes(levels: Array) -> Array:
+    """How often each of the distinct levels occurs, as floats."""
+    levels = levels - levels.min()
+    if levels.max() > len(levels):
+        return np.unique(levels, return_counts=True)[1].astype(float)
+    sizes = np.bincount(levels)  # counting is quicker than sorting
+    return sizes[sizes > 0].astype(float)
 
 
 def kind_of_jumps(jumps: Array, has_one_phase: bool, names: tuple[str, str, str]) -> str:

@@ -39,14 +39,29 @@ def _counting_sort(rows: Array, next_free: Array, order: Array) -> None:
         next_free[rows[entry]] += 1
 
 
+def _successors(size: int, source: Array, target: Array) -> tuple[Array, Array]:
+    """Where the edges of each node begin, and their targets in that order."""
+    first = row_starts(source, size)
+    if not Float64().is_compiled(len(source)):
+        return first, target[np.argsort(source, kind="stable")].astype(np.uint32)
+    successors = np.empty(len(source), dtype=np.uint32)  # compiled code need not test their sign
+    _run(_sort_values, 3 * len(source), [source, target], [first.copy(), successors])
+    return first, successors
+
+
+@kernel
+def _sort_values(rows: Array, values: Array, next_free: Array, in_order: Array) -> None:
+    for entry in range(len(rows)):
+        in_order[next_free[rows[entry]]] = values[entry]
+        next_free[rows[entry]] += 1
+
+
 def visit_order(size: int, source: Array, target: Array, starts: Array) -> Array:
     """The nodes that can be reached from `starts`, nearest first."""
-    first, edges = by_row(source, size)
+    first, successors = _successors(size, source, target)
     seen = np.zeros(size, dtype=np.int64)
     queue = np.zeros(size, dtype=np.int64)
-    count = _run(
-        _breadth_first, len(edges) + 4 * size, [first, target[edges], starts], [seen, queue]
-    )
+    count = _run(_breadth_first, len(source) + 4 * size, [first, successors, starts], [seen, queue])
     return queue[:count]
 
 
@@ -76,10 +91,10 @@ def components(size: int, source: Array, target: Array) -> tuple[int, Array]:
 
     A component has a higher label than all that it leads to.
     """
-    first, edges = by_row(source, size)
+    first, successors = _successors(size, source, target)
     scratch = np.zeros((5, size), dtype=np.int64)
     label = np.full(size, -1, dtype=np.int64)
-    count = _run(_tarjan, 4 * len(edges) + 10 * size, [first, target[edges]], [*scratch, label])
+    count = _run(_tarjan, 4 * len(source) + 10 * size, [first, successors], [*scratch, label])
     return count, label
 
 

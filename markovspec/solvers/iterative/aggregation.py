@@ -8,11 +8,12 @@ that its marginal is the stationary distribution of that small chain.
 """
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
 from markovspec.errors import AccuracyError
-from markovspec.solvers.graphs.graph import Graph, from_matrix
+from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.factorization import factorize
 from markovspec.solvers.gth.stationary import cycle_times, factorize_closed, unscale
 from markovspec_backends import Array, Float64
@@ -25,12 +26,23 @@ LARGE = 1e100
 _MOST_ROUNDS = 12
 _SWEEPS_A_ROUND = 3
 _SETTLED = 0.1  # the largest relative change of a weight in a round, at which the guess will do
-_LONGEST_AXIS = 3000  # values of a coordinate, whose aggregated chain is held as a dense matrix
+_LONGEST_AXIS = 3000  # values of a coordinate, up to which its aggregated chain is cheap to solve
+_SHORTEST_AXIS = 4  # across fewer values, sweeps move mass quickly enough
 
 
-def first_approximation(graph: Graph, edges: Inflows, exits: Array, points: Array) -> Array:
-    """A positive weight for each node, given the nodes' total rates and their coordinates."""
-    axes = [_Marginal(graph, column) for column in points.T if 0 < np.ptp(column) < _LONGEST_AXIS]
+def first_approximation(
+    graph: Graph, edges: Inflows, exits: Array, points: Array, cluster: Array | None
+) -> Array:
+    """A positive weight for each node, given the nodes' total rates and their coordinates.
+
+    In a nearly decomposable chain, `cluster` numbers the sets of nodes that it rarely leaves.
+    """
+    columns = [
+        column for column in points.T if _SHORTEST_AXIS <= np.ptp(column) + 1 <= _LONGEST_AXIS
+    ]
+    if cluster is not None:
+        columns.append(cluster)
+    axes = [_Marginal(graph, column) for column in columns]
     weights = np.ones(graph.size)
     mean_stay = 1 / exits
     for _ in range(_MOST_ROUNDS):
@@ -47,24 +59,45 @@ def first_approximation(graph: Graph, edges: Inflows, exits: Array, points: Arra
 
 
 class _Marginal:
-    """The chain aggregated to the values of one coordinate."""
+    """The chain aggregated to groups of nodes, such as those with one value of a coordinate."""
 
-    def __init__(self, graph: Graph, coordinate: Array) -> None:
-        values, self.group = np.unique(coordinate, return_inverse=True)
-        self.size = len(values)
-        crossing = graph.only(np.flatnonzero(self.group[graph.source] != self.group[graph.target]))
-        self.source = crossing.source
-        self.rate = crossing.rate
-        self.cell = self.group[crossing.source] * self.size + self.group[crossing.target]
+    def __init__(self, graph: Graph, labels: Array) -> None:
+        labels = labels - labels.min()
+        self._group = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+        self._between = GroupedEdges(graph, self._group)
 
     def corrections(self, weights: Array) -> Array:
         """By how much to multiply each weight."""
         floats = Float64()
-        flows = np.bincount(self.cell, weights[self.source] * self.rate, self.size**2)
-        mass = np.bincount(self.group, weights)
-        graph = from_matrix(flows.reshape(self.size, -1) / mass[:, None])
+        mass = np.bincount(self._group, weights)
+        flows = self._between.flows(weights)
+        graph = replace(flows, rate=flows.rate / mass[flows.source])
         factors, root = factorize_closed(
-            np.arange(self.size)[::-1], lambda nodes: factorize(graph, nodes, floats)
+            np.arange(graph.size)[::-1], lambda nodes: factorize(graph, nodes, floats)
         )
         marginal = unscale(*cycle_times(graph, factors, np.array([root])), floats)
-        return (np.maximum(LARGE * marginal, LEAST) / mass)[self.group]
+        return (np.maximum(LARGE * marginal, LEAST) / mass)[self._group]
+
+
+class GroupedEdges:
+    """The edges between different groups of nodes. The groups are numbered from 0."""
+
+    def __init__(self, graph: Graph, group: Array) -> None:
+        self._count = int(group.max()) + 1
+        narrow = group.astype(np.min_scalar_type(self._count))  # which is quicker to look up
+        crossing = graph.only(np.flatnonzero(narrow[graph.source] != narrow[graph.target]))
+        self._source = crossing.source
+        self._rate = crossing.rate
+        cell = group[crossing.source] * self._count + group[crossing.target]
+        if self._count**2 > len(cell):
+            self._cells, self._pair = np.unique(cell, return_inverse=True)
+        else:  # counting is quicker than sorting
+            is_used = np.bincount(cell) > 0
+            self._cells = np.flatnonzero(is_used)
+            self._pair = (np.cumsum(is_used) - 1)[cell]
+
+    def flows(self, weights: Array) -> Graph:
+        """A node for each group, with the flows between them under these `weights` as rates."""
+        flow = np.bincount(self._pair, weights[self._source] * self._rate, len(self._cells))
+        graph = Graph(self._count, self._cells // self._count, self._cells % self._count, flow)
+        return graph.only(flow > 0)

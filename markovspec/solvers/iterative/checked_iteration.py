@@ -24,6 +24,7 @@ from markovspec.solvers.method import Cost, Method, Unsuitable
 from markovspec_backends import Array, Backend, Float64, Multiprecision, Number, kernel
 
 from .aggregation import LARGE, LEAST, first_approximation
+from .clusters import ClusteredSystem, find_clusters
 from .krylov import Inflows, ScaledSystem, inflows, sweep
 
 ROUNDS = 40  # of corrections, after which the iteration is taken not to converge
@@ -32,6 +33,8 @@ LARGEST_GAIN = 1e10  # by which one solve in floats can lower a residual
 RESPONSE_GAIN = 30  # the residual of a response falls by this, times the steps that magnify it
 SPLITTER = 2.0**27 + 1  # a product with it splits a float into halves whose products are exact
 FLOATS = Float64()
+_SHORTEST_SIDE = 4  # values of a coordinate, from which it counts as a dimension
+_MANY_PHASES = 16  # nodes for each point of the two longest sides, which count as a third dimension
 
 
 @kernel
@@ -93,10 +96,25 @@ class CheckedIteration(Method):
         """The total rate out of each node."""
         return np.bincount(self.rough.source, self.rough.rate, self.rough.size)
 
+    @functools.cached_property
+    def _cluster(self) -> Array | None:
+        """If the chain is nearly decomposable: for each node, the set that it rarely leaves."""
+        return find_clusters(self._inflows, self._exits)
+
+    def _system(self, scale: Array) -> ScaledSystem:
+        """The balance equations without the root, for unknowns that are relative to `scale`."""
+        equations = self._inflows, self._exits, scale, self._root
+        if self._cluster is None:
+            return ScaledSystem(*equations)
+        return ClusteredSystem(*equations, self.rough, self.points, self._cluster)
+
     def cost(self) -> Cost:
         """The constants are measured, on networks of queues."""
         nodes, edges = self.graph.size, len(self.graph.rate)
-        if nodes < 2000 or len(self._sides) < 3 or self._sides[2] < 4:
+        sides = self._sides
+        has_third_side = len(sides) > 2 and sides[2] >= _SHORTEST_SIDE
+        is_thick = nodes >= _MANY_PHASES * sides[:2].prod(dtype=float)
+        if nodes < 2000 or not (has_third_side or is_thick):
             raise Unsuitable("it has fewer than three dimensions")
         products = 15 * self._width * self._words
         return Cost(products * (edges + 4 * nodes), 40 * edges + 160 * nodes)
@@ -107,6 +125,7 @@ class CheckedIteration(Method):
         self._products_left = int(self._words * (100 * self._width + 2000))
         with FLOATS.context():
             scale, system = self._roughly()
+            self._scale = scale
             if not backend.bounded_range and scale.min() < 2 * LEAST:
                 raise Unsuitable("floats run out of range")
             self._steps_to_root = self._magnification(system, scale)
@@ -118,10 +137,10 @@ class CheckedIteration(Method):
     def _roughly(self) -> tuple[Array, ScaledSystem]:
         """A vector that nearly balances in each node, and the system on its scale."""
         edges, exits = self._inflows, self._exits
-        vector = first_approximation(self.rough, edges, exits, self.points)
+        vector = first_approximation(self.rough, edges, exits, self.points, self._cluster)
         for _ in range(ROUNDS):
             self._root = int((vector * exits).argmax())  # a rare root would magnify errors
-            system = ScaledSystem(edges, exits, vector, self._root)
+            system = self._system(vector)
             residual = self._residual(vector)
             if np.abs(residual / system.flow)[vector > LEAST].max() < ROUGH_BALANCE:
                 return vector, system
@@ -228,7 +247,13 @@ class CheckedIteration(Method):
         unit_source[self._root] = 0
         with FLOATS.context():
             gain = min(RESPONSE_GAIN * self._steps_to_root, LARGEST_GAIN)
-            change = self._unscaled.solve(unit_source / self._exits, gain, 20 * self._width)
+            if self._cluster is None:
+                change = self._unscaled.solve(unit_source / self._exits, gain, 20 * self._width)
+            else:  # the chain on the clusters needs the true shape within each
+                system = self._system(self._scale)
+                change = self._scale * system.solve(
+                    unit_source / system.flow, gain, 20 * self._width
+                )
             unbalanced = np.abs(unit_source + self._residual(change)).sum()
         if not np.isfinite(unbalanced):
             raise Unsuitable("the iteration does not converge")

@@ -17,13 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from markovspec.solvers.graphs.graph import Graph
-from markovspec.solvers.graphs.search import by_row
 from markovspec.support.progress import report
 from markovspec_backends import Array, Float64, kernel
 
 RELAXATION = 0.7  # the share of the dropped fill that the pivots take up; near 1 it can diverge
 _LEAST_PIVOT = 0.05  # a smaller one would make the preconditioner unstable
-_STEPS_AN_EDGE = 4  # of one pass, by which a kernel is judged worth compiling
+STEPS_AN_EDGE = 4  # of one pass, by which a kernel is judged worth compiling
 
 
 class Inflows(NamedTuple):
@@ -38,10 +37,29 @@ class Inflows(NamedTuple):
 
 def inflows(graph: Graph) -> Inflows:
     """The edges of a graph without loops, with their rates as weights."""
-    first, order = by_row(2 * graph.target + (graph.source > graph.target), 2 * graph.size)
-    first = first.astype(np.uint32)  # compiled code need not test an unsigned index
-    source = graph.source[order].astype(np.uint32)
-    return Inflows(first[::2].copy(), first[1::2].copy(), source, graph.rate[order])
+    # Compiled code need not test an unsigned index.
+    first = np.zeros(2 * graph.size + 2, dtype=np.uint32)
+    source = np.empty(len(graph.rate), dtype=np.uint32)
+    weight = np.empty(len(graph.rate))
+    inputs = [graph.source, graph.target, graph.rate]
+    Float64().run(_sort_by_target, 2 * STEPS_AN_EDGE * len(weight), inputs, [first, source, weight])
+    return Inflows(first[:-1:2].copy(), first[1:-1:2].copy(), source, weight)
+
+
+@kernel
+def _sort_by_target(
+    source: Array, target: Array, rate: Array, first: Array, sorted_source: Array, weight: Array
+) -> None:
+    """A counting sort into two rows for each target. Row k then begins at `first[k]`."""
+    for edge in range(len(rate)):
+        first[2 * target[edge] + (source[edge] > target[edge]) + 2] += 1
+    for row in range(2, len(first)):
+        first[row] += first[row - 1]
+    for edge in range(len(rate)):
+        next_row = 2 * target[edge] + (source[edge] > target[edge]) + 1
+        sorted_source[first[next_row]] = source[edge]
+        weight[first[next_row]] = rate[edge]
+        first[next_row] += 1
 
 
 def sweep(edges: Inflows, mean_stay: Array, vector: Array, count: int) -> None:
@@ -49,7 +67,7 @@ def sweep(edges: Inflows, mean_stay: Array, vector: Array, count: int) -> None:
 
     `mean_stay` is one over each node's total rate. A node for which it is 0 keeps its value.
     """
-    steps = _STEPS_AN_EDGE * len(edges.weight)
+    steps = STEPS_AN_EDGE * len(edges.weight)
     for backward in (False, True) * count:
         Float64().run(_gauss_seidel, steps, [edges, backward, mean_stay], [vector])
 
@@ -75,11 +93,11 @@ class ScaledSystem:
     def __init__(self, edges: Inflows, exits: Array, scale: Array, root: int) -> None:
         self.flow = scale * exits
         self.products = 0
-        weight = edges.weight * scale[edges.source]
-        weight /= np.repeat(self.flow, np.diff(edges.first))
+        self._steps = STEPS_AN_EDGE * len(edges.weight)
+        weight = np.empty(len(edges.weight))
+        Float64().run(_scale_rates, self._steps, [edges, scale, self.flow], [weight])
         weight[edges.first[root] : edges.first[root + 1]] = 0
         self._edges = edges._replace(weight=weight)
-        self._steps = _STEPS_AN_EDGE * len(weight)
         self._inverse = np.zeros(len(scale))  # of D
         outputs = [np.zeros(len(scale)), self._inverse]
         Float64().run(_pivots, self._steps, [self._edges, RELAXATION], outputs)
@@ -92,6 +110,14 @@ class ScaledSystem:
         inputs = [self._edges, upper, self._inverse, right]
         Float64().run(_substitute, self._steps, inputs, [solution])
         return solution
+
+    def _prepared(self, right: Array) -> Array:
+        """The right side of the preconditioned system."""
+        return self._solve_triangle(False, right)
+
+    def _solution(self, iterate: Array) -> Array:
+        """The u that belongs to a solution of the preconditioned system."""
+        return self._solve_triangle(True, self._diagonal * iterate)
 
     def _product(self, vector: Array) -> Array:
         """(D - L)^-1 (I - W) (D - U)^-1 D vector, without a product with W itself."""
@@ -108,7 +134,7 @@ class ScaledSystem:
         If `most` products do not give one, it is the best that they gave.
         """
         size = float(np.abs(right).max())
-        residual = self._solve_triangle(False, right / size)
+        residual = self._prepared(right / size)
         shadow = np.random.default_rng(0).random(len(right))
         direction = residual.copy()
         iterate = np.zeros(len(right))
@@ -139,7 +165,15 @@ class ScaledSystem:
             direction -= omega * image
             direction *= rho / previous_rho * alpha / omega
             direction += residual
-        return self._solve_triangle(True, self._diagonal * best) * size
+        return self._solution(best) * size
+
+
+@kernel
+def _scale_rates(edges: Inflows, scale: Array, flow: Array, weight: Array) -> None:
+    """The entries of W: the flow along each edge, as a share of the flow out of its target."""
+    for node in range(len(scale)):
+        for entry in range(edges.first[node], edges.first[node + 1]):
+            weight[entry] = edges.weight[entry] * scale[edges.source[entry]] / flow[node]
 
 
 @kernel

@@ -97,7 +97,9 @@ class Eliminations:
             return False
         iteration = CheckedIteration(self.graph, self.graph, backend, self.points)
         with contextlib.suppress(Unsuitable), self.backend.context():
-            work = iteration.cost().work
+            work = iteration.known_cost.work
+            if work <= cheap_work(self.graph, self.backend) and iteration.known_cost.is_allowed:
+                return True  # asking the rivals would take longer
             methods = self._methods(nodes, self.points)
             # In three dimensions sparse rows are no rival. Nested dissection takes about the cube
             # of a level's width, and is not even asked if that is too much.
