@@ -104,6 +104,7 @@ FLAGS = {
     "power": wearing("(n / 100)**30"),
     "mended once in ages": wearing("(n / 100)**60", mend=rule(1e-40, "worn = 0", "worn == 1")),
     "step far out": wearing("1e-150 + (n > 200)"),
+    "exponential up to a cap": wearing("1e-60 + min(exp(3 * n - 300), 1)"),
     "hidden by a constant": wearing("1e-130 + (n / 200)**200"),
     "Erlang service": wearing("(n / (n + 50))**60", serve=clock("erlang(2, 6)", "n -= 1", "n > 0")),
     "fixed repair time": wearing(

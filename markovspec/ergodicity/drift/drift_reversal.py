@@ -23,7 +23,7 @@ from gmpy2 import mpq
 from markovspec.compiler.clocks.expansion import expand
 from markovspec.compiler.levels.tail import RepeatingBlocks, Tail
 from markovspec.compiler.states.chain import FLOATS
-from markovspec.errors import AccuracyError
+from markovspec.errors import AccuracyError, LimitError
 from markovspec.language.expressions import Expr, tree
 from markovspec.large_levels import Breakpoints, Unknown
 from markovspec.solvers.graphs.graph import Graph
@@ -55,7 +55,11 @@ def last_drift_reversal(tail: Tail, above: int, upward: bool = True) -> int:
     if tail.far_breakpoints and (level := _last_far_reversal(tail, upward)):
         return level
     levels = _candidates(tail, above)
-    return _last_among(tail, levels, upward) if len(levels) else 0
+    try:
+        return _last_among(tail, levels, upward) if len(levels) else 0
+    except LimitError:  # a part of a rate outgrows all numbers, as in min(exp(n), 1)
+        levels = levels[levels <= 2.0**_EXPONENTIAL_BITS]
+        return _last_among(tail, levels, upward) if len(levels) else 0
 
 
 def _last_far_reversal(tail: Tail, upward: bool) -> int:
