@@ -237,3 +237,36 @@ def test_prism_gets_a_dtmc(pair, tmp_path):
     assert "\ndtmc\n" in (tmp_path / "slots.prism").read_text()
     found = stormpy.model_checking(built, question[0]).get_value(built.initial_states[0])
     close(found, brute_clocks.after_slots(chain, 7) @ chain.values("n"))
+
+
+def test_a_family_whose_probabilities_hold_a_power_of_the_level():
+    """A retrial queue in which a service that starts is quick or slow, against its own matrix."""
+    p, r, slow_share, finish = 0.25, 0.7, 0.25, {1: 0.6, 2: 0.3}
+    starts = "(1 if fresh == 1 else 1 - 0.7**n) * (0.25 if k == 2 else 0.75)"
+    rules = {
+        "forget": chance("1", "fresh = 0"),
+        "finish": chance("0.6 if s == 1 else 0.3", "s = 0", "s > 0"),
+        "arrive": chance("0.25", "n += 1; fresh = 1"),
+        "begin": chance(starts, "n -= 1; s = k", "s == 0", each="k in 1..2"),
+    }
+    model = slotted({"n": "0..", "s": "0..2", "fresh": "0..1"}, rules)
+
+    top = 120
+    step = np.zeros((top + 2, 3, top + 2, 3))
+    for n, s, arrivals in np.ndindex(top + 1, 3, 2):
+        weight = p if arrivals else 1 - p
+        is_free = finish.get(s, 1)
+        begins = 1 if arrivals else 1 - r**n
+        step[n, s, n + arrivals, s] += weight * (1 - is_free)
+        step[n, s, n + arrivals, 0] += weight * is_free * (1 - begins)
+        for speed, share in ((1, 1 - slow_share), (2, slow_share)):
+            step[n, s, n + arrivals - 1, speed] += weight * is_free * begins * share
+    matrix = step[: top + 1, :, : top + 1].reshape(3 * top + 3, -1)
+    law = np.linalg.matrix_power(matrix, 2**13)[0].reshape(top + 1, 3)
+    close(ms.stationary(model).mean("n"), np.arange(top + 1) @ law.sum(axis=1))
+
+
+def test_results_in_slots_are_printed():
+    coin = slotted({"s": "0..1"}, {"toss": chance("0.5", "s = 1", "s == 0")})
+    assert "mean time          2\n" in str(ms.first_passage(coin, to="s == 1"))
+    assert ms.transient(coin, times=[3]).report.states == 2
