@@ -106,6 +106,24 @@ def _most_copies(reduction: Reduction, copies: Expr) -> Expr | None:
     return tree.num(max(bounds[1], 0))
 
 
+def _number_of_clocks(reduction: Reduction, runs: Expr, copies: Expr) -> Expr:
+    """`copies` where the guard `runs` holds, and else 0.
+
+    A guard may only say that there are copies, as `n > 0` does for `n` or `min(n, c)`, and `n > c`
+    for `n - c`. It is then left out, so that the form of a jump shows how many clocks it can start.
+    """
+    counts = [v.name for v in reduction.model.variables if v.low == tree.ZERO]
+    parts = copies.args if copies.op == "min" else (copies,)
+    varying = [part for part in parts if reduction.reads_state(part)]
+    if len(varying) == 1 and varying[0].op == "name" and varying[0].value in counts:
+        is_positive = [formula(text, x=varying[0]) for text in ("x > 0", "x >= 1", "x != 0")]
+        if runs in is_positive and reduction.value(copies) >= 0:
+            return copies
+    if runs.op == "gt" and copies == tree.minus(*runs.args):
+        return Expr("max", copies, tree.ZERO)
+    return choice(runs, copies, tree.ZERO)
+
+
 class _PhaseCounts:
     """The counts of one rule's clocks in each phase, and the rules that move them."""
 
@@ -115,7 +133,7 @@ class _PhaseCounts:
         self.clock = clock
         self.copies = clock.copies
         self.runs = clock_guard(reduction, clock)
-        self.wanted = choice(self.runs, clock.copies, tree.ZERO)  # the number of clocks
+        self.wanted = _number_of_clocks(reduction, self.runs, clock.copies)
         (self.entry, self.moves), self.invalid = _all_phases(reduction, clock)
         self.order = len(self.entry)
         self.entry_phases = [i for i, chance in enumerate(self.entry) if chance != tree.ZERO]

@@ -8,6 +8,8 @@ clock gets a variable for its phase, which is 0 while the clock does not run. Th
 - further rules move between the phases, at the rates of S;
 - every jump that starts the clock sets the phase, and is split by alpha if that has several
   positive entries.
+
+If the law reads the state, alpha and S depend on a variable that remembers what was read.
 """
 
 from collections.abc import Collection
@@ -92,14 +94,91 @@ def expand_phases(space: StateSpace) -> CoreModel:
 
 def expand_clocks(reduction: Reduction, places: Collection[int], stem: str = "") -> None:
     """Rewrite the clocks that have these places among all clocks. `stem` names their variables."""
-    for place in sorted(places, reverse=True):  # so that the places of the others stay the same
-        clock = [rule for rule in reduction.rules if rule.after is not None][place]
-        phases = phases_of(reduction, clock.after)
+    waiting = sorted(places)
+    while waiting:  # from the last, so that the places of the others stay the same
+        clocks = [rule for rule in reduction.rules if rule.after is not None]
+        cases = [clocks[waiting.pop()]]
+        while waiting and _differ_only_in_law(clocks[waiting[-1]], cases[0]):
+            cases.insert(0, clocks[waiting.pop()])
+        if len(cases) > 1:
+            clock, phases = _merge_cases(reduction, cases)
+        else:
+            clock = cases[0]
+            phases = phases_of(reduction, clock.after)
         if len(phases.entry) > 1:
             _PhaseVariable(reduction, clock, phases, stem or f"{clock.name}_phase").rewrite()
         else:  # an exponential time needs no variable
             firing = _firing_at(clock, phases.moves[0][2])
             reduction.rules = [firing if rule is clock else rule for rule in reduction.rules]
+
+
+def _law_test(clock: DraftRule) -> tuple[Expr, Expr] | None:
+    """For one case of a clock whose law reads the state: the variable that remembers which law
+    was read, and the number of this case's. None if the guard does not begin with such a test."""
+    test = tree.parts(clock.when, "and")[0]
+    if test.op == "eq" and test.args[0].op == "name" and test.args[1].op == "num":
+        return test.args[0], test.args[1]
+    return None
+
+
+def _without_law(clock: DraftRule) -> DraftRule:
+    """A case of a clock, without its law and the test for it."""
+    return replace(clock, when=tree.both(*tree.parts(clock.when, "and")[1:]), after=None)
+
+
+def _differ_only_in_law(one: DraftRule, other: DraftRule) -> bool:
+    """Are these two cases of one clock, whose law reads the state?"""
+    if one.name != other.name:
+        return False
+    first = _law_test(one)
+    second = _law_test(other)
+    if first is None or second is None or first[0] != second[0] or first[1] == second[1]:
+        return False
+    return _without_law(one) == _without_law(other)
+
+
+def _merge_cases(reduction: Reduction, cases: list[DraftRule]) -> tuple[DraftRule, Phases[Expr]]:
+    """Put one rule in the place of the cases of a clock. Returns it, and phases whose
+    probabilities and rates look up which law was read.
+
+    Only one case runs at a time, so one variable serves all. With a variable for each, every rule
+    that may start the clock would be split again for each law.
+    """
+    tests = [test for test in map(_law_test, cases) if test is not None]
+    memory = tests[0][0]
+    laws = {
+        int(number.value): phases_of(reduction, case.after)
+        for (_, number), case in zip(tests, cases, strict=True)
+    }
+    order = max(len(phases.entry) for phases in laws.values())
+    entry: list[dict[int, Expr]] = [{} for _ in range(order)]
+    moves: dict[tuple[int, int], dict[int, Expr]] = {}
+    for number, phases in laws.items():
+        for phase, chance in enumerate(phases.entry):
+            entry[phase][number] = chance
+        for source, target, rate in phases.moves:
+            end = order if target == len(phases.entry) else target
+            moves.setdefault((source, end), {})[number] = rate
+
+    def by_law(values: dict[int, Expr]) -> Expr:
+        if len(values) == len(laws) and len(set(values.values())) == 1:
+            return values[min(laws)]
+        cases = [
+            choice(Expr("eq", memory, tree.num(number)), value, tree.ZERO)
+            for number, value in values.items()
+            if value != tree.ZERO
+        ]
+        return tree.join("add", cases)
+
+    is_read = tree.join("or", [Expr("eq", *test) for test in tests])
+    clock = replace(cases[0], when=tree.both(is_read, _without_law(cases[0]).when))
+    reduction.rules = [
+        clock if rule is cases[0] else rule
+        for rule in reduction.rules
+        if not any(rule is case for case in cases[1:])
+    ]
+    rates = [(source, target, by_law(values)) for (source, target), values in moves.items()]
+    return clock, Phases([by_law(chances) for chances in entry], rates)
 
 
 def _firing_at(clock: DraftRule, rate: Expr) -> DraftRule:
@@ -168,10 +247,11 @@ class _PhaseVariable:
             return [moved]
         starts = tree.both(runs_after, Expr("not", kept))
         family = replace(moved, each=(self.index, *rule.each))
+        chance = self.entry_chance.substitute(dict(rule.do))  # of the law that the jump reads
         if rule.after is not None:  # two rules would be two clocks, so one has both cases
             weight = formula(
                 "chance if starts else entry == 0",
-                chance=self.entry_chance,
+                chance=chance,
                 starts=starts,
                 entry=self.fresh_phase,
             )
@@ -182,7 +262,7 @@ class _PhaseVariable:
             replace(
                 family,
                 when=tree.both(rule.when, starts),
-                rate=tree.times(rule.rate, self.entry_chance),
+                rate=tree.times(rule.rate, chance),
             ),
         ]
 
