@@ -133,8 +133,8 @@ class Case:
         first = zip(self.declared["variables"], self.chain.statuses[0].values, strict=True)
         return " and ".join(f"{name} == {value}" for name, value in first)
 
-    def tails(self):
-        """For each unbounded variable, a condition whose probability is about `TAIL`, if the
+    def tails(self, size=TAIL):
+        """For each unbounded variable, a condition whose probability is about `size`, if the
         oracle goes deep enough for that."""
         conditions = []
         if self.beyond > TAIL**2:
@@ -143,7 +143,7 @@ class Case:
             levels = np.arange(top + 1)
             masses = np.bincount(self.chain.values(name).astype(int), self.long_run.weights)
             above = np.cumsum(masses[::-1])[::-1]
-            conditions.append(f"{name} >= {levels[: len(above)][above > TAIL][-1]}")
+            conditions.append(f"{name} >= {levels[: len(above)][above > size][-1]}")
         return conditions
 
     # Comparisons

@@ -19,6 +19,9 @@ class TooSlow(BaseException):
     """Not an `Exception`, so that the package does not catch it."""
 
 
+OTHER_ENDS = {TooSlow: "too slow", OutOfReach: "beyond the oracle"}
+
+
 @contextlib.contextmanager
 def _limited(seconds):
     def interrupt(*_):
@@ -108,7 +111,7 @@ def main():
         spent = time.process_time() - begin
         counts["cells"] += 1
         if isinstance(outcome, BaseException):
-            counts["beyond the oracle" if isinstance(outcome, OutOfReach) else "failures"] += 1
+            counts[OTHER_ENDS.get(type(outcome), "failures")] += 1
             if arguments.shrink and not isinstance(outcome, TooSlow):
                 cell, outcome = shrunk(cell, outcome, arguments.seconds)
             print(f"FAILED {cell} {spent:.1f} s\n    {_describe(outcome)}", flush=True)
@@ -126,4 +129,4 @@ def main():
             print(f"ms.Model(**{pprint.pformat(case.declared, width=140, sort_dicts=False)})")
             print(f"values = {case.values}")
     print(", ".join(f"{count} {what}" for what, count in counts.items()))
-    return int(counts["failures"] + counts["beyond the oracle"] > 0)
+    return int(any(counts[end] for end in ("failures", *OTHER_ENDS.values())))

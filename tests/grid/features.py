@@ -177,6 +177,10 @@ def growing_family(draft):
 
 @feature("family")
 def power_of_level(draft):
+    if draft.has_orbit and draft.slotted:  # the probability that no member fires is the power
+        retry = draft.rules["retry"]
+        retry["each"] = "k in 1..2"
+        retry["probability"] = f"({retry['probability']}) * (0.75 if k == 1 else 0.25)"
     rate = "0.04 * (1 - 0.5**n) * (0.75 if k == 1 else 0.25)"
     draft.rule("follow", rate, draft.more("k"), each="k in 1..2")
     draft.work *= 1.2
@@ -338,11 +342,13 @@ def far_threshold(draft):
 def rare_flag(draft):
     """A flag that is set at high levels, and stays set for long."""
     draft.variables["worn"] = "0..1"
-    draft.rule("wear", "min(n / 36, 1)**30 / 2", "worn = 1", "worn == 0")
+    is_plain = not (draft.slotted or draft.service_law or draft.arrival_law)
+    rate = "(n / 100)**30" if is_plain else "min(n / 36, 1)**30 / 2"  # else bounded, and less rare
+    draft.rule("wear", rate, "worn = 1", "worn == 0")
     draft.rule("mend", 0.01, "worn = 0", "worn == 1")
     draft.measures["tired"] = "worn == 1 and n == 0"
     if not (draft.light or "give_up" in draft.rules):
-        draft.least_top = max(draft.least_top, 90)
+        draft.least_top = max(draft.least_top, 130 if is_plain else 90)
 
 
 @feature(size=1.5)

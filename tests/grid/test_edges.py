@@ -98,7 +98,7 @@ def test_a_generating_function_is_infinite_beyond_its_radius(seed):
 def test_scipy_laws_give_the_formula_of_pollaczek_and_khinchine(seed):
     shape = round(random.Random(seed).uniform(4.5, 7), 1)
     laws = [
-        scipy.stats.f(5, 2 * shape),
+        scipy.stats.f(5, 9 + seed // 6 % 4),
         scipy.stats.invgamma(shape),
         scipy.stats.lomax(shape),
         scipy.stats.invweibull(shape),

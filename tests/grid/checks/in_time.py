@@ -50,7 +50,11 @@ def _compare_course(case, course, start):
 
 
 def _times(case):
-    return [early_time(case)] if case.has("general") else [early_time(case), 8, 40]
+    return (
+        [early_time(case)]
+        if case.has("general")
+        else [early_time(case), 8, 130 if case.slotted else 40]
+    )
 
 
 @check("transient", without="general", cost=3)
@@ -250,7 +254,8 @@ def maximum_plot(case):
     case.agree("the first mass", masses[list(levels).index(1)], expected.cdf(1))
 
 
-@check("max_level", cost=4)
+@check("max_level", without="general+two_unbounded", cost=4)
 def maximum_from_a_start(case):
+    """With many digits, which take minutes for a general clock in two dimensions."""
     found = case.call(ms.max_level, of="n", idle="n == 0", start={"n": 1}, digits=17)
     _compare_maximum(case, found, oracle.Maximum(case.chain_from({"n": 1}), "n", "n == 0"))

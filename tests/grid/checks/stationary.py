@@ -61,6 +61,19 @@ def stationary(case):
     case.survives(result, lambda restored: restored.mean("n"))
 
 
+@check("stationary", needs="infinite", without="general heavy_traffic patience_clocks", cost=1.5)
+def far_tails(case):
+    """Probabilities near 1e-30, each from a result of its own, so that no other question has
+    deepened the chain. The oracle's general clocks end at 1e-24, and long queues are costly."""
+    deep = case.at({})
+    deep.beyond = 1e-46
+    for name in case.declared["measures"]:
+        deep.agree(name, case.call(ms.stationary).mean(name), deep.long_run.mean(name))
+    for condition in deep.tails(1e-30):
+        found = case.call(ms.stationary).probability(condition)
+        deep.agree(condition, found, deep.long_run.mean(condition))
+
+
 @check("stationary", light=True, cost=0.5)
 def stationary_of_a_short_queue(case):
     """The cheapest check, for models with many features."""

@@ -122,13 +122,25 @@ class _Density(General):
         return self._closed_form(dense)
 
 
+def _square_root(matrix):
+    """By the iteration of Denman and Beavers. Unlike a Schur form, it keeps tiny blocks apart."""
+    root = matrix
+    inverse_root = np.eye(len(matrix))
+    for _ in range(14):  # enough for eigenvalues down to 1e-4
+        root, inverse_root = (
+            (root + np.linalg.inv(inverse_root)) / 2,
+            (inverse_root + np.linalg.inv(root)) / 2,
+        )
+    return root
+
+
 def _gamma(shape, rate):
     def transform(dense):
         stage = np.linalg.inv(np.eye(len(dense)) - dense / rate)
         whole = np.linalg.matrix_power(stage, int(shape))
         if shape % 1 not in (0, 0.5):
             raise OutOfReach("a distribution in time, for a gamma law of this shape")
-        return whole @ scipy.linalg.sqrtm(stage) if shape % 1 else whole
+        return whole @ _square_root(stage) if shape % 1 else whole
 
     return _Density(scipy.stats.gamma(shape, scale=1 / rate), transform)
 
