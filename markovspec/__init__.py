@@ -16,7 +16,7 @@ from .language.files import load, loads
 from .language.model import Model
 from .support.limits import limits
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Imported on first use, so that a numeric solve does not wait for sympy or pandas.
 _LAZY = {
