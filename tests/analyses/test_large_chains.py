@@ -13,10 +13,15 @@ import pytest
 import brute
 import markovspec as ms
 from conftest import close, declare, load, rule
+from markovspec.solvers.gth.factorization import ByRows, HubsLast
 from markovspec.solvers.levels.finite_qbd import Eliminations
 from markovspec.solvers.levels.low_rank import ByLevels
 from markovspec.solvers.method import Unsuitable
 from markovspec.support import progress as _progress
+
+
+def refuse(method):
+    raise Unsuitable
 
 
 def two_kinds(c):
@@ -44,9 +49,6 @@ def test_many_phases_of_which_few_rise(monkeypatch):
     close(found.mean("j"), 6.6)
     close(found.mean("w"), 3.3)
     quick = [question() for question in questions]
-
-    def refuse(self):
-        raise Unsuitable
 
     monkeypatch.setattr(ByLevels, "cost", refuse)
     for value, question in zip(quick, questions, strict=True):
@@ -247,3 +249,30 @@ def test_a_nearly_decomposable_chain_is_iterated(iterating, paces):
     assert "checked" in found.report.method
     corner = geometric(0.9, 17)[2] * geometric(0.3, 17)[17] * geometric(1.2, 17)[0]
     close(found.probability("a == 2 and b == 17 and c == 0"), corner, 1e-12)
+
+
+def test_a_slow_unbounded_queue_beside_fast_ones(iterating):
+    """The error of its truncation needs the response of a nearly decomposable chain."""
+    rules = {
+        "c_up": rule("4e-7 * (1 + a)", "c += 1"),
+        "c_down": rule("1e-6 * (1 + a)", "c -= 1", "c > 0"),
+    }
+    for name in "ab":
+        rules[f"{name}_up"] = rule(0.9, f"{name} += 1", f"{name} < 9")
+        rules[f"{name}_down"] = rule(1, f"{name} -= 1", f"{name} > 0")
+    model = declare({"a": "0..9", "b": "0..9", "c": "0.."}, rules)
+    found = ms.stationary(model, method="truncation")
+    close(found.probability("c >= 30"), 0.4**30)
+    assert "checked" in found.report.method
+
+
+def test_wide_levels_that_fill_in_are_dissected_without_a_trial(monkeypatch):
+    monkeypatch.setattr(ByRows, "cost", lambda self: pytest.fail("sparse rows were tried"))
+    monkeypatch.setattr(HubsLast, "cost", refuse)
+    rules = {}
+    for name, up in ("a", 0.9), ("b", 0.8):
+        rules[f"{name}_up"] = rule(up, f"{name} += 1", f"{name} < 170")
+        rules[f"{name}_down"] = rule(1, f"{name} -= 1", f"{name} > 0")
+    found = ms.stationary(declare(dict.fromkeys("ab", "0..170"), rules))
+    corner = geometric(0.9, 170)[170] * geometric(0.8, 170)[170]
+    close(found.probability("a == 170 and b == 170"), corner)

@@ -217,7 +217,7 @@ def _boundaries(
     `undone` is a mask of the edges that leave the chain and have no state to stop in.
     """
     graph = chain.graph
-    states = chain.states.take(used, axis=0)
+    states = chain.states if len(used) == len(chain.states) else chain.states[used]
     lost = graph.only(undone)
     lost_share = backend.sum_by(lost.source, lost.rate, graph.size)
     if undone.any():

@@ -28,6 +28,8 @@ LATER_QUESTIONS = 1000  # for lost paths the aim is this much lower, as a mean w
 AGREEMENT = 1 / 8  # two predictions that differ by less are trusted, however far they lead
 SETTLED = 64  # levels from which that holds even while most of the mass may lie beyond them
 LEAST_STEP = 1 / 6  # as a share of the levels so far
+DEAR_SIZE = 100  # levels from which a solve with several truncated variables is worth saving
+HALF_WAY = 0.4  # the size of a solve on the way to a predicted size, as a share of that
 TREND_STRIDE = 3  # that is allowed once the error has been seen to fall from solve to solve
 REACH_STRIDE = 8  # that is allowed toward a level which the answer itself has named
 
@@ -77,7 +79,11 @@ class Growth:
         elif trend and not is_first:
             stride = max(stride, TREND_STRIDE)
         overshoot = min(OVERSHOOT, LEAST_OVERSHOOT + disagreement)
-        return _bounded(overshoot * distance + tail.length, size, stride) + 1
+        step = overshoot * distance + tail.length
+        if not is_alone and size >= DEAR_SIZE and size + step > stride * size:
+            # The next solve will not be the last, so it should cost little beside the last.
+            step = max(HALF_WAY * (size + step) - size, size / 2)
+        return _bounded(step, size, stride) + 1
 
     def for_paths(
         self, size: int, lost: Number, tol: Number, stride: float, is_first: bool, answer: Answer

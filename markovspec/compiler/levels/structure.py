@@ -96,8 +96,9 @@ def _cheapest_weights(chain: Chain) -> tuple[int, ...]:
     states = chain.states[:, : len(chain.instance.user.variables)]
     graph = chain.graph
     edges = np.arange(0, len(graph.source), 1 + len(graph.source) // _SAMPLE)
-    steps = states.take(graph.target[edges], axis=0) - states.take(graph.source[edges], axis=0)
-    steps = unique_states(steps)[0]
+    source = graph.source[edges]
+    target = graph.target[edges]
+    steps = unique_states(np.array([column[target] - column[source] for column in states.T]).T)[0]
     sample = states[:: 1 + len(states) // _SAMPLE * 2]  # an odd stride, which skips no parity
     columns = np.ascontiguousarray(sample.T)
 

@@ -30,7 +30,8 @@ _KEY_BITS = 61  # one more marks the states outside the box, when they are sorte
 _GOLDEN = 0x61C8864680B583EB  # 2**64 over the square of the golden ratio, for Fibonacci hashing
 _FIRST_ROOM = 256  # states; so few are searched without machine code
 _QUICK_GROWTH = 2**19  # items, up to which a full array is made four times as long, and then twice
-_COUNTED = 3_000_000  # states up to which a chain is counted, so that a refusal has its whole need
+_COUNTED = 8_000_000  # edges up to which a chain is counted, so that a refusal has its whole need
+_SEARCH_BYTES = 40  # for each edge, while the arrays of the search grow
 _WORK_A_STEP = 8  # of the program, by which the kernel is judged worth compiling
 _VARIABLE_BYTES = 24  # for each variable of a state, as an integer and in copies as a float
 _LARGEST_COUNT = 2**31  # of states, whose numbers are held in 32 bits
@@ -127,9 +128,10 @@ def _search(instance: CoreInstance, rules: CompiledRules, packing: _Packing) -> 
     target = member = np.zeros(0, dtype=np.uint32)
     registers = np.zeros(len(rules.ranges), dtype=np.int64)
     members = len(rules.members)
+    key_bits = int((packing.mask << packing.shift).sum()).bit_length()
     while counts[_EXPANDED] < counts[_FOUND]:
         expanded, states, edges = counts.tolist()
-        if states > min(_COUNTED, limits.states) or edges * FLOATS.itemsize > limits.memory / 4:
+        if states > limits.states or edges > min(_COUNTED, limits.memory / _SEARCH_BYTES):
             _require_room(states, edges, len(packing.low), "The part of the chain found so far")
         room = max(_grown(states), _FIRST_ROOM) + members
         if room > _LARGEST_COUNT:
@@ -140,10 +142,12 @@ def _search(instance: CoreInstance, rules: CompiledRules, packing: _Packing) -> 
         target = _resized(target[:edges], edge_room)
         member = _resized(member[:edges], edge_room)
         slot_bits = (3 * room // 2).bit_length()
-        slots = np.zeros(1 << slot_bits, dtype=np.uint32)
+        is_direct = key_bits <= slot_bits + 1  # each key can have a slot of its own
+        slots = np.zeros(1 << (key_bits if is_direct else slot_bits), dtype=np.uint32)
+        hash_shift = 0 if is_direct else 64 - slot_bits
         work = _WORK_A_STEP * (room - expanded) * len(rules.program.action)
         outputs = [keys, first_edge, target, member, slots, registers, counts]
-        if not FLOATS.run(_expand, work, [rules.program, packing, members, slot_bits], outputs):
+        if not FLOATS.run(_expand, work, [rules.program, packing, members, hash_shift], outputs):
             raise Unsuitable("a rule may have a fault")
         report(f"Found {counts[_FOUND]:,} states")
     _, states, edges = counts.tolist()
@@ -161,10 +165,12 @@ def _resized(array: Array, length: int) -> Array:
 
 
 @kernel
-def _slot_of(key: int, keys: Array, slots: Array, slot_bits: int) -> int:
+def _slot_of(key: int, keys: Array, slots: Array, hash_shift: int) -> int:
     """The slot that holds 1 + the place of `key` in `keys`, or else the empty one for it."""
+    if not hash_shift:
+        return key
     last = len(slots) - 1
-    slot = ((key * _GOLDEN) >> (64 - slot_bits)) & last
+    slot = ((key * _GOLDEN) >> hash_shift) & last
     while slots[slot] and keys[slots[slot] - 1] != key:
         slot = (slot + 1) & last
     return slot
@@ -175,7 +181,7 @@ def _expand(
     program: Program,
     packing: _Packing,
     members: int,
-    slot_bits: int,
+    hash_shift: int,
     keys: Array,
     first_edge: Array,
     target: Array,
@@ -192,7 +198,7 @@ def _expand(
     found = counts[_FOUND]
     edges = counts[_EDGES]
     for known in range(found):
-        slots[_slot_of(keys[known], keys, slots, slot_bits)] = known + 1
+        slots[_slot_of(keys[known], keys, slots, hash_shift)] = known + 1
     step_count = len(program.action)
     while state < found and found + members <= len(keys) and edges + members <= len(target):
         key = keys[state]
@@ -224,7 +230,7 @@ def _expand(
             elif action == STORE:
                 registers[operand] = value
             else:
-                slot = _slot_of(key, keys, slots, slot_bits)
+                slot = _slot_of(key, keys, slots, hash_shift)
                 if not slots[slot]:
                     keys[found] = key
                     found += 1

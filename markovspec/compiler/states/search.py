@@ -77,7 +77,7 @@ def _by_compiled_search(
     chain = compiled_chain(instance, high)
     if backend.bounded_range:
         return chain
-    return connect(instance, np.ascontiguousarray(chain.states[: chain.inside]), cut, backend)
+    return connect(instance, chain.states[: chain.inside], cut, backend)
 
 
 def connect(

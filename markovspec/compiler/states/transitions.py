@@ -101,6 +101,7 @@ class Transitions:
         self.firings: list[Firing] = []
         self._faults: list[_Fault] = []
         columns = columns_of(instance, states)
+        states = np.ascontiguousarray(states)  # each rule takes whole rows
         states_key = None
         if len(states) in _REUSED_SIZES:
             states_key = instance.names, instance.low, instance.high, states.tobytes()

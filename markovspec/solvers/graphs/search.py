@@ -92,9 +92,11 @@ def components(size: int, source: Array, target: Array) -> tuple[int, Array]:
     A component has a higher label than all that it leads to.
     """
     first, successors = _successors(size, source, target)
-    scratch = np.zeros((5, size), dtype=np.int64)
+    next_edge = np.zeros(size, dtype=np.int64)
+    scratch = np.zeros((4, size), dtype=np.uint32)
     label = np.full(size, -1, dtype=np.int64)
-    count = _run(_tarjan, 4 * len(source) + 10 * size, [first, successors], [*scratch, label])
+    steps = 4 * len(source) + 10 * size
+    count = _run(_tarjan, steps, [first, successors], [next_edge, *scratch, label])
     return count, label
 
 
@@ -104,45 +106,50 @@ def _tarjan(
     target: Array,
     next_edge: Array,
     rank: Array,
-    low: Array,
     path: Array,
+    low: Array,
     pending: Array,
     label: Array,
 ) -> int:
     """Tarjan's depth-first search, with the stack `path` in place of recursion.
 
-    `rank` is a node's place in the order of the visits, from 1. `low` is the least rank that it is
-    known to lead back to. A node is on the stack `pending` while it has a rank, but no label.
+    A node's rank is its place in the order of the visits, from 1. `low` is the least rank that it
+    is known to lead back to: 0 before its visit, and above all ranks once it has a label. Between
+    those times it is on the stack `pending`. `rank` and `next_edge` belong to the nodes of `path`.
     """
     visited = 0
     labels = 0
     pending_count = 0
     for root in range(len(label)):
-        if rank[root]:
+        if low[root]:
             continue
         path[0] = root
         depth = 0
         while depth >= 0:
             node = path[depth]
-            if not rank[node]:
+            if not low[node]:
                 visited += 1
-                rank[node] = low[node] = visited
-                next_edge[node] = first[node]
+                rank[depth] = low[node] = visited
+                next_edge[depth] = first[node]
                 pending[pending_count] = node
                 pending_count += 1
-            while next_edge[node] < first[node + 1] and rank[target[next_edge[node]]]:
-                other = target[next_edge[node]]
-                if label[other] < 0 and low[other] < low[node]:
-                    low[node] = low[other]
-                next_edge[node] += 1
-            if next_edge[node] < first[node + 1]:  # descend; the edge is looked at again afterwards
+            edge = next_edge[depth]
+            end = first[node + 1]
+            least = low[node]
+            while edge < end and low[target[edge]]:
+                least = min(least, low[target[edge]])
+                edge += 1
+            low[node] = least
+            if edge < end:  # descend; the edge is looked at again afterwards
+                next_edge[depth] = edge
                 depth += 1
-                path[depth] = target[next_edge[node]]
+                path[depth] = target[edge]
                 continue
-            depth -= 1
-            if low[node] == rank[node]:  # it is the first node of its component
+            if least == rank[depth]:  # it is the first node of its component
                 while label[node] < 0:
                     pending_count -= 1
                     label[pending[pending_count]] = labels
+                    low[pending[pending_count]] = len(label) + 1
                 labels += 1
+            depth -= 1
     return labels

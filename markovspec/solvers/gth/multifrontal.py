@@ -67,7 +67,7 @@ class FrontalFactors(Factors):
         return self._run(_many_times, start, start.shape[1])
 
     def gains(self, reward: Array) -> Array:
-        return self._run(_gains, reward)
+        return self._run(_gains, reward, scratch=np.zeros(self.analysis.widest))
 
     def _run(
         self,
@@ -280,7 +280,23 @@ def _many_times(fronts: Fronts, factors: Array, pivot: Array, count: int, vector
 
 
 @kernel
-def _gains(fronts: Fronts, factors: Array, pivot: Array, gain: Array) -> None:
+def _dot(left: Array, left_begin: int, right: Array, right_begin: int, count: int) -> float:
+    """The inner product of two runs, in four sums that do not wait for each other."""
+    first = second = third = fourth = 0.0
+    for step in range(count // 4):
+        i = max(left_begin + 4 * step, 0)
+        j = max(right_begin + 4 * step, 0)
+        first += left[i] * right[j]
+        second += left[i + 1] * right[j + 1]
+        third += left[i + 2] * right[j + 2]
+        fourth += left[i + 3] * right[j + 3]
+    for k in range(count - count % 4, count):
+        first += left[left_begin + k] * right[right_begin + k]
+    return (first + second) + (third + fourth)
+
+
+@kernel
+def _gains(fronts: Fronts, factors: Array, pivot: Array, gain: Array, local: Array) -> None:
     """Turn reward rates into their mean totals until a sink: forward by L, then back by U."""
     for number in range(len(fronts.children)):
         begin = fronts.first_pivot[number]
@@ -290,19 +306,16 @@ def _gains(fronts: Fronts, factors: Array, pivot: Array, gain: Array) -> None:
         for i in range(width):
             node = fronts.node[nodes + i]
             row = fronts.first_entry[number] + _row_offset(i, pivots, width)
-            total = 0.0
-            for k in range(min(i, pivots)):
-                total += factors[row + k] * gain[begin + k]
-            gain[node] += total
+            gain[node] += _dot(factors, row, gain, begin, min(i, pivots))
             if i < pivots:
                 gain[node] /= pivot[node]
     for number in range(len(fronts.children) - 1, -1, -1):
         begin = fronts.first_pivot[number]
         nodes = fronts.first_index[number]
         width = fronts.first_index[number + 1] - nodes
+        for j in range(width):
+            local[j] = gain[fronts.node[nodes + j]]
         for k in range(fronts.first_pivot[number + 1] - begin - 1, -1, -1):
             row = fronts.first_entry[number] + k * width
-            total = 0.0
-            for j in range(k + 1, width):
-                total += factors[row + j] * gain[fronts.node[nodes + j]]
-            gain[begin + k] += total
+            local[k] += _dot(factors, row + k + 1, local, k + 1, width - k - 1)
+            gain[begin + k] = local[k]

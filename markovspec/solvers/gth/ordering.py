@@ -12,6 +12,7 @@ from markovspec.solvers.graphs.search import by_row, components
 from markovspec_backends import Array, Float64, kernel
 
 _MOST_CUTS = 52  # one bit of a node's code each; `frexp` reads the highest bit through a float
+_HEIGHT_BITS = 6  # which hold the number of a cut
 _SHORTEST_AXIS = 8  # values of a coordinate, below which it does not count as a dimension
 _LONGEST_WALK = 200_000  # steps
 
@@ -39,17 +40,27 @@ def dissection(graph: Graph, points: Array, levels: Array | None = None) -> Arra
         return np.arange(graph.size)
     code = _codes(columns, thickness)
 
-    source = graph.source
-    target = graph.target
-    degree = np.bincount(source, minlength=graph.size) + np.bincount(target, minlength=graph.size)
-    lower_end = np.where(code[source] < code[target], source, target)
-    upper_end = source + target - lower_end
-    # An end with many edges, such as the target of a disaster, separates all of them at once.
-    separating = np.where(degree[upper_end] > 4 * degree[lower_end], upper_end, lower_end)
-    height = np.zeros(graph.size, dtype=np.int64)  # of the highest cut that a node separates
-    np.maximum.at(height, separating, np.frexp(code[source] ^ code[target])[1].astype(np.int64))
+    degree, crossed = np.zeros((2, graph.size), dtype=np.int64)
+    inputs = [graph.source, graph.target, code]
+    Float64().run(_separate, 8 * len(graph.source), inputs, [degree, crossed])
+    height = np.frexp(crossed)[1].astype(np.int64)  # of the highest cut that a node separates
     last_code_below = code | ((1 << height) - 1)
-    return np.lexsort((code, height, last_code_below))
+    return np.lexsort((code, (last_code_below << _HEIGHT_BITS) | height))
+
+
+@kernel
+def _separate(source: Array, target: Array, code: Array, degree: Array, crossed: Array) -> None:
+    """For each node, a bit in `crossed` for the cuts across the edges of which it is the separating
+    end. That is the end with the lower code."""
+    for edge in range(len(source)):
+        degree[source[edge]] += 1
+        degree[target[edge]] += 1
+    for edge in range(len(source)):
+        lower_end = source[edge] if code[source[edge]] < code[target[edge]] else target[edge]
+        upper_end = source[edge] + target[edge] - lower_end
+        # An end with many edges, such as the target of a disaster, separates all of them at once.
+        separating = upper_end if degree[upper_end] > 4 * degree[lower_end] else lower_end
+        crossed[separating] |= code[lower_end] ^ code[upper_end]
 
 
 def _thickness(graph: Graph, coordinate: Array) -> float:
@@ -71,16 +82,24 @@ def _codes(columns: list[Array], thickness: list[float]) -> Array:
     widths = [extent / layers for extent, layers in zip(extents, thickness, strict=True)]
     bits_left = [(extent - 1).bit_length() for extent in extents]
     # Each coordinate is stretched to a power of two, so that its bits halve it evenly.
+    # Its share of the code is worked out for each of its values, unless the nodes are fewer.
+    values = [
+        np.arange(extent) if extent <= len(column) else column
+        for column, extent in zip(columns, extents, strict=True)
+    ]
     stretched = [
         (column * ((1 << bits) / extent)).astype(np.int64)
-        for column, bits, extent in zip(columns, bits_left, extents, strict=True)
+        for column, bits, extent in zip(values, bits_left, extents, strict=True)
     ]
-    code = np.zeros(len(columns[0]), dtype=np.int64)
-    for _ in range(min(sum(bits_left), _MOST_CUTS)):
+    shares = [np.zeros_like(column) for column in stretched]
+    for cut in reversed(range(min(sum(bits_left), _MOST_CUTS))):
         axis = max((axis for axis, bits in enumerate(bits_left) if bits), key=widths.__getitem__)
         bits_left[axis] -= 1
         widths[axis] /= 2
-        code = 2 * code + ((stretched[axis] >> bits_left[axis]) & 1)
+        shares[axis] |= ((stretched[axis] >> bits_left[axis]) & 1) << cut
+    code = np.zeros(len(columns[0]), dtype=np.int64)
+    for column, extent, share in zip(columns, extents, shares, strict=True):
+        code |= share[column] if extent <= len(column) else share
     return code
 
 

@@ -102,7 +102,7 @@ class ScaledSystem:
         outputs = [np.zeros(len(scale)), self._inverse]
         Float64().run(_pivots, self._steps, [self._edges, RELAXATION], outputs)
         self._diagonal = 1 / self._inverse
-        self._remainder = 1 - 2 * self._diagonal  # I - W = (D - L) + (D - U) + (I - 2 D)
+        self._scratch = np.empty(len(scale))
 
     def _solve_triangle(self, upper: bool, right: Array) -> Array:
         """(D - U)^-1 right, or (D - L)^-1 right."""
@@ -122,10 +122,9 @@ class ScaledSystem:
     def _product(self, vector: Array) -> Array:
         """(D - L)^-1 (I - W) (D - U)^-1 D vector, without a product with W itself."""
         self.products += 1
-        right = self._diagonal * vector
-        result = self._solve_triangle(True, right)
-        right += self._remainder * result
-        result += self._solve_triangle(False, right)
+        result = np.empty(len(vector))
+        inputs = [self._edges, self._inverse, vector]
+        Float64().run(_eisenstat, self._steps, inputs, [self._scratch, result])
         return result
 
     def solve(self, right: Array, gain: float, most: int) -> Array:
@@ -204,3 +203,27 @@ def _substitute(edges: Inflows, upper: bool, inverse: Array, right: Array, solut
             for entry in range(first[node], middle[node]):
                 total += weight[entry] * solution[source[entry]]
             solution[node] = total * inverse[node]
+
+
+@kernel
+def _eisenstat(edges: Inflows, inverse: Array, vector: Array, lower: Array, result: Array) -> None:
+    """As I - W = (D - L) + (D - U) + (I - 2 D), the preconditioned product is
+
+        t + (D - L)^-1 (D vector + (I - 2 D) t),    where t = (D - U)^-1 D vector.
+
+    `result` first holds t, and `lower` gets the second term.
+    """
+    first, middle, source, weight = edges
+    for step in range(len(result)):
+        node = max(len(result) - 1 - step, 0)  # tells the compiler that it is not negative
+        total = 0.0
+        for entry in range(middle[node], first[node + 1]):
+            total += weight[entry] * result[source[entry]]
+        result[node] = vector[node] + total * inverse[node]
+    for node in range(len(result)):
+        total = result[node]
+        own_part = vector[node] - 2 * total
+        for entry in range(first[node], middle[node]):
+            total += weight[entry] * lower[source[entry]]
+        lower[node] = own_part + total * inverse[node]
+        result[node] += lower[node]

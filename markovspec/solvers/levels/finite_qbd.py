@@ -52,6 +52,7 @@ from .low_rank import ByLevels
 
 MANY_EDGES = 2000  # edges from which the choice of a method matters
 FEW_NODES = 20_000  # up to which a trial of sparse rows takes less time than that choice
+WIDE_LEVEL = 80  # nodes in a level, from which dissection beats rows that fill in
 LEAST_RATE, LARGEST_RATE = 1e-280, 1e50  # of a chain in wide numbers that is solved in floats
 
 
@@ -78,10 +79,25 @@ class Eliminations:
                 ByLevels(*problem, self.levels),  # if few phases are entered from below
                 ByLevels(*problem, -self.levels),  # or from above
                 HubsLast(*problem),
-                ByRows(*problem),
-                ByDissection(*problem, self.levels),
             ]
+            rows = ByRows(*problem)
+            dissection = ByDissection(*problem, self.levels)
+            self._known += [dissection, rows] if self._rows_fill_in() else [rows, dissection]
         return self._known
+
+    def _rows_fill_in(self) -> bool:
+        """Are the levels wide, with many nodes entered from below and many from above?
+
+        Then sparse rows have little hope, and their trial may wait until dissection proves dear.
+        """
+        graph = self.graph
+        if not self.backend.bounded_range or graph.size < WIDE_LEVEL * (np.ptp(self.levels) + 1):
+            return False
+        jump = self.levels[graph.target] - self.levels[graph.source]
+        entered = np.zeros((2, graph.size), dtype=bool)
+        entered[0, graph.target[jump > 0]] = True
+        entered[1, graph.target[jump < 0]] = True
+        return bool(entered.mean(axis=1).min() > 1 / 4)
 
     def factors(self, nodes: Array) -> Factors:
         """The elimination of `nodes` by the cheapest method."""
