@@ -48,11 +48,13 @@ def _rational(rate: Value) -> mpq:
 class Poisson:
     """The factors of Q on the near states without the root.
 
-    `digits` are those that a correction loses.
+    `digits` are those that a correction loses. If `is_stiff`, that is judged as if all states were
+    left at the fastest rate: the rounding of a large d in fast states also feeds the slow ones.
     """
 
-    def __init__(self, space: StateSpace, root: int | None) -> None:
+    def __init__(self, space: StateSpace, root: int | None, is_stiff: bool = False) -> None:
         self.space = space
+        self._is_stiff = is_stiff
         self.root = root
         self._coordinates = _coordinates(space)
         self._level_place = space.rules.level
@@ -78,6 +80,8 @@ class Poisson:
             graph = graph.only((space.source != space.target) & space.near[space.source])
             self._factors: Factors = self._cheapest_factors(graph)
             total_rates = backend.sum_by(graph.source, graph.rate, graph.size)
+            if self._is_stiff:
+                total_rates[:] = total_rates.max()
             most_jumps = mpfr(self._mean_totals(total_rates).max()) + 1
             if self.root is not None:
                 self._law = self._stationary_law(graph, self.root)

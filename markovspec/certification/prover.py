@@ -71,12 +71,12 @@ class _Attempt:
     `root` is a likely state, in which each h is 0. A stopped chain has none.
     """
 
-    def __init__(self, space: StateSpace, root: int | None, bits: int) -> None:
+    def __init__(self, space: StateSpace, root: int | None, bits: int, is_stiff: bool) -> None:
         self.space = space
         self.bits = bits
         self.is_stopped = root is None
         tail = tail_function(space)
-        self.poisson = Poisson(space, root)
+        self.poisson = Poisson(space, root, is_stiff)
         self.generator = Generator(space, bits)
         v = self._lyapunov_function(tail)
         self.proposal = Proposal(Checker(self.generator, v, *tail), v, *tail)
@@ -153,11 +153,12 @@ class Prover:
         bits = SPARE_BITS - int(min(log2_tail, 0))
         top = 0 if stop else self.hints.top(log2_tail, f.expr)
         failure = ""
+        is_stiff = False  # have the corrections of h stopped gaining?
         for tries in range(MOST_TRIES):
             try:
                 if failure or not self._can_reuse(stop, top, bits):
                     with balls_of(2 * bits):
-                        self._attempts[stop] = self._new_attempt(stop, top, bits)
+                        self._attempts[stop] = self._new_attempt(stop, top, bits, is_stiff)
                 attempt = self._attempts[stop]
                 with balls_of(2 * attempt.bits):
                     ends, lacks_bits = attempt.refine(f, width)
@@ -176,6 +177,7 @@ class Prover:
             if attempt.space.classes:
                 top = max(top, int(attempt.space.cut.near))
             if lacks_bits:  # a digit that the solver loses is less than 4 bits
+                is_stiff = True
                 bits = attempt.bits + int(max(missing_bits, 4 * attempt.poisson.digits)) + MORE_BITS
             else:
                 log2_tail -= missing_bits + 10
@@ -191,7 +193,7 @@ class Prover:
         has_period = stop is not None or cut.period == self.hints.period
         return has_period and cut.near >= REUSED_SHARE * top
 
-    def _new_attempt(self, stop: Stop | None, top: int, bits: int) -> _Attempt:
+    def _new_attempt(self, stop: Stop | None, top: int, bits: int, is_stiff: bool) -> _Attempt:
         hints = self.hints
         level = None if stop else hints.level
         rules = Rules(self.model, level, stop)
@@ -206,7 +208,7 @@ class Prover:
                     StateSpace(rules, Cut(lowest_top, lowest_top + rim, hints.period), admit)
             require("memory", STATE_BYTES * top * hints.states_per_level(), "The proof")
         space = StateSpace(rules, cut, admit)
-        return _Attempt(space, None if stop else self._root(space), bits)
+        return _Attempt(space, None if stop else self._root(space), bits, is_stiff)
 
     def _gatekeeper(self, stop: Stop | None) -> Callable[[State, int], None]:
         """What looks at each new state. It minds the memory; and it ends the search in a stopped

@@ -81,7 +81,8 @@ class BeyondWindow:
         tail = self.space.tail
         if tail is None:
             return RateChanges()
-        edge = (self.tops[tail.position] - tail.first_value(0)) // tail.period
+        # A level holds one period of values. The edge is the last that is wholly in the window.
+        edge = max((self.tops[tail.position] + 1 - tail.first_value(0)) // tail.period - 1, 0)
         marks = tail.breakpoints[tail.breakpoints >= edge]
         levels = [edge, *np.union1d(marks, marks + 1).tolist(), *tail.far_breakpoints]
         if len(levels) == 1:

@@ -252,7 +252,7 @@ def _caps_past_break_points(space: StateSpace, window: Chain) -> dict[int, int]:
 
     def break_points(place: int, height: int) -> Array:
         states = lowest_states.copy()
-        states[:, space.open] += height
+        states[:, [other for other in space.open if other != place]] += height
         changes = rule_breakpoints(instance, states, instance.names[place])
         return merged_breakpoints(changes, instance.low[place])
 

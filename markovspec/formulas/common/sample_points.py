@@ -22,6 +22,8 @@ from sympy.core.function import AppliedUndef
 
 from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.compiler.driver import compile_rules
+from markovspec.compiler.levels.state_space import ROUGH
+from markovspec.compiler.states.search import explore
 from markovspec.core.model import CoreRule
 from markovspec.ergodicity.drift.ergodicity import check_ergodicity
 from markovspec.errors import MarkovSpecError, ModelError
@@ -338,7 +340,10 @@ def _may_have_a_long_tail(law: Law) -> bool:
 def _is_valid(point: SamplePoint) -> bool:
     """Do the values meet the model's assumptions, and give it valid rates and laws?"""
     try:
-        return point.generator is not None
+        generator = point.generator
+        if generator.window is None:  # compiling a finite model does not yet list its states
+            explore(generator.instance, ROUGH)
+        return True
     except MarkovSpecError:
         return False
 
