@@ -11,9 +11,4 @@ def fault(checks, models, what):
     return Refusal(checks, models, Exception, "", what, "")
 
 
-KNOWN_FAULTS = [
-    fault("proved_means", "slow_state", "the interval does not become narrow"),
-    fault("stationary", "two_unbounded+growing_family", "slow"),
-    fault("closed_form", "batches", "the self-check takes p above 1"),
-    fault("passage_down", "slow_state", "the slow state is missed"),
-]
+KNOWN_FAULTS = []

@@ -200,7 +200,8 @@ REFUSALS = [
     ),
     Refusal(
         "closed_form",
-        "infinite+general+power_of_level infinite+general+abandonment",
+        "infinite+general+power_of_level infinite+general+abandonment general+far_threshold "
+        "infinite+general+disasters+retrials",
         ms.ModelError,
         "rates that vary with the level run against a clock|its level falls while a clock runs",
         "A run is summed up by one transform only if the events in it are alike at all levels.",
@@ -208,7 +209,7 @@ REFUSALS = [
     ),
     Refusal(
         "formulas_for_any_law",
-        "infinite+power_of_level infinite+abandonment",
+        "infinite+power_of_level infinite+abandonment far_threshold infinite+disasters+retrials",
         ms.ModelError,
         "rates that vary with the level run against a clock|its level falls while a clock runs",
         "A run is summed up by one transform only if the events in it are alike at all levels.",

@@ -6,12 +6,27 @@ from . import plan
 from .cells import Cell
 from .refusals import REFUSALS
 
+# Cells that have shown a fault which the quick draw may miss
+KEPT = [
+    "far_tails:two_unbounded",
+    "far_tails:unbounded+rare_flag",
+    "formula_with_a_kink:unbounded",
+    "formulas:unbounded+copies+erlang",
+    "further_formulas:batches+discrete:1",
+    "passage_down:slow_state+whole_functions",
+    "proved_means:slow_state+lower_end",
+    "transient:slots+overload",
+    "verified_means:unbounded+exponential+law_reads_state+erlang_arrivals",
+    "wait_of_one_stream:unbounded+one_state_only",
+]
+
 
 def pytest_generate_tests(metafunc):
     if "cell" in metafunc.fixturenames:
         seeds = metafunc.config.getoption("--long")
         cells = [cell for seed in range(seeds) for cell in plan.full(seed)] or plan.quick()
-        metafunc.parametrize("cell", cells, ids=str)
+        kept = [cell for cell in map(Cell.named, KEPT) if cell not in cells]
+        metafunc.parametrize("cell", cells + kept, ids=str)
 
 
 def test_cell(cell):
