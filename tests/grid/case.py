@@ -17,6 +17,7 @@ from .features import drafted, tags_of
 DIGITS = 1e-9  # the relative error that is allowed; the package promises 1e-10
 INVERSION = 2e-9  # the absolute error of the oracle at a fixed time, with a general clock
 TAIL = 1e-11  # tail probabilities of about this size are asked for
+SHORT_TAIL = 1e-14  # the mass that the oracle leaves out of a light queue, whose tail is not asked
 MOST_LEVELS = 1500  # a queue that needs more is taken to be unstable
 
 
@@ -40,17 +41,6 @@ class Case:
         ranges = declared["variables"].items()
         self.unbounded = [name for name, ends in ranges if str(ends).endswith("..")]
         self.agreements = []  # the label of each comparison that has held
-
-    @classmethod
-    def drawn(cls, features, seed, light=False):
-        chance = random.Random(f"{sorted(features)} {seed}")
-        draft = drafted(features, chance, light)
-        beyond = 1e-14 if light else TAIL**2
-        case = cls(draft.model(), draft.values, tags_of(features), beyond, draft.least_top)
-        case.random = chance
-        case.draft = draft
-        case.redrawn = lambda: cls.drawn(features, seed + 1, light)
-        return case
 
     def at(self, values):
         """The same model with other values. Its comparisons count as this one's."""
@@ -175,3 +165,22 @@ class Case:
         self.agree("pickling", answer(restored), first_answer)
         words = [re.findall(r"[A-Za-z]{4,}", text) for text in (str(restored), printed)]
         self.confirm("printing", words[0][-1] == words[1][-1], f"{restored}\nwas\n{printed}")
+
+
+class DrawnCase(Case):
+    """The queue that some features and a seed give. `random` is for a check's own draws."""
+
+    def __init__(self, features, seed, light=False):
+        self.random = random.Random(f"{sorted(features)} {seed}")
+        self.draft = drafted(features, self.random, light)
+        self._features = features
+        self._seed = seed
+        beyond = SHORT_TAIL if light else TAIL**2
+        declared = self.draft.model()
+        super().__init__(
+            declared, self.draft.values, tags_of(features), beyond, self.draft.least_top
+        )
+
+    def redrawn(self):
+        """The same features with other numbers."""
+        return DrawnCase(self._features, self._seed + 1, self.draft.light)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import markovspec as ms
 
-from .case import Case
+from .case import DrawnCase
 from .checks import CHECKS
 from .features import FEATURES, tags_of
 from .known_faults import KNOWN_FAULTS
@@ -37,7 +37,7 @@ class Cell(NamedTuple):
         return f"{self.check}:{'+'.join(self.features)}:{self.seed}"
 
     def case(self):
-        return Case.drawn(self.features, self.seed, CHECKS[self.check].light)
+        return DrawnCase(self.features, self.seed, CHECKS[self.check].light)
 
     def possible_refusals(self):
         tags = tags_of(self.features)

@@ -1,6 +1,18 @@
 """The features of the language. Each is a function that changes a `Draft` of a queue.
 
 They are applied in the order in which they stand here. A model has at most one feature of a group.
+
+Checks and refusals speak of models by their *tags*. These are the names of the features, and:
+
+    finite, infinite   whether n has an upper end
+    clock              a rule has `after`
+    phases, general    a law is of phase type, or is not; in slots none is general
+    two_general        two general clocks can run at once
+    integrated         the oracle has the law only as a quadrature rule
+    speed              the law reads the parameter mu
+    family, endless    a rule has `each`; its range has no end
+    drains             customers also leave in a way that makes any load stable
+    irrational         a rate is no fraction
 """
 
 from collections.abc import Callable
@@ -190,6 +202,9 @@ def power_of_level(draft):
 
 
 def _law(name, continuous, in_slots=None, tags="", size=1):
+    """Register a law by its forms in the two kinds of time; None where it has none. A form is a
+    value for `after`, or a function that makes one from the draft."""
+
     def change(draft):
         law = in_slots if draft.slotted else continuous
         draft.service_law = law(draft) if callable(law) else law

@@ -189,7 +189,7 @@ def passage_with_taboo(case):
     found = case.call(ms.first_passage, to=to, avoid="n == 0", start={"n": 2}, tol=1e-10)
     expected = _passage(case, to, "n == 0", {"n": 2})
     case.agree("probability", found.probability, expected.probability)
-    case.agree("mean", found.mean(), math.inf if expected.probability < 1 - 1e-9 else found.mean())
+    case.agree("mean", found.mean(), math.inf)
     given = expected.mean() / expected.probability
     case.agree("conditional mean", found.mean(conditional=True), given)
     case.survives(found, lambda restored: restored.probability)

@@ -111,6 +111,8 @@ def stationary_exact(case):
 
 
 def _by_method(method):
+    """Register the check `stationary_METHOD`."""
+
     def run(case):
         compare_means(case, case.call(ms.stationary, method=method))
 

@@ -42,6 +42,8 @@ def _compare_moments(case, found, expected):
 
 
 def _in_order(order):
+    """Register the check `wait_in_ORDER_order`. If mixed, only the service takes the oldest."""
+
     def run(case):
         options = options_of(case, {_ending(case): "fifo"} if order == "mixed" else order)
         found = case.call(ms.waiting_time, **options)
