@@ -225,11 +225,11 @@ REFUSALS = [
     ),
     Refusal(
         "stability",
-        "two_unbounded+far_threshold",
+        "two_unbounded+far_threshold+clock",
         ms.AccuracyError,
         "undecided: the drift along an axis has no formula",
         "With a threshold in the first queue, no weighted sum has one drift where b is large.",
-        "stability:two_unbounded+far_threshold",
+        "stability_for_any_law:two_unbounded+sample+far_threshold",
     ),
     Refusal(
         "stability",
