@@ -19,6 +19,7 @@ from dataclasses import replace
 import numpy as np
 
 from markovspec.analyses.methods.generalized_truncation import GeneralizedTruncation
+from markovspec.analyses.methods.many_phases import ManyPhases
 from markovspec.analyses.methods.matrix_analytic import MatrixAnalytic
 from markovspec.analyses.methods.plain_truncation import PlainTruncation, SparseElimination
 from markovspec.analyses.methods.stationary_method import StationaryMethod
@@ -42,8 +43,8 @@ from .quantities import MASS, Quantity
 from .solution import Listing, Solution
 
 TRUNCATING: list[type[StationaryMethod]] = [GeneralizedTruncation, PlainTruncation]
-AUTOMATIC: list[type[StationaryMethod]] = [MatrixAnalytic, *TRUNCATING]
-METHODS = {method.name: method for method in AUTOMATIC} | {"sparse": SparseElimination}
+AUTOMATIC: list[type[StationaryMethod]] = [MatrixAnalytic, ManyPhases, *TRUNCATING]
+METHODS = {method.name: method for method in (MatrixAnalytic, *TRUNCATING, SparseElimination)}
 MASS_STRICTER = 4  # the error of the total probability enters that of every mean
 USUAL_OVERSHOOT = 2  # a predicted truncation leaves an error that is at least so much too small
 FARTHEST_AIM = 1e4  # a measure with more times the error of the mass must wait until it is asked

@@ -30,7 +30,7 @@ from markovspec.solvers.graphs.graph import Graph
 from markovspec_backends import Array, Multiprecision
 
 from .far_changes import far_levels
-from .phase_process import mean_flows, same_mean, stationary_shares
+from .phase_process import mean_flows, same_mean, shares_by_dissection, stationary_shares
 
 _BETWEEN = (0.25, 0.5, 0.75)  # the places between two break points at which the drift is computed
 _POINTS = 16  # of the geometric search, for each `_SEARCH_BITS`; and to narrow down a turn
@@ -41,6 +41,7 @@ _MARGIN_BITS = 20
 _MOST_BITS = 300  # the cube of such a level still fits into a float
 _EXPONENTIAL_BITS = 22  # beyond this, a rate such as n! outgrows the widest numbers
 _MOST_EDGES = 2_000_000  # in all the levels together
+_MANY_PHASES = 500  # from which sparse rows may fill in so much that nested dissection is faster
 _INFINITE_JUMP = 1e30  # stands for a mean jump that is infinite
 _CLEAR_DRIFT = 1e-7  # the share of the mean rates that logarithms in floats resolve safely
 
@@ -179,9 +180,14 @@ def _rises(pattern: RepeatingBlocks, levels: Array) -> Array:
         rises = _rises_along_line(size, source, target, rate, rate * jump)
         if rises is not None:
             return rises
+    in_one_level = Graph(size, source, target, rate[0]).closed_classes()
+    if backend is FLOATS and size >= _MANY_PHASES and in_one_level.max() == 0:
+        process = Graph(size, source, target, rate[0])
+        shares = shares_by_dissection(process, rate, in_one_level == 0, nodes.points()[:size])
+        if shares is not None:
+            return (shares[:, source] * rate * jump).sum(axis=1) > 0
     offset = size * np.arange(count)[:, None]
     graph = Graph(size * count, (source + offset).ravel(), (target + offset).ravel(), rate.ravel())
-    in_one_level = Graph(size, source, target, rate[0]).closed_classes()
     class_offset = (in_one_level.max() + 1) * np.arange(count)[:, None]
     classes = np.where(in_one_level < 0, -1, in_one_level + class_offset).ravel()
     shares = stationary_shares(graph, classes, backend)

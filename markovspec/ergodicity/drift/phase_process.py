@@ -18,16 +18,21 @@ from markovspec.compiler.clocks.expansion import StageExpandedChain, expand
 from markovspec.compiler.clocks.stages import Stages, erlang_stages, has_own_phases, phase_stages
 from markovspec.compiler.levels.tail import RepeatingBlocks
 from markovspec.compiler.states.chain import FLOATS, Chain
+from markovspec.errors import AccuracyError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.dense import phase_vector
 from markovspec.solvers.gth.elimination import Elimination, Underflow
+from markovspec.solvers.gth.factorization import ByDissection
+from markovspec.solvers.gth.multifrontal import FrontalFactors
 from markovspec.solvers.gth.stationary import cycle_times, unscale
+from markovspec.solvers.method import Unsuitable
 from markovspec_backends import Array, Backend
 
 # Chooses the stages for the clocks of a chain, by the numbers of their rules.
 Staging = Callable[[Chain, Backend], Mapping[int, Stages]]
 
 _MOST_DENSE_NODES = 8  # up to here, a dense elimination has the least overhead
+_RAREST_ROOT = 1e200  # the most time between two visits to it, in units of its own stay
 _ROOT_ATTEMPTS = 4  # a new root is far likelier than the old, so more are never needed in practice
 
 
@@ -102,6 +107,32 @@ def stationary_shares(graph: Graph, classes: Array, backend: Backend) -> Array:
     totals = backend.sum_by(classes + 1, times, len(roots) + 1)
     totals[0] = backend.one
     return times / totals[classes + 1]
+
+
+def shares_by_dissection(graph: Graph, rates: Array, closed: Array, points: Array) -> Array | None:
+    """The stationary vectors of a large `graph`, for each row of `rates` on its edges.
+
+    The mask `closed` is its one closed class, and `points` are the coordinates of its nodes. The
+    order of the elimination is found once. The result is None if floats may not have sufficed.
+    """
+    is_move = (graph.source != graph.target) & closed[graph.source]
+    moves = graph.only(is_move).among(closed)
+    if not len(moves.rate) or not FLOATS.is_compiled(moves.size**2):
+        return None
+    root = int(_slowest_nodes(moves, np.zeros(moves.size, dtype=np.int64), FLOATS)[0])
+    method = ByDissection(moves, np.delete(np.arange(moves.size), root), FLOATS, points[closed])
+    shares = np.zeros((len(rates), graph.size))
+    for row, rate in enumerate(rates[:, is_move]):
+        try:
+            factors = FrontalFactors(method.analysis, rate)
+        except (AccuracyError, Unsuitable):
+            return None
+        times = factors.times(np.bincount(moves.target, rate * (moves.source == root), moves.size))
+        times[root] = 1
+        if not times.sum() < _RAREST_ROOT:
+            return None
+        shares[row, closed] = times / times.sum()
+    return shares
 
 
 def _slowest_nodes(graph: Graph, classes: Array, backend: Backend) -> Array:

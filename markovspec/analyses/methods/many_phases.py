@@ -1,0 +1,77 @@
+"""When a chain with one unbounded variable is solved by iteration, in place of an elimination.
+
+Let each level have m phases, of which r are entered from below. Level reduction fills in the blocks
+between levels, and costs at least m * r operations times the fill of a row, for each level. An
+iteration costs a few hundred passes over the transitions. That is less if the phases are many and
+form a lattice of three or more dimensions, as the counts of busy servers in each stage do.
+
+`phase_grid.py` does the work, and is imported only if this method is chosen.
+"""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from markovspec.analyses.results.solution import Solution
+from markovspec.compiler.block_generator import Tops
+from markovspec.solvers.method import Cost, Unsuitable
+from markovspec_backends import Number, lazy_import
+
+from .stationary_method import StationaryMethod
+
+if TYPE_CHECKING:
+    from .phase_grid import PhaseGrid
+
+LEAST_PHASES = 300  # below which any elimination is quick
+LEAST_ALIKE_PHASES = 1200  # if all levels are alike, dense blocks up to this size need no top
+WORK_AN_EDGE = 100_000  # some hundred passes in vector instructions, over about 1,000 levels
+
+
+class ManyPhases(StationaryMethod):
+    name = "many-phases"
+    widens = False
+
+    def cost(self) -> Cost:
+        tail = self.generator.tail
+        if tail is None or len(tail.phases) < LEAST_PHASES or not self.backend.bounded_range:
+            raise Unsuitable("it needs floats, and high levels with many phases in common")
+        pattern = tail.high_level
+        if pattern.slope.any() or pattern.blurred:
+            raise Unsuitable("its jumps grow with the level")
+        if pattern.is_homogeneous and len(tail.phases) < LEAST_ALIKE_PHASES:
+            raise Unsuitable("its blocks are alike, and small enough to be dense")
+        if np.count_nonzero(np.ptp(tail.phases, axis=0) > 2) < 3:
+            raise Unsuitable("its phases have fewer than three dimensions")
+        work = WORK_AN_EDGE * len(pattern.jump)
+        if not self.backend.is_compiled(work):
+            raise Unsuitable("it needs compiled loops")
+        return Cost(work, is_guess=True)
+
+    @functools.cached_property
+    def _grid(self) -> "PhaseGrid":
+        with lazy_import:
+            from .phase_grid import PhaseGrid
+
+        tail = self.generator.tail
+        assert tail is not None
+        pattern = tail.pattern(self.cut, self.backend)
+        if pattern.varies[pattern.chain.fires].any() or pattern.function[pattern.chain.fires].any():
+            raise Unsuitable("the outcome of a clock varies with the level")
+        longest_fall = max(-int(pattern.jump.min()), 1)
+        top = tail.settled + longest_fall - 1 + bool(tail.instance.clocks)
+        return PhaseGrid(pattern, self.generator.blocks(pattern, pattern.chain, -1, top))
+
+    def _levels(self, tops: Tops) -> int:
+        tail = self._grid.pattern.tail
+        return (tops[tail.position] - tail.first_value(0)) // tail.period + 1
+
+    def forecast(self, tops: Tops, tol: Number) -> Tops:
+        tail = self._grid.pattern.tail
+        levels = self._grid.levels_for(self._levels(tops), tol)
+        return {tail.position: tail.first_value(levels) - 1}
+
+    def solve(self, tops: Tops) -> Solution:
+        solution = self._grid.solution(self._levels(tops))
+        solution.solve_again = self.solve
+        return solution

@@ -1,0 +1,241 @@
+"""The stationary distribution of a chain whose levels repeat, and have thousands of phases.
+
+The standard case is the BMAP/PH/c retrial queue: a phase counts the busy servers in each stage of
+their service, and batches raise the level by several at once. The blocks between levels are sparse,
+but any elimination fills them in. So the chain is cut off at a truncation level, its *top*, and is
+solved by an iteration that needs the transitions of only one level, and whose error is checked.
+
+This file lays the chain out as a grid of phases by levels, finds the top
+from rough solutions, and turns the solver's vector into probabilities of states. A *node* is a
+state together with the stage of its clock. The grid has a row for each node of a repeating level,
+and further rows for the nodes that only the low, irregular levels have.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from markovspec.analyses.results.geometric_tail import grid_columns
+from markovspec.analyses.results.probabilities import StateProbabilities
+from markovspec.analyses.results.solution import Solution
+from markovspec.analyses.truncation.distortion import Change, Distortion
+from markovspec.analyses.truncation.tail_error import stretch
+from markovspec.compiler.levels.boundary import Boundary
+from markovspec.compiler.levels.extent import Extent
+from markovspec.compiler.levels.tail import RepeatingBlocks
+from markovspec.compiler.states.index import unique_states
+from markovspec.compiler.states.transitions import columns_of
+from markovspec.solvers.levels.grid_iteration import BASIS, GridIteration
+from markovspec.solvers.levels.level_grid import LevelGrid, Runs
+from markovspec.solvers.method import Unsuitable
+from markovspec.support.limits import require
+from markovspec_backends import Array, Number
+
+MOST_GROUPS = 40  # of phases in the aggregated chain, whose solve must cost less than a sweep
+TRIAL_LEVELS = 16  # above the boundary, in which the recurrent nodes are looked for
+VECTORS = 14  # of the size of the grid, that the iteration holds at once beside its basis
+RESPONSE_GAINS = (1e4, 1e9)  # to which the distortion by the top is worked out, in turn
+MARGIN = 300  # by which the first top aims lower, for the distortion and for later questions
+STRIDE = 4  # the most by which one rough solution multiplies the levels of the next
+
+
+class PhaseGrid:
+    """The chain of `boundary`, followed by any number of levels that repeat `pattern`."""
+
+    def __init__(self, pattern: RepeatingBlocks, boundary: Boundary) -> None:
+        self.pattern = pattern
+        self.boundary = boundary
+        self.first = boundary.top + 1  # of the repeating levels
+        tail = pattern.tail
+        high = boundary.high.points()[: boundary.width]
+        low = boundary.nodes.points()[: boundary.size]
+        high[:, tail.position] -= tail.reference * tail.period
+        low[:, tail.position] -= boundary.level * tail.period
+        # Rows are sorted by the variables, so that a sweep follows the jumps that raise them.
+        self._points, row = unique_states(np.vstack([high, low]))
+        self.high_row = row[: boundary.width]  # of each node of a repeating level
+        self.low_row = row[boundary.width :]  # of each node of the boundary
+        self._last: GridIteration | None = None
+
+    @functools.cached_property
+    def _group(self) -> Array:
+        """The group of each row: the values of as many of the first variables as are allowed."""
+        group = np.zeros(len(self._points), dtype=np.int64)
+        for column in self._points.T:
+            finer = unique_states(np.column_stack([group, column]))[1]
+            if finer.max() < MOST_GROUPS:
+                group = finer
+        return group
+
+    def _runs(self, levels: int) -> Runs:
+        """The transitions out of the states of so many levels."""
+        boundary, pattern = self.boundary, self.pattern
+        row = np.append(self.low_row, np.tile(self.high_row, boundary.height))
+        above = np.repeat(np.arange(boundary.height) + self.first, boundary.width)
+        level = np.append(boundary.level, above)
+        edges = boundary.graph
+        begin = level[edges.source]
+        jump = level[edges.target] - begin
+        low = Runs(
+            row[edges.source], row[edges.target], jump, 0 * jump, edges.rate, begin, begin + 1
+        )
+        edges = boundary.high.graph
+        high = Runs(
+            self.high_row[edges.source],
+            self.high_row[edges.target],
+            boundary.high.inherited(pattern.jump),
+            boundary.high.inherited(pattern.function),
+            edges.rate,
+            np.full(len(edges.rate), self.first),
+            np.full(len(edges.rate), levels),
+        )
+        return low.plus(high)
+
+    def grid(self, levels: int) -> LevelGrid:
+        """The chain that ends with so many levels."""
+        functions = self.pattern.table(np.arange(self.first, levels)).T
+        table = np.hstack([np.ones((len(functions), self.first)), functions])
+        return LevelGrid(self._runs(levels), len(self._points), table).truncated(levels)
+
+    @functools.cached_property
+    def _recurrent(self) -> Array:
+        """A mask of the closed class in a chain of few levels."""
+        grid = self.grid(self.first + TRIAL_LEVELS)
+        graph = grid.graph()
+        classes = graph.closed_classes()
+        classes[np.bincount(graph.source, minlength=graph.size) == 0] = -1  # these are no nodes
+        if len(np.unique(classes[classes >= 0])) != 1:
+            raise Unsuitable("its low levels do not form one class")
+        return (classes >= 0).reshape(grid.levels, grid.rows).T
+
+    def _guess(self, levels: int) -> Array:
+        """A first vector, from the last one if there is any. It is zero in the nodes that are
+        transient in a short chain, counting the levels from its nearer end."""
+        level = np.arange(levels)
+        short = self._recurrent.shape[1]
+        middle = self.first + TRIAL_LEVELS // 2
+        in_short = np.maximum(np.minimum(level, middle), level - levels + short)
+        is_recurrent = self._recurrent[:, in_short]
+        if self._last is None:
+            return np.ascontiguousarray(is_recurrent, dtype=float)
+        sound, log_ratio = self._decay(self._last)
+        beyond = np.maximum(level - sound, 0)
+        falls = np.exp(np.maximum(min(log_ratio, 0) * beyond, -100))
+        guess = self._last.vector[:, level - beyond] * falls * is_recurrent
+        return np.ascontiguousarray(guess)
+
+    def _decay(self, iteration: GridIteration) -> tuple[int, float]:
+        """The last level that the top hardly distorts, and the logarithm of the ratio by which the
+        mass falls from level to level there."""
+        mass = iteration.vector.sum(axis=0)
+        length = stretch(len(mass))
+        sound = len(mass) - 1 - 2 * length
+        if not mass[sound] > 0:
+            raise Unsuitable("floats run out of range")
+        return sound, math.log(mass[sound] / mass[sound - length]) / length
+
+    def settled(self, levels: int) -> GridIteration:
+        """The iteration on so many levels, with a rough solution."""
+        levels = max(levels, self.first + TRIAL_LEVELS)
+        if self._last is None or self._last.grid.levels != levels:
+            require("levels", levels, "The truncated chain")
+            timed_rows = np.count_nonzero(self.boundary.high.timed)
+            numbers = levels * (VECTORS * len(self._points) + (BASIS + 6) * timed_rows)
+            require("memory", 8 * numbers, "The truncated chain")
+            guess = self._guess(levels)
+            self._last = None
+            iteration = GridIteration(self.grid(levels), self._group, guess)
+            iteration.settle()
+            self._last = iteration
+        return self._last
+
+    def levels_for(self, levels: int, tol: Number) -> int:
+        """At least `levels`, and enough that the mean level is probably right to `tol`."""
+        while True:
+            iteration = self.settled(levels)
+            mass = iteration.vector.sum(axis=0)
+            sound, log_ratio = self._decay(iteration)
+            needed = math.inf
+            if log_ratio < 0:
+                mean = 1 + mass @ np.arange(len(mass)) / mass.sum()
+                beyond = mass[sound] / mass.sum() / -math.expm1(log_ratio)
+                needed = sound + math.log(tol / MARGIN / beyond) / log_ratio
+                needed += math.log(max(needed / mean, 1)) / -log_ratio
+                needed = needed * 16 / 15 + 4  # errors are judged from the last sixteenth
+            if needed <= 3 * levels:
+                return max(int(needed), levels)
+            levels = int(min(needed / 2, STRIDE * levels))
+
+    def solution(self, levels: int) -> Solution:
+        """The normalized solution on at least so many levels, without `solve_again`."""
+        iteration = self.settled(levels)
+        iteration.solve()
+        levels = iteration.grid.levels
+        low, high, tail = self.boundary.nodes, self.boundary.high, self.pattern.tail
+        backend = self.pattern.backend
+        extent = Extent(
+            {tail.position: tail.first_value(levels) - 1},
+            states=low.chain.inside + (levels - self.first) * high.chain.inside,
+            edges=iteration.grid.entries,
+            approximate=low.rough or high.rough,
+            long_clock=low.long_clock or high.long_clock,
+            lumped=max(low.chain.lumped(backend), high.chain.lumped(backend)),
+            reached=int(np.count_nonzero(iteration.vector)),
+        )
+        solution = Solution(
+            tail.instance,
+            backend,
+            self.pattern.cut,
+            method=f"plain truncation, {iteration.name}",
+            tables=self._tables(iteration.vector),
+            residual=functools.partial(_residual, iteration.grid, iteration.vector),
+            levels=levels,
+            extent=extent,
+            tail=tail,
+            stages=int(high.stage.max()) + 1,
+            repeating=tail,
+        ).normalized()
+        changes = [
+            functools.partial(self._change, iteration, solution.factor, gain)
+            for gain in RESPONSE_GAINS
+        ]
+        solution.distortions = {tail.position: [Distortion(changes)]}
+        return solution
+
+    def _tables(self, vector: Array) -> list[StateProbabilities]:
+        """The weights of the boundary's states, and those of the repeating levels."""
+        boundary, backend = self.boundary, self.pattern.backend
+        chain = boundary.nodes.chain
+        low_columns = columns_of(chain.instance, chain.states[: chain.inside])
+        low = boundary.nodes.by_state(vector[self.low_row, boundary.level], backend)
+        times = np.ascontiguousarray(vector[self.high_row, self.first :].T)
+        high_columns = grid_columns(self.pattern.tail, self.first, len(times))
+        return [
+            StateProbabilities(low_columns, *low),
+            StateProbabilities(high_columns, *boundary.high.by_state(times, backend)),
+        ]
+
+    def _change(self, iteration: GridIteration, factor: Number, gain: float) -> Change:
+        """How the solution would change if the chain ended a stretch sooner. `factor` normalizes
+        the iteration's vector."""
+        grid, vector = iteration.grid, iteration.vector
+        levels = grid.levels - stretch(grid.levels - self.first)
+        rising = grid.runs.only(grid.runs.jump > 0)
+        crossing = rising._replace(
+            begin=np.maximum(rising.begin, levels - rising.jump), end=np.minimum(rising.end, levels)
+        )
+        crossing = crossing.only(crossing.begin < crossing.end)
+        moved = LevelGrid(crossing, grid.rows, grid.table).inflow(vector)
+        moved[:, levels - 1] -= moved.sum(axis=1)
+        change, unresolved = iteration.response(moved, gain)
+        gained = factor * sum(table.time.sum() for table in self._tables(change))
+        low, high = self._tables(np.abs(change - gained * vector) * factor)
+        in_boundary = max(low.weights(False).sum(), low.weights(True).sum())
+        return Change(high, 2 * unresolved * factor + in_boundary)
+
+
+def _residual(grid: LevelGrid, vector: Array) -> float:
+    """The share of the flow that does not balance."""
+    inflow = grid.inflow(vector)
+    return float(np.abs(inflow - vector * grid.exits()).sum() / inflow.sum())
