@@ -43,10 +43,13 @@ class ManyPhases(StationaryMethod):
             raise Unsuitable("its blocks are alike, and small enough to be dense")
         if np.count_nonzero(np.ptp(tail.phases, axis=0) > 2) < 3:
             raise Unsuitable("its phases have fewer than three dimensions")
-        work = WORK_AN_EDGE * len(pattern.jump)
-        if not self.backend.is_compiled(work):
+        if not self._is_compiled:
             raise Unsuitable("it needs compiled loops")
-        return Cost(work, is_guess=True)
+        return Cost(WORK_AN_EDGE * len(pattern.jump), is_guess=True)
+
+    @property
+    def _is_compiled(self) -> bool:
+        return self.backend.is_compiled(WORK_AN_EDGE * LEAST_PHASES)
 
     @functools.cached_property
     def _grid(self) -> "PhaseGrid":
@@ -56,7 +59,7 @@ class ManyPhases(StationaryMethod):
         tail = self.generator.tail
         assert tail is not None
         pattern = tail.pattern(self.cut, self.backend)
-        if pattern.varies[pattern.chain.fires].any() or pattern.function[pattern.chain.fires].any():
+        if pattern.function[pattern.chain.fires].any():
             raise Unsuitable("the outcome of a clock varies with the level")
         longest_fall = max(-int(pattern.jump.min()), 1)
         top = tail.settled + longest_fall - 1 + bool(tail.instance.clocks)

@@ -21,6 +21,7 @@ import numpy as np
 from markovspec.analyses.methods.generalized_truncation import GeneralizedTruncation
 from markovspec.analyses.methods.many_phases import ManyPhases
 from markovspec.analyses.methods.matrix_analytic import MatrixAnalytic
+from markovspec.analyses.methods.one_as_level import OneAsLevel
 from markovspec.analyses.methods.plain_truncation import PlainTruncation, SparseElimination
 from markovspec.analyses.methods.stationary_method import StationaryMethod
 from markovspec.analyses.truncation.answer import Answer
@@ -43,7 +44,12 @@ from .quantities import MASS, Quantity
 from .solution import Listing, Solution
 
 TRUNCATING: list[type[StationaryMethod]] = [GeneralizedTruncation, PlainTruncation]
-AUTOMATIC: list[type[StationaryMethod]] = [MatrixAnalytic, ManyPhases, *TRUNCATING]
+AUTOMATIC: list[type[StationaryMethod]] = [
+    MatrixAnalytic,
+    ManyPhases,
+    GeneralizedTruncation,
+    OneAsLevel,
+]
 METHODS = {method.name: method for method in (MatrixAnalytic, *TRUNCATING, SparseElimination)}
 MASS_STRICTER = 4  # the error of the total probability enters that of every mean
 USUAL_OVERSHOOT = 2  # a predicted truncation leaves an error that is at least so much too small
@@ -200,6 +206,8 @@ class Equilibrium:
         """The name of the block structure of the model as it was declared, such as "LDQBD"."""
         is_as_declared = self._solved_generator is self.generator
         chain = self.solution.chain if is_as_declared else self.generator.window
+        if chain is None and self.generator.tail is None:
+            chain = self.generator.window
         return self.generator.structure(chain)
 
     def _question(self, quantity: Quantity) -> Question[Solution]:
@@ -222,7 +230,7 @@ class Equilibrium:
         """The total probability. If a dear solve must be repeated anyway, its errors are raised
         to those of the `measures`, so that the next solve will probably serve them too."""
         answer = solution.estimate(MASS, tol)
-        is_cheap = solution.chain is None
+        is_cheap = solution.chain is None and not solution.boundaries
         mass_error = sum(tail.error for tail in answer.tails.values())
         if is_cheap or mass_error <= tol / 4:
             return answer

@@ -48,7 +48,7 @@ from markovspec.solvers.iterative.regenerated import IteratedTimes
 from markovspec.solvers.method import Method, Unsuitable, first_success, ranked
 from markovspec_backends import Array, Backend, Float64, Multiprecision
 
-from .low_rank import ByLevels, level_reductions
+from .low_rank import ByLevels
 
 MANY_EDGES = 2000  # edges from which the choice of a method matters
 FEW_NODES = 20_000  # up to which a trial of sparse rows takes less time than that choice
@@ -76,7 +76,8 @@ class Eliminations:
         if not self._known or not np.array_equal(self._known[0].nodes, nodes):
             problem = self.graph, nodes, self.backend, points
             self._known = [
-                *level_reductions(*problem, self.levels),
+                ByLevels(*problem, self.levels),  # if few phases are entered from below
+                ByLevels(*problem, -self.levels),  # or from above
                 HubsLast(*problem),
             ]
             rows = ByRows(*problem)

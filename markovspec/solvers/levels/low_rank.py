@@ -26,12 +26,9 @@ from markovspec.solvers.gth.factorization import Factorization
 from markovspec.solvers.gth.factors import Factors
 from markovspec.solvers.method import Cost, Unsuitable
 from markovspec.support.progress import report
-from markovspec_backends import Array, Backend, Float64, add_multiple, kernel
+from markovspec_backends import Array, Float64, add_multiple, kernel
 
 from .level_layout import LevelLayout
-
-_MANY_NODES = 20_000  # below which nested dissection takes less time than a search for levels
-_LONG_SIDE = 16  # values of a coordinate, from which on it may serve as the level
 
 
 class _Landing(NamedTuple):
@@ -192,26 +189,6 @@ class ByLevels(Factorization):
         level = _Level(nodes, factors, up, rises_above, down, below, back[:-1].T, past.T, repeats)
         is_reached = landed.any(axis=1)
         return level, _Landing(landed[is_reached], below[is_reached])
-
-
-def level_reductions(
-    graph: Graph, nodes: Array, backend: Backend, points: Array, levels: Array
-) -> list[Factorization]:
-    """The reductions to try: along `levels`, and along each long coordinate, both ways.
-
-    With two priority classes, for example, the lower one is served only while the higher one is
-    absent. So its count, taken as the level, falls into very few phases.
-    """
-    directions = [levels]
-    if len(nodes) >= _MANY_NODES:
-        long_sides = np.flatnonzero(np.ptp(points, axis=0) >= _LONG_SIDE)
-        if len(long_sides) > 1:
-            directions += [points[:, side] for side in long_sides]
-    return [
-        ByLevels(graph, nodes, backend, points, sign * direction)
-        for direction in directions
-        for sign in (1, -1)
-    ]
 
 
 def _flows(times: Array, edges: Graph) -> Array:
