@@ -8,38 +8,44 @@ Munsky and Khammash). So a mean is
 
 where the largest value also counts what f and the rates do beyond the window. The window grows
 until that error is within the tolerance, for each question by itself. The model need not be stable.
+
+If the state space is large from the start, or the mass drifts out of every window, a window that
+moves along with the mass is tried first (`paths/moving_mass.py`). It hands back what it cannot do.
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, overload
 
 import numpy as np
-from gmpy2 import mpfr, mpq
+from gmpy2 import mpq
 
 from markovspec._pickling import Result, reproducible
-from markovspec.analyses.paths.beyond_window import GENTLE, loss_weight
-from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded, StateValues
-from markovspec.analyses.paths.paths import CUT_OFF, DONE, FAILED, OUTSIDE
+from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded, with_losses
+from markovspec.analyses.paths.paths import DONE, FAILED, OUTSIDE
 from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.distribution import Distribution
 from markovspec.analyses.results.quantities import Quantity, read_reward
 from markovspec.analyses.results.random_time import Times
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.analyses.truncation.answer import Answer
-from markovspec.analyses.truncation.tail_error import SAFETY
 from markovspec.compiler.block_generator import BlockGenerator
+from markovspec.compiler.clocks.stages import is_markovian
+from markovspec.compiler.levels.initial import Listed
 from markovspec.compiler.levels.structure import whole_values
+from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, is_array, items, tree
 from markovspec.language.expressions.arrays import is_whole
 from markovspec.language.model import Model
+from markovspec.solvers.method import Unsuitable
 from markovspec.solvers.transient.evolution import Snapshot, read_time
 from markovspec.support.display import Rows, Tabular, spell
-from markovspec.support.precision import SMALLEST_FLOAT, Precision
+from markovspec.support.precision import Precision
 from markovspec_backends import Array, Number, lazy_import
 
 from .report import Report
@@ -48,6 +54,11 @@ from .start import Start, compile_from
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from markovspec.analyses.paths.moving_mass import MovingMass
+
+LONG_WAY = 100  # values of one variable, from which a moving window may pay
+LARGE_BOX = 10_000  # states in a fixed window, from which a moving one is tried first
+MUCH_MASS = 1e-3  # a loss which shows that a fixed window is still far too small
 VISIBLE = 10  # tolerances: a state with less probability is left out of a picture
 
 
@@ -107,10 +118,32 @@ def transient(
 
 
 class _Solved(NamedTuple):
-    """The window behind the last answer."""
+    """What is behind the last answer."""
 
-    paths: ModelPaths
-    probabilities: Array  # a row for each time, of its states and then its absorbing ones
+    window: TruncatedChain  # of moving ones, the largest
+    method: str | None  # None if it is that of the fixed window
+    states: Array  # at the last of the times that were asked about
+    probabilities: Array  # of these
+    residual: Number  # how far the probabilities, with the loss, are from the sum 1
+
+
+class _MassMoves(Exception):
+    """Much of the mass has left a fixed window of some size, and drifts on."""
+
+
+def _can_move(generator: BlockGenerator) -> bool:
+    """Can a moving window follow this model? It must be a Markov chain, with listed starts."""
+    instance = generator.instance
+    has_listed_start = generator.initial is None or isinstance(generator.initial, Listed)
+    return is_markovian(instance) and has_listed_start and instance.model.memory is None
+
+
+def _starts_large(generator: BlockGenerator) -> bool:
+    """Would even the first fixed window be large, with a long way for the mass to go?"""
+    instance = generator.instance
+    ranges = zip(instance.low, instance.high, generator.caps, strict=True)
+    sides = [(cap if high is None else high) - low + 1 for low, high, cap in ranges]
+    return max(sides) >= LONG_WAY and math.prod(sides) >= LARGE_BOX
 
 
 class Transient(Tabular, Result):
@@ -127,6 +160,9 @@ class Transient(Tabular, Result):
         self._times = times
         self._truncation = AbsorbingTruncation(generator, precision, ModelPaths, true_law=True)
         self._timeline = Timeline(self._truncation, horizon=float(max(times)))
+        self._moving: MovingMass | None = None
+        if _starts_large(generator) and _can_move(generator):
+            self._start_moving()
         self._mean(tree.ONE)  # a fault of the model shows at once
 
     @property
@@ -137,36 +173,55 @@ class Transient(Tabular, Result):
     def _export(self, values: Sequence[Number] | Array) -> Array:
         return np.array([self._precision.export(value) for value in values])
 
-    def _with_losses(
-        self, answer: Answer, paths: ModelPaths, values: StateValues, lost: Array, label: str
-    ) -> Answer:
-        """The answer with its errors from paths that left the window, and from batches cut off.
+    def _start_moving(self) -> None:
+        """From now on, try a window that moves with the mass first."""
+        with lazy_import:
+            from markovspec.analyses.paths.moving_mass import MovingMass
 
-        `lost` has a row for each time, which ends with the weights of these two kinds of path.
-        """
-        outside = lost[:, OUTSIDE]
-        charge = SAFETY * values.largest
-        cut_off = lost[:, CUT_OFF] * charge
-        if values.steepness > 0 and outside.any():  # the quantity grows without bound
-            self._truncation.refuse_explosion(label)
-            if paths.beyond.rate_changes.favour_climbing:
-                # A lost path may run away. So it is followed, unless floats cannot even see it.
-                charge = mpfr(charge or 1) / SMALLEST_FLOAT
-        if values.steepness > GENTLE:
-            weight = loss_weight(values.steepness, self._precision.tol)
-            charge = np.array([max(charge, weight * mpfr(size)) for size in answer.size])
-        is_in_far_tail = paths.beyond.is_in_far_tail(values.steepness, outside.max())
-        return replace(answer, outside=outside * charge, cut_off=cut_off, mass_falls=is_in_far_tail)
+        self._moving = MovingMass(self._truncation, self._times)
 
     def _mean(self, expr: Expr, times: list[Number] | None = None) -> Array:
         """The means in the working numbers, at these times or else at all."""
         quantity = Quantity(expr)
+        times = times or self._times
+        if self._moving is None:
+            try:
+                return self._mean_on_fixed_window(quantity, times)
+            except _MassMoves:
+                self._start_moving()
+        with contextlib.suppress(Unsuitable):
+            return self._mean_on_moving_window(quantity, times)
+        return self._mean_on_fixed_window(quantity, times)
 
+    def _mean_on_moving_window(self, quantity: Quantity, times: list[Number]) -> Array:
+        assert self._moving is not None
+        means = self._moving.mean(quantity, times)
+        course = self._moving.course
+        assert course is not None
+        last = course.held[times[-1]]
+        residual = self._precision.run(lambda: abs(last.probabilities.sum() + last.lost - 1))
+        method = self._moving.method
+        self._last = _Solved(course.largest, method, last.states, last.probabilities, residual)
+        return means
+
+    def _drifts_away(self, paths: ModelPaths, lost: Number) -> bool:
+        """Is a moving window worth a try, after a fixed one has lost this probability?"""
+        is_large = paths.size >= LONG_WAY or paths.extent.states >= LARGE_BOX
+        if self._moving or lost < MUCH_MASS or not is_large or not _can_move(self._generator):
+            return False
+        return not self._truncation.ergodicity.stable or self._truncation.turn > paths.size
+
+    def _mean_on_fixed_window(self, quantity: Quantity, times: list[Number]) -> Array:
         def question(paths: ModelPaths, snapshots: list[Snapshot]) -> Answer:
             probabilities = paths.by_state(np.array([at.vector for at in snapshots]))
             errors = paths.by_state(np.array([at.errors for at in snapshots]))
-            self._last = _Solved(paths, probabilities)
+            if self._drifts_away(paths, probabilities[:, OUTSIDE].max()):
+                raise _MassMoves
             inside = probabilities[:, :DONE]
+            residual = np.abs(probabilities.sum(axis=1) - 1).max()
+            self._last = _Solved(
+                paths.window, None, paths.window.chain.states, inside[-1], residual
+            )
             values = paths.values(quantity, np.abs(inside).sum(axis=0))
             answer = Answer(
                 inside @ values.inside,
@@ -174,9 +229,10 @@ class Transient(Tabular, Result):
                 size=inside @ np.abs(values.inside),
                 other=errors[:, :DONE] @ np.abs(values.inside),
             )
-            return self._with_losses(answer, paths, values, probabilities + errors, quantity.label)
+            lost = probabilities + errors
+            return with_losses(answer, self._truncation, paths.beyond, values, lost, quantity.label)
 
-        return self._timeline.ask(times or self._times, question, quantity.label)
+        return self._timeline.ask(times, question, quantity.label)
 
     def accumulated(self, expr: Formula) -> Array:
         """The mean of the integral of an expression, from 0 up to each time.
@@ -193,6 +249,9 @@ class Transient(Tabular, Result):
             A value for each time.
         """
         quantity = read_reward(self._instance, expr)
+        if self._moving is not None:
+            with contextlib.suppress(Unsuitable):
+                return self._export(self._moving.accumulated(quantity))
         horizon = max(self._times)
         rewarded = functools.partial(
             Rewarded, quantity=quantity, horizon=horizon, tol=self._precision.tol
@@ -214,7 +273,7 @@ class Transient(Tabular, Result):
             can_earn = paths.used[DONE] or paths.used[FAILED] or bool(quantity.expr.names)
             durations = np.array([[at.time * int(can_earn)] for at in snapshots])
             lost = (sinks + errors) * durations
-            return self._with_losses(answer, paths, paths.reward, lost, quantity.label)
+            return with_losses(answer, truncation, paths.beyond, paths.reward, lost, quantity.label)
 
         totals = Timeline(truncation, float(horizon)).ask(self._times, question, quantity.label)
         self._truncation.error = max(self._truncation.error, truncation.error)  # for the report
@@ -252,9 +311,9 @@ class Transient(Tabular, Result):
     @property
     def report(self) -> Report:
         """What was done. Its error covers all answers given so far."""
-        paths, probabilities = self._last
-        residual = self._precision.run(lambda: np.abs(probabilities.sum(axis=1) - 1).max())
-        return self._truncation.report(paths.window, self._timeline.method, residual)
+        last = self._last
+        method = last.method or self._timeline.method
+        return self._truncation.report(last.window, method, last.residual)
 
     def _curves(self) -> dict[str, Array]:
         """The measures; or the means of the variables, if the model has none."""
@@ -304,9 +363,9 @@ class _AtTime(Distribution):
 
     def _support(self) -> tuple[Array, Array]:
         self._mean(tree.ONE)
-        paths, (probabilities,) = self._course._last
-        states = paths.window.chain.states[probabilities[:DONE] > VISIBLE * self._precision.tol]
-        values = np.unique(whole_values(paths.instance, self._expr, states, "distribution"))
+        last = self._course._last
+        states = last.states[last.probabilities > VISIBLE * self._precision.tol]
+        values = np.unique(whole_values(last.window.instance, self._expr, states, "distribution"))
         return values, np.array([self._mass(int(k), "eq") for k in values])
 
     def _quantile(self, q: Number) -> int:

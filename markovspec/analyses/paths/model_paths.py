@@ -15,20 +15,34 @@ from __future__ import annotations
 
 import functools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from gmpy2 import mpfr
 
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.quantities import Quantity
+from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
+from markovspec.analyses.truncation.answer import Answer
+from markovspec.analyses.truncation.tail_error import SAFETY
 from markovspec.compiler.clocks.expansion import TICK
 from markovspec.compiler.levels.structure import choose_level, whole_values
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
+from markovspec.support.precision import SMALLEST_FLOAT
 from markovspec_backends import Array, Number
 
-from .beyond_window import GENTLE, BeyondWindow, Growth
-from .paths import BASE_ROUNDING, DONE, ROUNDING_PER_STEP, SINKS, Coordinates, Paths
+from .beyond_window import GENTLE, BeyondWindow, Growth, loss_weight
+from .paths import (
+    BASE_ROUNDING,
+    CUT_OFF,
+    DONE,
+    OUTSIDE,
+    ROUNDING_PER_STEP,
+    SINKS,
+    Coordinates,
+    Paths,
+)
 
 KILLED = 1 / 256  # the share of the tolerance that is killed for a reward, at most
 
@@ -40,6 +54,33 @@ class StateValues(NamedTuple):
     largest: Number  # absolute value, inside or beyond
     steepness: float  # of its growth without end, as in `beyond_window.py`
     grows_beyond: bool  # is it larger at a break point beyond the window, or steep?
+
+
+def with_losses(
+    answer: Answer,
+    truncation: AbsorbingTruncation[Any],
+    beyond: BeyondWindow,
+    values: StateValues,
+    lost: Array,
+    label: str,
+) -> Answer:
+    """The answer with its errors from paths that left the window, and from batches cut off.
+
+    `lost` has a row for each time, which ends with the weights of these two kinds of path.
+    """
+    outside = lost[:, OUTSIDE]
+    charge = SAFETY * values.largest
+    cut_off = lost[:, CUT_OFF] * charge
+    if values.steepness > 0 and outside.any():  # the quantity grows without bound
+        truncation.refuse_explosion(label)
+        if beyond.rate_changes.favour_climbing:
+            # A lost path may run away. So it is followed, unless floats cannot even see it.
+            charge = mpfr(charge or 1) / SMALLEST_FLOAT
+    if values.steepness > GENTLE:
+        weight = loss_weight(values.steepness, truncation.precision.tol)
+        charge = np.array([max(charge, weight * mpfr(size)) for size in answer.size])
+    is_in_far_tail = beyond.is_in_far_tail(values.steepness, outside.max())
+    return replace(answer, outside=outside * charge, cut_off=cut_off, mass_falls=is_in_far_tail)
 
 
 class ModelPaths(Paths):

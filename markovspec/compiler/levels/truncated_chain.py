@@ -19,7 +19,7 @@ import numpy as np
 from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.expansion import StageExpandedChain, expand
 from markovspec.compiler.clocks.stages import choose_stages
-from markovspec.compiler.states.chain import FLOATS
+from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
@@ -43,6 +43,7 @@ class TruncatedChain:
     `cut` says how far batches and stages are written out. With `true_law`, the stages must give all
     moments of a clock's time, and not only its mean. With a rate of `ticks`, they also count the
     events of an independent Poisson process, by which general clocks are followed in time.
+    If a `chain` is given, the window holds its states in place of all up to `tops`.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class TruncatedChain:
         true_law: bool,
         initial: Initial | None = None,
         ticks: Number = 0,
+        chain: Chain | None = None,
     ) -> None:
         self.space = space
         self.instance = space.instance
@@ -72,7 +74,7 @@ class TruncatedChain:
             starts = tuple(map(tuple, self._earlier_chains[0].states.tolist()))
             self.instance = replace(self.instance, other_starts=starts)
 
-        self.chain = explore(self.instance, self.cut, backend)
+        self.chain = chain or explore(self.instance, self.cut, backend)
         clocked = [self.chain, *(chain for chain in self._earlier_chains if chain.instance.clocks)]
         self._stages = choose_stages(clocked, self.cut, backend, true_law=true_law, ticks=ticks)
         self.nodes: StageExpandedChain = expand(self.chain, self._stages, backend)

@@ -68,6 +68,14 @@ class RangeArithmetic:
         except (NoBounds, LimitError):
             return None
 
+    def bounds(self, expr: Expr) -> Range | None:
+        """Bounds throughout the box; None if none are known."""
+        try:
+            with gmpy2.context(precision=self.bits):
+                return self._bounds(expr)
+        except (NoBounds, LimitError):
+            return None
+
     def _bounds(self, expr: Expr) -> Range:
         op, args = expr.op, expr.args
         if op == "name":

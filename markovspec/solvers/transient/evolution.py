@@ -57,6 +57,19 @@ def read_time(value: Number, is_discrete: bool = False) -> Number:
     return time
 
 
+def timed_chain(graph: Graph, start: Array, timed: Array, backend: Backend) -> tuple[Graph, Array]:
+    """The chain and its initial distribution, led past the states in which no time passes.
+
+    The mask `timed` leaves out any absorbing states at the end.
+    """
+    is_instant = np.append(~timed, np.zeros(graph.size - len(timed), dtype=bool))
+    is_instant &= np.bincount(graph.source, minlength=graph.size) > 0
+    if is_instant.any():
+        graph, start = past_instants(graph, start, ~is_instant, is_instant, backend)
+        graph = graph.only(~is_instant[graph.source])
+    return graph, start
+
+
 class Snapshot(NamedTuple):
     """The distribution at one time."""
 
@@ -95,11 +108,7 @@ class Evolution:
         backend: Backend,
         is_discrete: bool = False,
     ) -> None:
-        is_instant = np.append(~timed, np.zeros(graph.size - len(timed), dtype=bool))
-        is_instant &= np.bincount(graph.source, minlength=graph.size) > 0
-        if is_instant.any():
-            graph, start = past_instants(graph, start, ~is_instant, is_instant, backend)
-            graph = graph.only(~is_instant[graph.source])
+        graph, start = timed_chain(graph, start, timed, backend)
         self.graph = graph.only(graph.source != graph.target)
         self.points = points
         self.backend = backend

@@ -14,7 +14,10 @@ add up and do not double.
 In discrete time P is given, and p(t) = p(0) P^t.
 """
 
+import functools
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import gmpy2
@@ -26,6 +29,8 @@ from markovspec.support.limits import limits, require
 from markovspec.support.progress import report
 from markovspec_backends import Array, Backend, Number, wide_kernel
 
+from .diagonals import Diagonals, DiagonalSum, by_diagonals
+
 RATE_MARGIN = 17 / 16  # q over the largest rate: it keeps the diagonal of P from cancelling
 LEAST_FLOAT = 1e-305  # the least weight in floats, just above the slow subnormal numbers
 LEAST_ENTRY = 1e-302  # a smaller probability is set to zero, for the same reason
@@ -36,6 +41,8 @@ ROUNDING_PER_SQUARING = 8  # units of the working precision
 SQUARES_MEMORY = 1 / 4  # of the limit: single steps need none, so squaring must not strain it
 TERMS_PER_ROW = 1000  # about, in the Poisson sum for a row of the first matrix
 WORK_PER_REPORT = 2e8  # operations between two reports of progress
+DIAGONAL_STEPS = 100  # from which it pays to sort the matrix by its diagonals
+DIAGONAL_WORK = 2e7  # and the operations from which it pays to load the code for that
 TASK = "Uniformization"
 
 
@@ -111,11 +118,26 @@ class Uniformized:
         # In discrete time the loops are among the edges already, but for absorbing states.
         staying = np.flatnonzero(leaving == 0) if is_discrete else np.arange(graph.size)
         steps = graph.plus(staying, staying, self.rate - leaving[staying])
-        first, order = by_row(steps.target, graph.size)
-        self._columns = [first, steps.source[order], steps.rate[order] / self.rate]
+        self._steps = replace(steps, rate=steps.rate / self.rate)
         self._entries = len(steps.rate)
         self._step_work = self._entries + 3 * self.size
         self._squares: list[Array] = []  # the transition matrices of the times 2**k / rate
+
+    @functools.cached_property
+    def _columns(self) -> list[Array]:
+        """P by columns, as `_take_steps` reads it."""
+        first, order = by_row(self._steps.target, self.size)
+        return [first, self._steps.source[order], self._steps.rate[order]]
+
+    @functools.cached_property
+    def _diagonals(self) -> Diagonals | None:
+        return by_diagonals(self._steps)
+
+    def _diagonals_for(self, steps: int) -> Diagonals | None:
+        """P by its diagonals, if so many steps are quicker that way."""
+        is_long = steps >= DIAGONAL_STEPS and steps * self._step_work >= DIAGONAL_WORK
+        is_sorted = "_diagonals" in vars(self)
+        return self._diagonals if self.backend.bounded_range and (is_long or is_sorted) else None
 
     def stepping_cost(self, time: Number) -> float:
         """The operations for taking each step in this time; a compiled one takes half of one."""
@@ -167,16 +189,32 @@ class Uniformized:
             weights = np.append(backend.zeros(int(events)), backend.one)
         else:
             weights = poisson_weights(events, negligible, backend)
+        diagonals = self._diagonals_for(len(weights))
+        if diagonals is None:
+            total = self._sum_by_columns(vector, weights)
+        else:
+            series = DiagonalSum(diagonals, vector, weights[0])
+            for part in self._in_parts(weights[1:]):
+                series.add(part, LEAST_ENTRY, backend)
+            total = series.total
+        return Advanced(total * (vector.sum() / total.sum()), len(weights))
+
+    def _sum_by_columns(self, vector: Array, weights: Array) -> Array:
+        """The sum of weights[n] vector P^n."""
+        backend = self.backend
         outputs = [vector.copy(), backend.zeros(self.size), backend.zeros(self.size)]
         least = LEAST_ENTRY if backend.bounded_range else 0.0
-        stride = 1 + int(WORK_PER_REPORT // self._step_work // min(backend.cost, 20))
-        for begin in range(0, len(weights), stride):
-            report(TASK, begin / len(weights))
-            part = weights[begin : begin + stride]
+        for part in self._in_parts(weights):
             inputs = [*self._columns, part, backend.zero, least]
             backend.run(_take_steps, len(part) * self._step_work, inputs, outputs)
-        total = outputs[-1]
-        return Advanced(total * (vector.sum() / total.sum()), len(weights))
+        return outputs[-1]
+
+    def _in_parts(self, weights: Array) -> Iterator[Array]:
+        """The weights of the steps, with a report of progress before each part."""
+        stride = 1 + int(WORK_PER_REPORT // self._step_work // min(self.backend.cost, 20))
+        for begin in range(0, len(weights), stride):
+            report(TASK, begin / len(weights))
+            yield weights[begin : begin + stride]
 
     def _square(self, bit: int) -> Array:
         """The transition matrix for the time 2**bit / rate."""

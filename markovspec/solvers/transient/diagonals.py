@@ -1,0 +1,172 @@
+"""Steps of a discrete-time chain whose transition matrix lies mostly along diagonals, in floats.
+
+If the states are numbered along a line, each rule leads from i to i + d for many i in a row. Such a
+*piece* of a diagonal is multiplied without looking up any index, by the processor's vector
+instructions, which is several times as fast as a general sparse product. The entries that lie on no
+long piece, such as those into an absorbing state, are *listed* one by one.
+
+A large chain would then wait for memory. But a *block* of states needs only the blocks near it from
+the step before. So several steps sweep over the states together, each a few blocks behind the one
+before, and find their data in the processor's cache (time skewing).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from markovspec.solvers.graphs.graph import Graph
+from markovspec_backends import Array, Backend, kernel
+
+BLOCK = 512  # states, which fit the nearest cache
+CACHED_BLOCKS = 24  # that fit the next one, with their entries
+FEWEST_ENTRIES = 8  # of a piece
+WIDEST_SPREAD = 4  # the length of a piece, with its zeros, for each entry that is not zero
+MOST_LISTED = 1 / 2  # the share of the entries off the pieces, above which nothing is gained
+# A compiler that sees an index masked by this knows that it is not negative. Otherwise it tests for
+# that, which rules out vector instructions.
+NOT_NEGATIVE = 2**40 - 1
+
+
+class Diagonals(NamedTuple):
+    """A transition matrix. Each array `..._of_block` says where the items of each block begin."""
+
+    # Piece k has the `entries` from first[k] to first[k + 1]. It begins in the row source[k] and
+    # the column target[k], and its columns lie in one block.
+    pieces_of_block: Array
+    first: Array
+    source: Array
+    target: Array
+    entries: Array
+    # The listed entries, by their rows. Each leads to an *inlet*, which stands for its column.
+    listed_of_block: Array
+    listed_source: Array
+    listed_inlet: Array
+    listed_entries: Array
+    inlets_of_block: Array
+    inlet_state: Array
+    lag: int  # the blocks by which a step must stay behind the one before
+    together: int  # the steps in one sweep
+
+
+def by_diagonals(steps: Graph) -> Diagonals | None:
+    """The matrix whose entries are the rates of `steps`; None if too few lie on long pieces."""
+    offset = steps.target - steps.source + steps.size
+    keys = (steps.target // BLOCK * 2 * steps.size + offset) * BLOCK
+    order = np.argsort(keys + steps.target % BLOCK, kind="stable")
+    steps = steps.only(order)
+    begins = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    counts = np.diff(begins, append=len(order))
+    lengths = steps.target[begins + counts - 1] - steps.target[begins] + 1
+    is_piece = (counts >= FEWEST_ENTRIES) & (lengths <= WIDEST_SPREAD * counts)
+    on_piece = np.repeat(is_piece, counts)
+    listed = steps.only(~on_piece)
+    if len(listed.rate) > MOST_LISTED * len(order):
+        return None
+
+    corners = steps.only(begins[is_piece])
+    first = np.append(0, np.cumsum(lengths[is_piece]))
+    place = steps.target[on_piece] + np.repeat(first[:-1] - corners.target, counts[is_piece])
+    listed = listed.only(np.argsort(listed.source, kind="stable"))
+    inlet_state, listed_inlet = np.unique(listed.target, return_inverse=True)
+    farthest = np.abs(corners.target - corners.source).max()
+    farthest = max(farthest, (listed.source - listed.target).max(initial=0))
+    lag = int(farthest) // BLOCK + 1
+    blocks = np.arange((steps.size - 1) // BLOCK + 2)
+    return Diagonals(
+        np.searchsorted(corners.target // BLOCK, blocks),
+        first,
+        corners.source,
+        corners.target,
+        np.bincount(place, steps.rate[on_piece], first[-1]),
+        np.searchsorted(listed.source // BLOCK, blocks),
+        listed.source,
+        listed_inlet,
+        listed.rate,
+        np.searchsorted(inlet_state // BLOCK, blocks),
+        inlet_state,
+        lag,
+        together=max(CACHED_BLOCKS // lag, 1),
+    )
+
+
+@kernel
+def _take_steps(
+    matrix: Diagonals,
+    weights: Array,
+    done: int,
+    least: float,
+    vectors: Array,
+    total: Array,
+    inflow: Array,
+) -> None:
+    """For each weight in turn: multiply a vector by the matrix, set results below `least` to zero,
+    and add that multiple of it to `total`. There have been `done` steps before."""
+    pieces_of_block, first, source, target, entries = matrix[:5]
+    listed_of_block, listed_source, listed_inlet, listed_entries = matrix[5:9]
+    inlets_of_block, inlet_state, lag, together = matrix[9:]
+    size = len(total) - BLOCK
+    blocks = len(pieces_of_block) - 1
+    # A sweep has places for `together` steps at each of its fronts.
+    for sweep in range(len(weights) // together + 1):
+        for place in range((blocks + together * lag) * together):
+            behind = place % together
+            block = place // together - behind * lag
+            term = sweep * together + behind
+            if block < 0 or block >= blocks or term >= len(weights):
+                continue
+            step = done + term
+            old = step % 2 * size
+            new = size - old
+            begin = block * BLOCK & NOT_NEGATIVE
+            new_begin = (new + begin) & NOT_NEGATIVE
+            width = min(BLOCK, size - begin)
+            for j in range(width):
+                vectors[new_begin + j] = 0.0
+
+            for k in range(pieces_of_block[block], pieces_of_block[block + 1]):
+                entry = first[k] & NOT_NEGATIVE
+                row = (old + source[k]) & NOT_NEGATIVE
+                column = (new + target[k]) & NOT_NEGATIVE
+                for j in range(first[k + 1] - entry):
+                    vectors[column + j] += vectors[row + j] * entries[entry + j]
+            inlets = step % (together + 1) * len(inlet_state)
+            for k in range(inlets_of_block[block], inlets_of_block[block + 1]):
+                vectors[new + inlet_state[k]] += inflow[inlets + k]
+                inflow[inlets + k] = 0.0
+
+            weight = weights[term]
+            # Most weights are zero. Their terms go to a spare block, which stays in the cache.
+            total_begin = (begin if weight else size) & NOT_NEGATIVE
+            for j in range(width):
+                value = vectors[new_begin + j] if vectors[new_begin + j] > least else 0.0
+                vectors[new_begin + j] = value
+                total[total_begin + j] += weight * value
+            inlets = (step + 1) % (together + 1) * len(inlet_state)
+            for k in range(listed_of_block[block], listed_of_block[block + 1]):
+                flow = vectors[new + listed_source[k]] * listed_entries[k]
+                inflow[inlets + listed_inlet[k]] += flow
+
+
+class DiagonalSum:
+    """The sum of weights[n] start P^n, with the weights given in parts, for the matrix P."""
+
+    def __init__(self, matrix: Diagonals, start: Array, first_weight: float) -> None:
+        self._total = np.append(first_weight * start, np.zeros(BLOCK))
+        self._matrix = matrix
+        self._done = 0
+        self._vectors = np.tile(start, 2)  # the halves take turns in holding the last product
+        # The flow into each inlet, in each step of a sweep and in the step after it.
+        flows = start[matrix.listed_source] * matrix.listed_entries
+        room = (matrix.together + 1) * len(matrix.inlet_state)
+        self._inflow = np.bincount(matrix.listed_inlet, flows, room).astype(float)
+
+    @property
+    def total(self) -> Array:
+        return self._total[:-BLOCK]
+
+    def add(self, weights: Array, least: float, backend: Backend) -> None:
+        """Add the next terms. A probability below `least` is set to zero."""
+        work = len(weights) * (len(self._matrix.entries) + len(self._vectors))
+        inputs = [self._matrix, weights, self._done, least]
+        backend.run(_take_steps, work, inputs, [self._vectors, self._total, self._inflow])
+        self._done += len(weights)
