@@ -88,13 +88,21 @@ class BlockGenerator(StateSpace):
                 )
 
     def absorbing(
-        self, tops: Tops, cut: TruncationSettings, backend: Backend, true_law: bool
+        self,
+        tops: Tops,
+        cut: TruncationSettings,
+        backend: Backend,
+        true_law: bool,
+        rings: bool = False,
     ) -> TruncatedChain:
         """For passages and transients: the states up to `tops`, beyond which a path is lost.
 
         With `true_law`, the stages of the clocks give all moments of a time, not only its mean.
+        With `rings`, general clocks have no ages, but only a tick for the end of their time.
         """
-        return TruncatedChain(self._within(tops), tops, cut, backend, true_law, self.initial)
+        return TruncatedChain(
+            self._within(tops), tops, cut, backend, true_law, self.initial, rings=rings
+        )
 
     def matrix(self, top: int | None) -> LevelMatrix:
         """The levels up to `top`, as one sparse matrix of floats."""

@@ -241,7 +241,7 @@ class MovingCourse:
             self._is_worn = True
 
     def _is_too_wide(self) -> bool:
-        """Has the window lasted so long that one with a narrower margin would repay its building?"""
+        """Has the window lasted so long that a narrower margin would repay its building?"""
         has_lasted = self._age * self._chain.rate > EVENTS_A_WINDOW
         support = np.count_nonzero(self._vector > self.negligible / len(self._vector))
         return has_lasted and len(self._vector) > TOO_WIDE * (support + LEAST_MARGIN)

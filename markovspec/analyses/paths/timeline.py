@@ -2,9 +2,12 @@
 
 A *question* turns the distribution of a truncated chain at some times into a value with its errors.
 A `Controller` raises the truncation level until these are small enough. The distributions come in
-one of two ways.
+one of three ways.
 
 If all clocks are of phase type, the model is a Markov chain, and its `Course` is solved directly.
+
+If the other clocks start only at time 0 or as one of them fires, a `ScheduledCourse` follows the
+Markov chain from one firing to the next.
 
 Otherwise the time t is replaced by the k-th *tick* of an independent Poisson process of rate s,
 with k = s t (Erlangization; Asmussen, Avram and Usabel). Up to a tick the model can be solved as an
@@ -26,11 +29,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from gmpy2 import mpq
 
+from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.controller import Controller
 from markovspec.analyses.truncation.giving_up import remedy
 from markovspec.compiler.clocks.stages import common_step, is_markovian
+from markovspec.compiler.levels.initial import Listed
 from markovspec.errors import AccuracyError, LimitError
+from markovspec.solvers.method import Unsuitable
 from markovspec.solvers.transient.erlangization import Erlangized, extrapolate
 from markovspec.solvers.transient.evolution import Snapshot
 from markovspec.support.display import spell
@@ -38,7 +44,9 @@ from markovspec.support.limits import limits
 from markovspec_backends import Array, Number
 
 from .course import Course
+from .model_paths import ModelPaths
 from .paths import BASE_ROUNDING, DONE, Paths
+from .scheduled_course import ScheduledCourse, has_usable_laws
 
 # From a kind of `Paths` and its distribution at each time, to an answer with an entry for each.
 Question = Callable[[Any, list[Snapshot]], Answer]
@@ -85,6 +93,7 @@ class _Work:
     """What has been worked out for one truncated chain."""
 
     course: Course | None = None
+    scheduled: ScheduledCourse | None = None
     by_rate: dict[Number, _Ticking] = field(default_factory=dict)
 
 
@@ -107,6 +116,7 @@ class Timeline:
         self._latest: Course | None = None
         self._work: weakref.WeakKeyDictionary[Paths, _Work] = weakref.WeakKeyDictionary()
         self._has_ticked = False
+        self._may_have_timetable = True
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_work": None}  # weak references cannot be pickled
@@ -117,6 +127,8 @@ class Timeline:
     @property
     def method(self) -> str:
         """The name of the method that was used last."""
+        if self._may_have_timetable and not is_markovian(self.instance):
+            return "uniformization between the firings of clocks"
         if self._has_ticked or self._latest is None:
             return "Erlangization with extrapolation"
         return self._latest.evolution.method
@@ -141,6 +153,11 @@ class Timeline:
         """The question's value, with an entry for each time. `label` names it in messages."""
         if is_markovian(self.instance):
             return self._directly(times, question, label)
+        if self._may_have_timetable:
+            try:
+                return self._by_timetable(times, question, label)
+            except Unsuitable:
+                self._may_have_timetable = False
         values = {}
         for time in sorted(times, reverse=True):  # the last time needs the highest truncation
             if time:
@@ -161,6 +178,31 @@ class Timeline:
             return course.accurately(attempt, self.precision)
 
         return self.controller.ask(on_truncated_chain, label)
+
+    @functools.cached_property
+    def _with_rings(self) -> Controller[Any]:
+        """A controller whose chains have no ages of clocks. Raises `Unsuitable`."""
+        initial = self.controller.generator.initial
+        are_clocks_fresh = initial is None or isinstance(initial, Listed)
+        is_plain = isinstance(self.controller, AbsorbingTruncation) and are_clocks_fresh
+        if not (is_plain and has_usable_laws(self.instance)):
+            raise Unsuitable("the times of the clocks are not known ahead")
+        assert isinstance(self.controller, AbsorbingTruncation)
+        return self.controller.with_rings()
+
+    def _by_timetable(self, times: Sequence[Number], question: Question, label: str) -> Array:
+        def on_truncated_chain(paths: ModelPaths) -> Answer:
+            work = self._work.setdefault(paths, _Work())
+            if work.scheduled is None:
+                work.scheduled = ScheduledCourse(paths)
+            answer = work.scheduled.answer(
+                times, functools.partial(question, paths), self.precision
+            )
+            return replace(answer, reach=paths.size + 1)
+
+        values = self._with_rings.ask(on_truncated_chain, label)
+        self.controller.error = max(self.controller.error, self._with_rings.error)
+        return values
 
     def _rates(self, time: Number) -> Iterator[Number]:
         """Rising rates of ticks, without end, which give each step of the grid whole ticks."""

@@ -64,7 +64,8 @@ class AbsorbingTruncation(Controller[Result]):
 
     With `true_law`, the stages that stand for a clock must give all moments of its time, and not
     only the mean. `in_steps` says whether the analysis can use a given generator whose geometric
-    batches are taken one customer at a time. That is only tried for a stable model.
+    batches are taken one customer at a time. That is only tried for a stable model. With `rings`,
+    general clocks have no ages, but only a tick for the end of their time.
     """
 
     def __init__(
@@ -74,9 +75,11 @@ class AbsorbingTruncation(Controller[Result]):
         analyse: Callable[[TruncatedChain], Result],
         true_law: bool = False,
         in_steps: Callable[[BlockGenerator], bool] = lambda _: False,
+        rings: bool = False,
     ) -> None:
         self.generator = generator
         self.true_law = true_law
+        self._analyse = analyse
         has_clocks = bool(generator.instance.clocks)
         solved = generator
         if not true_law:
@@ -85,10 +88,16 @@ class AbsorbingTruncation(Controller[Result]):
                 solved = stepped
 
         def solve(tops: Tops, cut: TruncationSettings, backend: Backend) -> Result:
-            return analyse(solved.absorbing(tops, cut, backend, true_law))
+            return analyse(solved.absorbing(tops, cut, backend, true_law, rings))
 
         first = FEW_LEVELS if has_clocks or len(generator.open) != 1 else None
         super().__init__(generator, precision, solve, lambda: self.ergodicity, first=first)
+
+    def with_rings(self) -> "AbsorbingTruncation[Result]":
+        """A truncation of the same model from the same levels on, with the option `rings`."""
+        other = AbsorbingTruncation(self.generator, self.precision, self._analyse, True, rings=True)
+        other.tops = other.smaller = self.tops
+        return other
 
     @functools.cached_property
     def ergodicity(self) -> Verdict:

@@ -38,8 +38,9 @@ from markovspec.compiler.states.chain import Chain
 from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
 from markovspec.language.binding import Clock
-from markovspec.language.expressions import is_rational
+from markovspec.language.expressions import is_rational, tree
 from markovspec.language.laws import Law, Phases
+from markovspec.language.laws.discrete import Deterministic
 from markovspec.language.laws.phase_type import PhaseType
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.support.limits import require
@@ -146,7 +147,19 @@ def fastest_events(chain: Chain, clock: Clock, backend: Backend) -> Number:
 
 def is_markovian(instance: CoreInstance) -> bool:
     """Are all clocks of phase type, so that the chain on their stages is the model itself?"""
-    return all(clock.law.phase_count or not clock.law.mean() for clock in instance.clocks)
+    return not any(is_general(clock.law) for clock in instance.clocks)
+
+
+def is_general(law: Law) -> bool:
+    """Is a time neither of phase type, nor always zero?"""
+    return not law.phase_count and bool(law.mean())
+
+
+def ring_stages(instance: CoreInstance, backend: Backend) -> dict[int, Stages]:
+    """For each general clock: a stage in which it runs, and a tick from there to one in which it
+    fires at once. The tick stands for the end of its time, which the analysis supplies."""
+    one_tick = _grid_stages(Deterministic((tree.ONE,)), 1, backend)
+    return {clock.rule: one_tick for clock in instance.clocks if is_general(clock.law)}
 
 
 # Phases, exact or approximate

@@ -18,7 +18,7 @@ import numpy as np
 
 from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.expansion import StageExpandedChain, expand
-from markovspec.compiler.clocks.stages import choose_stages
+from markovspec.compiler.clocks.stages import choose_stages, ring_stages
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.search import explore
 from markovspec.compiler.states.transitions import columns_of
@@ -44,6 +44,7 @@ class TruncatedChain:
     moments of a clock's time, and not only its mean. With a rate of `ticks`, they also count the
     events of an independent Poisson process, by which general clocks are followed in time.
     If a `chain` is given, the window holds its states in place of all up to `tops`.
+    With `rings`, a general clock has no ages, but only one tick for the end of its time.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class TruncatedChain:
         initial: Initial | None = None,
         ticks: Number = 0,
         chain: Chain | None = None,
+        rings: bool = False,
     ) -> None:
         self.space = space
         self.instance = space.instance
@@ -76,7 +78,10 @@ class TruncatedChain:
 
         self.chain = chain or explore(self.instance, self.cut, backend)
         clocked = [self.chain, *(chain for chain in self._earlier_chains if chain.instance.clocks)]
-        self._stages = choose_stages(clocked, self.cut, backend, true_law=true_law, ticks=ticks)
+        given = ring_stages(self.instance, backend) if rings else None
+        self._stages = choose_stages(
+            clocked, self.cut, backend, true_law=true_law, ticks=ticks, given=given
+        )
         self.nodes: StageExpandedChain = expand(self.chain, self._stages, backend)
         graph = self.nodes.graph
         self.done, self.failed, self.outside, self.cut_off = range(graph.size, graph.size + SINKS)

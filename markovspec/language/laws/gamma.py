@@ -20,7 +20,7 @@ from markovspec.language.expressions import Expr, Number, evaluate, to_float, tr
 from markovspec.support.limits import require
 from markovspec_backends import Array
 
-from .base import COUNT, POSITIVE, Law, Phases, ToSympy, Value
+from .base import COUNT, POSITIVE, Law, Phases, ToSympy, Value, steepened
 
 if TYPE_CHECKING:
     import sympy
@@ -50,6 +50,14 @@ class Gamma(Law):
     def transform(self, s: sympy.Expr, convert: ToSympy) -> sympy.Expr:
         rate = convert(self.rate)
         return (rate / (rate + s)) ** convert(self.order)
+
+    def density(self, u: Number) -> tuple[Number, Number]:
+        """T = mean exp(w), where w is u stretched on the side of short times, and scaled to the
+        spread of log T."""
+        shape, rate = self.values(evaluate)
+        v, slope = steepened(u)
+        w = (v + 1) / gmpy2.sqrt(shape)
+        return shape * gmpy2.exp(w) / rate, slope * gmpy2.exp(shape * (w - gmpy2.expm1(w)))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.standard_gamma(to_float(evaluate(self.order)), count) / self.floats()[-1]

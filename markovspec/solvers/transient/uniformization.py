@@ -112,6 +112,7 @@ class Uniformized:
         if not is_discrete:
             graph = graph.only(graph.source != graph.target)
         leaving = backend.sum_by(graph.source, graph.rate, graph.size)
+        self.can_move = leaving > 0  # by state
         self.rate = (
             backend.one if is_discrete or not len(graph.rate) else leaving.max() * RATE_MARGIN
         )
