@@ -206,9 +206,11 @@ class Transient(Tabular, Result):
 
     def _drifts_away(self, paths: ModelPaths, lost: Number) -> bool:
         """Is a moving window worth a try, after a fixed one has lost this probability?"""
-        is_large = paths.size >= LONG_WAY or paths.extent.states >= LARGE_BOX
+        is_large = paths.size >= LONG_WAY or paths.extent.states >= LARGE_BOX / 4
         if self._moving or lost < MUCH_MASS or not is_large or not _can_move(self._generator):
             return False
+        if self._generator.tail is None:  # nothing is known of the drift
+            return bool(lost > 1 / 2)
         return not self._truncation.ergodicity.stable or self._truncation.turn > paths.size
 
     def _mean_on_fixed_window(self, quantity: Quantity, times: list[Number]) -> Array:

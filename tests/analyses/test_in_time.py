@@ -76,9 +76,10 @@ def test_arrivals_at_fixed_distances_keep_their_rhythm():
 
 def test_too_near_a_kink_is_an_error(limit):
     limit("work", 1e9)
-    model = ms.Model({}, {"s": "0..1"}, rules={"ring": clock("pareto(3, 1)", "s = 1", "s == 0")})
+    rules = {"ring": clock("pareto(3, 1)", "s += 1", "s < 2")}  # it starts anew at a random time
+    model = ms.Model({}, {"s": "0..2"}, rules=rules)
     with pytest.raises(ms.AccuracyError, match="kink"):
-        ms.first_passage(model, to="s == 1").cdf(1.001)
+        ms.first_passage(model, to="s == 2").cdf(2.001)
 
 
 def test_accumulated_rewards():

@@ -62,8 +62,15 @@ FEWEST_EVENTS = 1e-3  # in a stretch; a window that does not last so long has ju
 ROUNDING_PER_EVENT = 1 / 4
 TRIAL_EVENTS = 10_000  # after which the pace of the work so far is believed
 PATIENCE = 1 / 4  # the share of limits.work that may be spent
-AT_REST = 0.05  # the share of the mass that moves in a long stretch, below which it is at rest
+LONG_TRIAL = 100_000  # events after which rates that have not fallen are taken to stay
+HOPELESS = 20  # times the events that are allowed; no fall of the rates is hoped to make up for it
+STEADY = 0.95  # of the fastest rate, above which the rates have not fallen
+MOVING = 0.5  # standard deviations by which a mean must move while the time doubles
+# The share of its whole way that a mean makes then: 0.5 with a drift, and 0.29 by diffusion.
+DRIFTING = 0.4
 KRYLOV_WORK = 20_000  # operations for each state of a fixed window, however long the time
+BUILDING_WORK = 2e7  # operations for each window, and for each of its edges:
+WORK_PER_EDGE = 300
 SMALL_WORK = 2e8  # operations that are not worth giving up for
 
 
@@ -120,6 +127,8 @@ class MovingCourse:
         self.highest = generator.instance.starts.max(axis=0)
         self._open_window(generator.instance.starts, generator.initial)
         self._stretch = FIRST_EVENTS / float(self._chain.rate)  # the time to try next
+        self._first_means = self._earlier_means = self._moments()[0]
+        self._earlier_time = mpq(0)
         self.held = {}
         for time in sorted(times):
             while self._now < mpq(time):
@@ -130,9 +139,10 @@ class MovingCourse:
         """Go on in a new window around the states `support`, from the distribution `initial`."""
         generator = self._generator
         support = unique_states(support)[0]
-        margin = int(self._margin * len(support)) + LEAST_MARGIN
+        margin = self._margin_for(len(support))
         cut = TruncationSettings(self._least_weight, BATCH_TERMS)
         chain = chain_around(generator.instance, support, margin, cut, self.backend)
+        self._work += BUILDING_WORK + WORK_PER_EDGE * len(chain.rule)
         self.highest = np.maximum(self.highest, chain.states.max(axis=0))
         window = TruncatedChain(generator, self.tops, cut, self.backend, True, initial, chain=chain)
         if chain.inside > self._largest_size:
@@ -174,14 +184,17 @@ class MovingCourse:
         states = window.chain.states[window.nodes.state[kept]]
         self._open_window(states, Carried(states, window.nodes.stage[kept], vector[kept]))
 
+    def _margin_for(self, support: int) -> int:
+        return int(self._margin * support + max(self._margin, 1) * LEAST_MARGIN)
+
     def _adapt_margin(self, support: int) -> None:
         """Widen the margin if windows wear out too soon, or else narrow it. The next stretch of
         time changes with it."""
         events = self._stretch * float(self._chain.rate)
         factor = min(max(EVENTS_A_WINDOW / events, SHORTER), LONGER)
-        before = self._margin * support + LEAST_MARGIN
+        before = self._margin_for(support)
         self._margin = min(max(self._margin * factor, NARROWEST_MARGIN), WIDEST_MARGIN)
-        widening = (self._margin * support + LEAST_MARGIN) / before
+        widening = self._margin_for(support) / before
         self._stretch *= min(widening, math.sqrt(widening))
 
     def _advance_toward(self, time: Number) -> None:
@@ -199,14 +212,13 @@ class MovingCourse:
         if loss > self.negligible:
             self._shorten(length)
             return
-        moved = np.abs(vector - self._vector).sum() / 2
         self._vector = vector
         self._now += length
         self._events += events
         self._lost = self._lost + self._poisson_tails
         self._empty_sinks()
         self._plan_next(length, stretch, loss)
-        if moved < AT_REST and 3 * length > self._now:
+        if self._now >= 2 * self._earlier_time:
             self._check_rest()
 
     def _shorten(self, length: Number) -> None:
@@ -247,26 +259,45 @@ class MovingCourse:
         return has_lasted and len(self._vector) > TOO_WIDE * (support + LEAST_MARGIN)
 
     def _check_pace(self, length: Number) -> None:
-        """Give up if the rounding errors or the work will pass their limits. While the rates are
-        not falling, they are taken to stay as they are."""
-        if self._events > TRIAL_EVENTS and self._chain.rate >= self._fastest_rate:
-            length = self._horizon - self._now
+        """Give up if rounding errors or the work will pass their limits, in the next stretch of
+        this length or, at the present pace, by the end."""
+        is_steady = self._events > LONG_TRIAL and self._chain.rate > STEADY * self._fastest_rate
+        if self._events > TRIAL_EVENTS:
+            length = max(length, (self._horizon - self._now) / (1 if is_steady else HOPELESS))
         work = self._chain.cost(length)
         is_stepping = work == self._chain.stepping_cost(length)
-        events = self._events + is_stepping * float(length * self._chain.rate)
-        if (
-            events > self._most_events
-            or self._work + work * self.backend.cost > PATIENCE * limits.work
-        ):
+        events = self._events + (float(length * self._chain.rate) if is_stepping else 0)
+        total_work = self._work + work * self.backend.cost
+        if events > self._most_events or total_work > PATIENCE * limits.work:
             raise Unsuitable("the time is too long for uniformization")
 
+    def _moments(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation of each variable, in floats."""
+        held = self._held_now()
+        weights = held.probabilities.astype(float)
+        means = weights @ held.states
+        return means, np.sqrt(weights @ (held.states - means) ** 2)
+
+    def _has_moved(self) -> bool:
+        """Has a mean moved since the last look, at half the time or before? A steady drift counts
+        with what it will come to by the end."""
+        means, deviations = self._moments()
+        shift = np.abs(means - self._earlier_means)
+        is_drift = shift > DRIFTING * np.abs(means - self._first_means)
+        shift[is_drift] *= math.sqrt(self._horizon / self._now)
+        self._earlier_means = means
+        self._earlier_time = self._now
+        return bool((shift > MOVING * deviations).any())
+
     def _check_rest(self) -> None:
-        """The mass is at rest. Give up if Krylov spaces on all states so far would be quicker."""
+        """Give up if the mass only rests or spreads, and Krylov spaces on the whole box of states
+        would be quicker than the steps that are left."""
+        if self._has_moved() or not self.backend.bounded_range:
+            return
         instance = self._generator.instance
         sides = zip(instance.low, instance.high, self.highest.tolist(), strict=True)
         box = math.prod((seen if high is None else high) - low + 1 for low, high, seen in sides)
-        work = self._chain.cost(self._horizon - self._now)
-        if self.backend.bounded_range and work > SMALL_WORK + KRYLOV_WORK * box:
+        if self._chain.cost(self._horizon - self._now) > SMALL_WORK + KRYLOV_WORK * box:
             raise Unsuitable("the mass has come to rest")
 
     def _held_now(self) -> Held:

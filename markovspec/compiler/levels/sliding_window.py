@@ -26,8 +26,9 @@ from markovspec.compiler.clocks.stages import Stages
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.index import Index, unique_states
 from markovspec.compiler.states.search import connect
-from markovspec.compiler.states.transitions import Transitions
+from markovspec.compiler.states.transitions import Firing, Transitions
 from markovspec.core.model import CoreInstance
+from markovspec.solvers.method import Unsuitable
 from markovspec.support.limits import require
 from markovspec_backends import Array, Backend
 
@@ -36,7 +37,11 @@ from .initial import Initial
 FIRST_WAVES = 12  # that every margin has, and that show how it grows
 NARROW_WAVE = 300  # states, below which a wave costs several times what its states do
 BOX_FILLING = 1 / 2  # the share of a box that the window must be expected to fill
-BYTES_A_RULE = 200  # for each state, at the peak of writing out and following a window
+BYTES_AN_EDGE = 200  # at the peak of writing out and following a window
+MOST_JUMPS = 1000  # out of one state; so many would reach far beyond any margin
+# After the first wave, the members of a family of jumps are followed only if they have this share
+# of the rate of its likeliest one. Rare long jumps would use up the margin on their side.
+LIKELY_MEMBER = 0.05
 
 
 @dataclass(frozen=True)
@@ -66,11 +71,9 @@ def chain_around(
     """The chain on the distinct states of `support`, and about `margin` more that they lead to."""
     parts = [support]
     count = 0
-    for depth, wave in enumerate(_waves(instance, support, cut), 1):
+    for depth, wave in enumerate(_waves(instance, support, len(support) + margin, cut), 1):
         parts.append(wave)
         count += len(wave)
-        memory = (len(support) + max(count, margin)) * len(instance.rules) * BYTES_A_RULE
-        require("memory", memory, "The chain on the states that hold mass")
         if depth >= FIRST_WAVES and count >= margin:
             break
         if depth == FIRST_WAVES and len(wave) < NARROW_WAVE:
@@ -81,8 +84,13 @@ def chain_around(
     return connect(instance, unique_states(np.concatenate(parts))[0], cut, backend)
 
 
-def _waves(instance: CoreInstance, support: Array, cut: TruncationSettings) -> Iterator[Array]:
-    """The states that are first reached from `support` by one jump, by two jumps, and so on."""
+def _waves(
+    instance: CoreInstance, support: Array, size: int, cut: TruncationSettings
+) -> Iterator[Array]:
+    """The states that are first reached from `support` by one jump, by two jumps, and so on.
+
+    If a window of this `size` would not fit, that is refused first.
+    """
     # States are told apart by a hash. Two that shared one would only cost the window a state.
     factors = np.random.default_rng(0).integers(2**62, size=support.shape[1]) | 1
     in_support = Index(support)
@@ -91,7 +99,17 @@ def _waves(instance: CoreInstance, support: Array, cut: TruncationSettings) -> I
     while True:
         moves = Transitions(instance, wave, cut, FLOATS)
         moves.check()
-        targets = np.concatenate([wave[:0], *(firing.target for firing in moves.firings)])
+        jumps = sum(len(firing.rate) for firing in moves.firings) / len(wave)  # of each state
+        require("memory", jumps * size * BYTES_AN_EDGE, "The chain on the states that hold mass")
+        if jumps > MOST_JUMPS:
+            raise Unsuitable("the jumps are too many for a moving window")
+        by_rule = [wave[:0]]
+        for rule, firing in zip(instance.rules, moves.firings, strict=True):
+            is_followed: slice | Array = slice(None)
+            if rule.each and wave is not support:
+                is_followed = _is_likely_member(firing, len(wave))
+            by_rule.append(firing.target[is_followed])
+        targets = np.concatenate(by_rule)
         targets = targets[in_support.find(targets) < 0]
         hashes, first = np.unique(targets @ factors, return_index=True)
         place = np.searchsorted(seen, hashes)
@@ -101,6 +119,13 @@ def _waves(instance: CoreInstance, support: Array, cut: TruncationSettings) -> I
         seen = np.insert(seen, place[is_new], hashes[is_new])
         wave = targets[first[is_new]]
         yield wave
+
+
+def _is_likely_member(firing: Firing, states: int) -> Array:
+    """A mask of the jumps of a family that are not rare among those from the same state."""
+    likeliest = np.zeros(states)
+    np.maximum.at(likeliest, firing.rows.source, firing.rate)
+    return firing.rate >= LIKELY_MEMBER * likeliest[firing.rows.source]
 
 
 def _extrapolated_box(instance: CoreInstance, parts: list[Array], margin: int) -> Array | None:
