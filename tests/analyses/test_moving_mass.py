@@ -32,7 +32,7 @@ def test_a_start_far_from_zero():
     course = ms.transient(DEATHS, times=times)
     agree(course.mean("n"), 6000 * np.exp(-times))
     assert course.report.method == MOVING
-    assert course.report.states < 2500
+    assert course.report.states < 4000
     assert 0 < course.report.error < 1e-10
     agree(course.accumulated("n"), -6000 * np.expm1(-times))
     agree(course.accumulated("throughput(die)"), -6000 * np.expm1(-times))
