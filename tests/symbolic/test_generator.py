@@ -133,3 +133,12 @@ def test_the_latex_compiles_and_fits_the_page(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=300)
     assert done.returncode == 0, done.stdout
     assert b"Overfull" not in done.stdout
+
+
+def test_a_member_of_a_family_whose_rate_is_zero_at_the_defaults():
+    """The pairs come at the rate mu - 2, so the blocks at mu = 2 must not be shown for all mu."""
+    rules = {"a": rule("mu - k", "n += k", each="k in 1..2"), "s": rule("nu", "n -= 1", "n > 0")}
+    model = declare({"n": "0.."}, rules, {"mu": 2, "nu": 5})
+    assert "The blocks are written for mu = 2." in repr(ms.generator(model))
+    assert ms.generator(model).block(k, k + 1) == sympy.Matrix([1])
+    assert ms.generator(model, {"mu": 3}).block(k, k + 2) == sympy.Matrix([1])

@@ -36,7 +36,8 @@ if TYPE_CHECKING:
 class LevelMatrix:
     """`states` has a row for each row of `matrix`, and a column for each of `names`.
 
-    Those are the variables, and then the phase of the running clock if there are clocks.
+    Those are the variables, and then the phase of the running clock if there are clocks. The
+    compiler has rewritten the model so that at most one runs in any state.
     """
 
     names: tuple[str, ...]
@@ -47,7 +48,11 @@ class LevelMatrix:
 
 
 def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
-    """The levels up to `top`. A longer jump stops at that level, or else does not happen."""
+    """The matrix on the levels up to `top`, which users pass as `levels`.
+
+    A jump beyond them ends in the state with the same other variables on the last level. If there
+    is no such state, the jump does not happen.
+    """
     instance = space.instance
     if top is not None:
         top = whole_number(top, "levels")
@@ -57,19 +62,20 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
         )
     with FLOATS.context(), within_memory():
         tops = {place: max(int(space.caps[place]), (top or 0) + 1) for place in space.open}
-        # Batches are written out as far as floats can hold their masses.
+        # Batches are written out as far as floats can hold their masses, up to a million sizes.
         cut = TruncationSettings(negligible=1e-300, most=10**6, caps=space.capped(tops))
         chain = explore(instance, cut)
         level = choose_level(space, chain)
         levels = whole_values(instance, level, chain.states, "level")
-        kept = np.arange(len(levels)) < chain.inside
+        kept = np.arange(len(levels)) < chain.inside  # the states beyond the caps come last
         if top is not None:
             kept &= levels <= top
         if not kept.any():
             raise ModelError(f'no state has "{level}" at most {top}.\nPass more levels.')
-        chain = chain.reflected(kept)[0]
+        chain, _ = chain.reflected(kept)
         _require_phase_type(instance)
-        phased = expand(chain, choose_stages([chain], cut, FLOATS, true_law=True), FLOATS)
+        own_phases = choose_stages([chain], cut, FLOATS, true_law=True)
+        phased = expand(chain, own_phases, FLOATS)  # a node for each state and phase of its clock
         graph = without_instants(phased.graph, ~phased.timed, FLOATS).among(phased.timed)
     levels = levels[kept][phased.state[phased.timed]]
     order = np.argsort(levels, kind="stable")
@@ -80,11 +86,12 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
 
 
 def _require_phase_type(instance: CoreInstance) -> None:
+    """Refuse a clock that has no phases. One that takes no time needs none."""
     for clock in instance.clocks:
         if not clock.law.phase_count and clock.law.mean():
-            place = instance.model.place(f'rule "{clock.name}"')
+            where = instance.model.place(f'rule "{clock.name}"')
             raise ModelError(
-                f"{place}: a generator is not supported for a {clock.law.name} clock, only for "
+                f"{where}: a generator is not supported for a {clock.law.name} clock, only for "
                 "exponential, erlang, hyperexponential and phase_type ones.\nUse one of those."
             )
 
@@ -92,7 +99,8 @@ def _require_phase_type(instance: CoreInstance) -> None:
 def _column_names(instance: CoreInstance) -> tuple[str, ...]:
     names = instance.names
     if instance.time.is_discrete:
-        return names[:-1]  # the last variable says whose turn it is, and is 0 between slots
+        # The compiler's last variable says which rule acts next in a slot. Between slots it is 0.
+        return names[:-1]
     if not instance.clocks:
         return names
     unused = (name for name in ("phase", "clock_phase", "phase_of_clock") if name not in names)

@@ -1,7 +1,10 @@
 """The operators and functions of the model language, with their arity and precedence.
 
-This is the one list of them. The parser, each evaluator, each printer and the analysis of large
-levels must cover it, which the tests check.
+This is the one list of them. The parser, each evaluator, each printer and the expansion of rates
+for large queue lengths must cover it, which the tests check. docs/language.md defines the
+functions.
+
+There is no subtraction: a - b is add(a, neg(b)). `if` takes the test, then the two values.
 """
 
 from typing import NamedTuple
@@ -12,7 +15,7 @@ class Operator(NamedTuple):
 
     kind: str  # "arithmetic", "comparison", "logic", "function" or "mass"
     arity: int | None  # None stands for two or more
-    sign: str = ""  # if it stands between its arguments
+    sign: str = ""  # between its arguments; none for `add` and `pow`, which printers know
     binding: int = 10  # a higher one binds more tightly
 
 

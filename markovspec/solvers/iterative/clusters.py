@@ -3,13 +3,18 @@
 Such a chain has *clusters* of nodes, within which it moves fast, and between which it moves rarely.
 Sweeps settle the shape within each cluster, but would need about as many rounds as the chain makes
 steps to move mass between them. So each step of the preconditioner is followed by an exact solve of
-the chain on the clusters. For the system A u = c of `krylov.py`, that is
+the chain on the clusters. The unknowns u are the probabilities relative to a guess, the `scale`,
+with u fixed in one node, the root. For their balance equations A u = c, the step is
 
     u += P (R A P)^-1 R (c - A u),
 
 where P spreads one number over each cluster, and R sums the flows in each. The matrix R A P is
 minus a generator, whose rates are the flows between clusters. It is factored without subtraction,
 so no small rate is lost. Only speed depends on the clusters: the caller checks the result.
+
+The base class divides each equation by its node's `flow`, scale times total rate. That turns A into
+I - W, where W holds the shares of the inflows. Its preconditioner is (D - L) D^-1 (D - U), with the
+two triangles L and U of W, and a diagonal D.
 """
 
 import numpy as np
@@ -34,7 +39,7 @@ def find_clusters(edges: Inflows, exits: Array) -> Array | None:
     """The number of each node's cluster, or None if the chain is not nearly decomposable.
 
     Without its weak edges the chain has some closed classes. A cluster is one of those, with nodes
-    that lead to it. `exits` are the nodes' total rates.
+    that lead to it. The weights of `edges` are rates, and `exits` are the nodes' total rates.
     """
     for weak_share in _WEAK_SHARES:
         if edges.weight.min() >= weak_share * exits.max():
@@ -42,7 +47,8 @@ def find_clusters(edges: Inflows, exits: Array) -> Array | None:
         least_strong = weak_share * exits
         cluster, seeds = _ancestors(edges, least_strong, np.arange(len(exits)))
         if len(seeds) > 1:
-            # The last seed lies in a closed class, and so does each that leads to no later one.
+            # Each closed class has one seed, and every other seed leads to a later one. So in the
+            # reverse order the seeds of the closed classes take all others, and alone are left.
             cluster, seeds = _ancestors(edges, least_strong, seeds[::-1])
         if len(seeds) == 1:
             return None
@@ -89,7 +95,8 @@ def _flood(
 class ClusteredSystem(ScaledSystem):
     """A `ScaledSystem` whose preconditioner also solves the chain on the clusters.
 
-    `graph` has the same edges as `edges`, and `points` the coordinates of its nodes.
+    `graph` has the same edges as `edges`, and `points` the coordinates of its nodes, by which the
+    elimination finds an order with little fill.
     """
 
     def __init__(
@@ -116,13 +123,16 @@ class ClusteredSystem(ScaledSystem):
             raise Unsuitable("floats run out of range") from None
 
     def _prepared(self, right: Array) -> Array:
+        """The right side of the iteration. All preconditioning is on the side of the unknowns."""
         return right
 
     def _solution(self, iterate: Array) -> Array:
+        """The preconditioner applied to `iterate`: two sweeps, then the step on the clusters."""
         lower = self._solve_triangle(False, iterate)
         swept = self._solve_triangle(True, self._diagonal * lower)
         unbalanced = self.flow * (iterate - self._times_matrix(swept))
-        shifts = self._factors.times(np.bincount(self._cluster, unbalanced, self._sink + 1))
+        by_cluster = np.bincount(self._cluster, unbalanced, self._sink + 1)
+        shifts = self._factors.times(by_cluster)  # the mean times spent: a solve with R A P
         shifts[self._sink] = 0
         return swept + shifts[self._cluster]
 

@@ -9,6 +9,10 @@ What is seen at the point need not hold elsewhere. There are two ways to keep a 
 - `fixing` turns a symbol into its default value. That is listed as an assumption, Eq(c, 3).
 - `new_assumptions` begins a record, which lists each sign that is taken from the point, as K > c.
 
+The rules are the plain ones that the compiler has rewritten the user's into. A parameter whose
+value that rewriting has used, such as the order of an Erlang law, is called *shaping*, and is
+always fixed.
+
 A setting is made in one of three ways.
 
 | function | point | used for |
@@ -161,7 +165,7 @@ class Setting:
                 yield from part.walk()
 
     def law(self, rule: CoreRule) -> Law:
-        """The law of a rule's clock, with symbols in its arguments."""
+        """The law of a rule's clock, with symbols in its arguments; `Open` if it is arbitrary."""
         law = bind_law(rule.after, self.constants)
         return Open(law.arguments, rule) if rule.name in self.model.arbitrary else law
 
@@ -188,7 +192,8 @@ class Setting:
             if isinstance(law, PhaseType):
                 phases = law.phase_formulas()
                 rates = [rate for _, _, rate in phases.moves]
-                for formula in map(to_sympy, [*phases.entry[:-1], *rates]):
+                entry = phases.entry[:-1]  # the last entry is the chance of a time of zero
+                for formula in map(to_sympy, [*entry, *rates]):
                     if formula.xreplace(setting.point) == 0:
                         setting = setting.fixing(s.name for s in formula.expand().free_symbols)
         return setting
@@ -234,7 +239,8 @@ _TRIALS = (
     _Trial(mpq(1, 30), perturbed=False),
     _Trial(None, perturbed=False),
 )
-# A count without a default has a first, an inner and a last value. One whose default is 0 gets 1.
+# For a count such as c that has no default: 1..c then has a first, an inner and a last value.
+# A count whose default is 0 gets 1.
 _COUNT_WITHOUT_DEFAULT = 3
 
 
@@ -291,17 +297,17 @@ def _without_ties(setting: Setting) -> Setting:
     that make a difference in a rate zero there, as p = 1 does in 1 - p."""
     setting = setting.fixing(setting.model.shaping)
     setting = setting.fixing(symbol.name for symbol, value in setting.point.items() if value <= 0)
-    for difference in _differences_in_rates(setting):
+    for difference in _differences_in_rates(setting.rules):
         is_in_symbols = difference.names and difference.names <= setting.free
         if is_in_symbols and to_sympy(difference).xreplace(setting.point) == 0:
             setting = setting.fixing(difference.names)
     return setting
 
 
-def _differences_in_rates(setting: Setting) -> list[Expr]:
+def _differences_in_rates(rules: Iterable[CoreRule]) -> list[Expr]:
     """The sums in the rates, and 1 - p for each geometric or binomial law."""
     differences = []
-    for node in (node for rule in setting.rules for node in rule.rate.walk()):
+    for node in (node for rule in rules for node in rule.rate.walk()):
         if node.op == "add":
             differences.append(node)
         elif node.op in ("geometric", "binomial"):
@@ -323,45 +329,66 @@ def plain_setting(source: Source, values: Values) -> Setting:
 
 def with_fixed_edges(setting: Setting) -> Setting:
     """With the symbols fixed that decide which states and edges there are: those that count states,
-    stand in a guard or a test, or make a rate vanish in some state, as K does in (K - n) * a."""
+    stand in a guard or a test, or make a rate vanish in some state, as K does in (K - n) * a.
+
+    The danger is an edge that the point lacks and other values have. The reverse does no harm:
+    where the formula for an edge's rate gives 0, the edge is as good as absent.
+    """
     setting = setting.fixing(counting_names(setting.model, every_test=True))
     for rule in list(setting.rules):
         tests = [node for node in rule.rate.walk() if node.op in (*TESTS, "abs")]
         setting = setting.fixing(name for part in (rule.when, *tests) for name in part.names)
-    for difference in _differences_in_rates(setting):
-        if difference.names & setting.free and _vanishes_somewhere(setting, difference):
-            setting = setting.fixing(difference.names)
+    for rule in list(setting.rules):
+        for difference in _differences_in_rates([rule]):
+            if difference.names & setting.free and _may_vanish(setting, rule, difference):
+                setting = setting.fixing(difference.names)
     return setting
 
 
-def _vanishes_somewhere(setting: Setting, difference: Expr) -> bool:
-    """Is a difference that holds variables, and a minus sign, zero in some state at the point?
-    A zero that is there for all values, as that of 1 - r**n at n = 0, does not count.
+def _may_vanish(setting: Setting, rule: CoreRule, difference: Expr) -> bool:
+    """May a sum in a rate be zero at the point, in some state or for some member of a family?
 
-    The values of an unbounded variable are those that the compiler has explored, which reach past
-    the last level at which a rate changes its sign.
+    A zero that is there for all values, as that of 1 - r**n at n = 0, does not count. If there are
+    too many states and members to try, the answer is the safe one: yes.
     """
     instance = setting.space.instance
-    places = [place for place, name in enumerate(instance.names) if name in difference.names]
+    varying = sorted(difference.names & {*instance.names, *rule.indices})
     nodes = difference.walk()
     has_minus = any(node.op == "neg" or (node.op == "num" and node.value < 0) for node in nodes)
-    has_indices = bool(difference.names - setting.free - set(instance.names))
-    if not places or not has_minus or has_indices:
+    if not varying or not has_minus:
         return False
-    lasts = [
-        setting.space.caps[p] if instance.high[p] is None else instance.high[p] for p in places
-    ]
-    ranges = [
-        range(instance.low[p], int(last or 0) + 1) for p, last in zip(places, lasts, strict=True)
-    ]
+    ranges = []
+    for name in varying:
+        values = _values_of(name, setting, rule)
+        if values is None:
+            return True
+        ranges.append(values)
     size = math.prod(map(len, ranges))
     if size > MOST_STATES_TO_SCAN:
         return True
-    grids = zip(places, np.meshgrid(*ranges), strict=True)
-    columns = {instance.names[place]: grid.ravel().astype(float) for place, grid in grids}
-    values = spread(bind(difference, instance.constants), columns, size)
-    for row in np.flatnonzero(np.abs(values) < ROUNDING):
+    grids = zip(varying, np.meshgrid(*ranges), strict=True)
+    columns = {name: grid.ravel().astype(float) for name, grid in grids}
+    at_point = spread(bind(difference, instance.constants), columns, size)
+    for row in np.flatnonzero(np.abs(at_point) < ROUNDING):
         state = {name: int(column[row]) for name, column in columns.items()}
         if budget.expand(to_sympy(difference, state)) != 0:
             return True
     return False
+
+
+def _values_of(name: str, setting: Setting, rule: CoreRule) -> range | None:
+    """The values of a variable or of a rule's index; None for an index without constant ends.
+
+    Those of an unbounded variable are the ones that the compiler has explored, which reach past the
+    last level at which a rate changes its sign.
+    """
+    instance = setting.space.instance
+    for index in rule.each:
+        if index.name == name:
+            ends = [bind(end, instance.constants) for end in index.ends]
+            if index.high is None or any(end.names for end in ends):
+                return None
+            return range(int(evaluate(ends[0])), int(evaluate(ends[1])) + 1)
+    place = instance.names.index(name)
+    last = setting.space.caps[place] if instance.high[place] is None else instance.high[place]
+    return range(instance.low[place], int(last or 0) + 1)
