@@ -12,13 +12,18 @@ If h nearly solves Poisson's equation, f + Qh is nearly constant. But h is only 
 states, those below some level, and is 0 beyond. There V = w(phase) * ratio**level must have QV
 below a negative constant, which also proves positive recurrence, by Foster's criterion. A is taken
 so large that the extremes lie in the near states. The first levels beyond them, the *rim*, are
-checked state by state. Each *class*, which is one phase at all higher levels, is checked by the
+checked state by state. Each *class*, which is one phase at all higher levels (or at every
+period-th one, if the rules have a period), is checked by the
 signs of the coefficients of a polynomial in the level.
 
 **Passages.** If the chain is stopped and QV < 0 in all states, the mean total of f until the stop
-lies within A V of h, for any A with |f + Qh| <= -A QV in all states.
+lies within A V of h, for any A with |f + Qh| <= -A QV in all states. Here "near" are the
+states from which the target can be reached. All other paths end in the state LOST. A reward that
+`wins` counts the arrivals at the target, so its total is the probability of getting there.
 
-Functions are arrays of integers in units of 2**-bits. Each rounding has a bound that is added.
+Functions are arrays of integers in units of 2**-bits. A function times a rate, such as Qh, is in
+units of 1 / scale. Each rounding has a bound that is added. `TooLow` says that the check may pass
+if the near states reach higher.
 """
 
 from __future__ import annotations
@@ -82,9 +87,9 @@ class Checker:
             raise TooLow("the Lyapunov function does not fall where it has to")
         self._falls = {lowest: self._fall(lowest) for lowest in space.classes}
 
-    def bounds(self, f: Reward, near_values: Integers) -> tuple[Ends, Enclosure]:
+    def bounds(self, f: Reward, near_h: Integers) -> tuple[Ends, Enclosure]:
         """The interval that a proposed h proves for f; and f + Qh, by which h can be improved."""
-        h = self.generator.with_zeros(near_values)
+        h = self.generator.with_zeros(near_h)
         reward = self.generator.reward(f)
         drift = self.generator.apply(h)
         residual = Enclosure(reward.values + drift.values, reward.error + drift.error)
@@ -134,7 +139,8 @@ class Checker:
         if not (stays_positive and len(room) >= len(need) and all(c > 0 for c in room)):
             raise TooLow("the Lyapunov function does not fall at all high levels")
         shares = (divide(abs(needed), free) for needed, free in zip(need, room, strict=False))
-        return max(sum(rounded(share, 1)) for share in shares)
+        floors_and_errors = (rounded(share, 1) for share in shares)
+        return max(floor + error for floor, error in floors_and_errors)
 
     def _stationary_mean(self, f: Reward, h: np.ndarray, residual: Enclosure) -> Ends:
         """Bounds on the mean of f under every stationary law."""
@@ -148,6 +154,7 @@ class Checker:
         factor = max([0, *-(distances // self._most_drift[space.rim])])  # quotients, rounded up
         for lowest, moves in space.classes.items():
             scope = dict(zip(space.rules.model.names, space.all_of(lowest), strict=False))
+            # No reward accrues in a state that is only a step within a slot or a batch.
             excess = evaluate(f.expr, scope) if timed(lowest) else 0
             excess += sum(move.rate for move in moves if move.rule in f.rules)
             excess += self._after_resets(lowest, h) + fmpq(-centre, scale)
@@ -159,6 +166,7 @@ class Checker:
         """Bounds on the mean total of f until the path stops, or can no longer reach its target."""
         space = self.space
         can_win = space.near
+        # The two ends of a path come first, and the states of the model from START on.
         is_sure = can_win[START:].all() and not (space.target == space.index[LOST]).any()
         if not (f.wins or is_sure):
             raise NotProved("the target may never be reached, so the mean is infinite")

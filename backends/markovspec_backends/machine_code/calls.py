@@ -29,6 +29,13 @@ _DTYPE_NAMES = {code: np.dtype(code).name for code in "dDilqI"}  # dtype.name is
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)  # a call releases the GIL
 
 
+def _address(array: np.ndarray) -> int:
+    """Where the data of a contiguous array begin."""
+    if array.size and array.flags.writeable:  # three times as fast, which small models notice
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
 class Call:
     """The `arguments` of one call, their `signature`, and their `words()`."""
 
@@ -56,7 +63,7 @@ class Call:
                     types.append(f"wides{limbs_of(argument)}")
                 else:
                     types.append(_DTYPE_NAMES[argument.dtype.char])
-                values += (argument.ctypes.data, len(argument))
+                values += (_address(argument), len(argument))
                 formats.append("Qq")
             elif is_packed(argument):
                 types.append(f"wide{limbs_of(argument)}")

@@ -62,6 +62,7 @@ class Equilibrium:
     `method` is "auto" or a key of `METHODS`. `levels` fixes the truncation; then errors are
     reported, and not removed. Geometric batches are taken one customer at a time, which is
     cheaper, unless `whole_batches` is set or the user has chosen the method or the levels.
+    `drifts_like` is a simpler generator with the same levels and the same drift, if one is known.
     """
 
     def __init__(
@@ -72,8 +73,10 @@ class Equilibrium:
         method: str = "auto",
         levels: int | None = None,
         whole_batches: bool = False,
+        drifts_like: BlockGenerator | None = None,
     ) -> None:
         self.generator = generator
+        self._drifts_like = drifts_like or generator
         self.instance = generator.instance
         self.verdict = verdict
         self.precision = precision
@@ -283,7 +286,7 @@ class Equilibrium:
         return higher
 
     def _past_last_rise(self, tops: Tops) -> Tops:
-        tail = self.generator.tail
+        tail = self._drifts_like.tail
         if tail is None:  # each variable is tried alone, and then all together
             groups = [[place] for place in tops] + ([list(tops)] if len(tops) > 1 else [])
             states = self.listed(0).states

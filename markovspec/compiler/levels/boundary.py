@@ -6,6 +6,11 @@ added, the boundary is a finite chain, the *censored* one, which is solved by el
 
 This file lists the boundary's states and edges, and numbers the states above it, so that a method
 can add those returns. A *node* is a state together with the stage of its clock, if one runs there.
+
+From the level `tail.settled` on, all levels have the same phases. From a later one on they also
+have the same edges, the `pattern`. As a chain, those `edges` lead from the phases of one level to
+the same phases, whatever the jump, or else to the states that a jump to a fixed level reaches. In
+any chain, the first `inside` states have their edges listed, and the others are only targets.
 """
 
 from dataclasses import replace
@@ -86,7 +91,7 @@ class Boundary:
         self.top = low.top
         self.index = low.state_index
         chain = low.chain
-        if key in tail.layouts:  # it is shared, so its rates may be those of other values
+        if key in tail.layouts:  # it is kept between calls, so it may be of other parameter values
             moves = Transitions(tail.instance, chain.states[: chain.inside], pattern.cut, backend)
             rates = np.concatenate([firing.numbers(backend) for firing in moves.firings])
             chain = chain.with_rates(tail.instance, rates)
@@ -129,6 +134,7 @@ class Boundary:
         if (rows < 0).any():
             raise Unsuitable("a jump to a fixed level reaches a phase that nothing else does")
         state = self.high.state[high_nodes]
+        # Nodes are in the order of their states, so the first node has the first of `states`.
         return self.nodes.first[rows[state - state[:1]]] + self.high.stage[high_nodes]
 
     def repeating_blocks(self, jump: Array, up: int, down: int) -> tuple[Array, Array]:
@@ -160,7 +166,7 @@ def _common_stages(low: Chain, pattern: RepeatingBlocks, edges: Chain) -> dict[i
     stages = choose_stages([low, pattern.at(tail.reference)], pattern.cut, pattern.backend)
     if edges is pattern.chain:  # its rates lack their factors that vary with the level
         for clock in tail.instance.clocks:
-            # Stages that count events need one total rate of the events, at all levels.
+            # Stages by uniformization need one total rate of the events, at all levels.
             if stages[clock.rule].uniform and pattern.function[during(edges, clock)].any():
                 raise Unsuitable("rates that vary with the level run against a clock")
     return stages

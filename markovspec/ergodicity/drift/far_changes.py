@@ -1,15 +1,20 @@
 """Stability of a model whose rules change at levels too high to be listed, such as 10**18.
 
-The level is the one unbounded variable. The break points of the rules are exact integers of any
-size, and between two of them the transitions out of a level, its edges, keep their pattern. So the
-edges are listed at each far break point, from the lowest up:
+The level counts the values of the one unbounded variable: singly, or in groups if the rules have a
+period. A break point is a level at which some rule changes its form, and it is *far* if the levels
+below it are too many to list. Break points are exact integers of any size, and between two of them
+the transitions out of a level, its edges, keep their pattern. So the edges are listed at each far
+break point, from the lowest up:
 
 - If no edge leads beyond some level, the chain is finite, and so stable.
 - Otherwise the drift beyond the last break point decides. A downward drift there makes the chain
   stable whatever happens below. An upward one makes it unstable if the chain can get there.
 
 A `Tail` describes the high levels below the first far change: their phases (the values of the other
-variables) and, as a `pattern`, the edges out of one of them.
+variables) and, as its `high_level` pattern, the edges out of one of them. An edge moves the level
+by its `jump` plus its `slope` times the level; a `reset` goes to a fixed level; and a *lump* stands
+for all the long members of an unbounded batch. The compiler has shown that the chain reaches each
+of these phases, and climbs through these levels.
 """
 
 from __future__ import annotations
@@ -43,6 +48,7 @@ class FarLevels:
 def far_levels(tail: Tail) -> FarLevels:
     """Raises `Unknown` if the far levels have new phases, faults, or jumps that change form."""
     _require_fixed_jumps(tail)
+    # A rule may be special at a break point itself, so the level after the last one is listed too.
     pending = sorted({*tail.far_breakpoints, tail.far_breakpoints[-1] + 1})
     tails: dict[int, Tail] = {}
     with FLOATS.context():
@@ -115,19 +121,23 @@ def _edge_set(pattern: RepeatingBlocks) -> set[tuple[int, int, int]]:
 
 
 def _can_climb(tail: Tail, far: FarLevels) -> bool:
-    """Is it known that the chain reaches all the classes of phases beyond the last break point?"""
+    """Is it known that the chain reaches all the classes of phases beyond the last break point?
+
+    It climbs through the near levels, so it goes on if all their edges last. If only some last, a
+    cycle of phases among those that gains levels is enough: its phases are reached at the near
+    levels, and it can be repeated from there past every break point. The chain then gets into the
+    closed class of phases out there, if there is only one.
+    """
     with FLOATS.context():
         near_edges = _edge_set(tail.high_level)
         far_patterns = [far_tail.high_level for far_tail in far.tails.values()]
     lasting = near_edges.intersection(*map(_edge_set, far_patterns))
     if lasting == near_edges:
         return True
-    # Else look for a cycle of phases that gains levels, along edges that never lose one.
     climbing = np.array([edge for edge in lasting if edge[2] >= 0], dtype=np.int64)
     source, target, jump = climbing.reshape(-1, 3).T
     labels = components(len(tail.phases), source, target)[1]
     last = far_patterns[-1]
-    has_one_class = (
-        last.chain.graph.only(~last.reset).closed_classes()[: len(tail.phases)].max() == 0
-    )
+    classes = last.chain.graph.only(~last.reset).closed_classes()  # numbered from 0
+    has_one_class = classes[: len(tail.phases)].max() == 0
     return bool(has_one_class and ((labels[source] == labels[target]) & (jump > 0)).any())

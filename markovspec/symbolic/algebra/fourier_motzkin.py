@@ -108,7 +108,10 @@ def _without(unknown: str, lower: _Row, upper: _Row) -> _Row:
 
 
 def implies(system: frozenset[Linear], form: Linear) -> bool:
-    """Does it follow from the system that `form` >= 0, if all unknowns are whole numbers?"""
+    """Does it follow from the system that `form` >= 0, if all unknowns are integers?
+
+    False only means that it was not shown.
+    """
     if not form.terms:
         return bool(form.constant >= 0) or not is_solvable(system)
     return form in system or not is_solvable(system | {-form.whole() - 1})
@@ -117,7 +120,8 @@ def implies(system: frozenset[Linear], form: Linear) -> bool:
 def is_bounded_above(system: Iterable[Linear], form: Linear, fixed: Collection[str]) -> bool:
     """Is `form` bounded above on the solutions of the system, for any values of the `fixed` names?
 
-    It is unbounded only if it grows along some direction in which no inequality gets tighter.
+    It is unbounded only if it grows along some direction in which no inequality gets tighter. A
+    direction can be stretched, so it may as well grow by 1. False means that no bound was shown.
     """
 
     def along_direction(full: Linear) -> Linear:
