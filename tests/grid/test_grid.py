@@ -15,6 +15,7 @@ KEPT = [
     "further_formulas:batches+discrete:1",
     "passage_down:slow_state+whole_functions",
     "proved_means:slow_state+lower_end",
+    "stability:slots+unbounded",
     "transient:slots+overload",
     "verified_means:unbounded+exponential+law_reads_state+erlang_arrivals",
     "wait_of_one_stream:unbounded+one_state_only",

@@ -217,7 +217,9 @@ def _has_the_numeric_drift(proof: Proof) -> bool:
     if drift.has(sympy.Integral):
         return True
     assert setting.space.tail is not None
-    # The numeric rates count levels of the compiler's period, which may be a longer one.
-    up, down = (rate * setting.space.tail.period / high.period for rate in rates)
+    # The numeric rates count levels of the compiler's period, which may be a longer one. In
+    # discrete time they are per slot, and the formula is per turn of a rule.
+    scale = setting.space.tail.period / high.period / setting.model.time.turns
+    up, down = (rate * scale for rate in rates)
     value = written_out(with_stand_ins(drift, setting.model), setting.point).evalf()
     return bool(abs(value - (up - down)) <= DRIFT_TOLERANCE * (up + down))
