@@ -5,9 +5,10 @@ The problem is to minimize cost(x) over parameters x, subject to conditions such
 parameters and stationary measures, so each trial of an x is a solve of the model. A maximum is the
 minimum of the negated objective.
 
-Parameters with listed values, such as a number of servers, are tried in all combinations. For each
-combination, the real parameters are searched within their ranges by `search.Search`. If the cost
-needs no solve, the combinations are tried from the cheapest up, and the first feasible one is best.
+Parameters with listed values, such as a number of servers, are taken in all combinations. For each
+combination, the real parameters are searched within their ranges by `search.Search`. The expression
+of the cost gives each combination a lower bound without a solve (`cost_bounds.py`). They are tried
+in the order of those bounds, until no bound is below the best feasible cost.
 """
 
 from __future__ import annotations
@@ -53,6 +54,7 @@ from markovspec.support.precision import real_number
 from markovspec.support.progress import DELAY, progress_bar
 from markovspec.support.questions import OF_WAIT, WAIT, ask, read_question
 
+from .cost_bounds import least_value
 from .grid import Point, axis_length, combinations, require_points
 from .search import EDGE, Search, Trial
 
@@ -162,27 +164,28 @@ class Optimum(Tabular):
 
 
 def _trials(problem: _Problem, domain: _Domain) -> list[Trial]:
-    """The best trial for each combination of listed values that needs to be looked at."""
+    """The best trial for each combination of listed values that may win, in the order listed."""
     points = combinations(domain.listed)
-    is_cheapest_first = not domain.ranges and problem.cost_needs_no_solve
-    if is_cheapest_first:
-        points.sort(key=problem.cost_without_solve)
+    floors = [problem.least_cost(point, domain.ranges) for point in points]
 
     def trial_at(point: Point, reals: tuple[float, ...]) -> Trial:
         return problem.trial(point | dict(zip(domain.ranges, reals, strict=True)))
 
-    trials = []
+    trials: dict[int, Trial] = {}
+    best = (math.inf, len(points))  # the least feasible cost and its place: the earlier wins a tie
     with progress_bar(total=len(points), initial=0, unit="point", delay=DELAY) as bar:
-        for point in points:
-            if domain.ranges:
-                search = Search(functools.partial(trial_at, point), list(domain.ranges.values()))
-                trials.append(search.run())
-            else:
-                trials.append(problem.trial(point))
-            bar.update()
-            if is_cheapest_first and not trials[-1].fault:
+        for place in sorted(range(len(points)), key=floors.__getitem__):
+            if (floors[place], place) > best:
                 break
-    return trials
+            if domain.ranges:
+                solve = functools.partial(trial_at, points[place])
+                trials[place] = Search(solve, list(domain.ranges.values())).run()
+            else:
+                trials[place] = problem.trial(points[place])
+            bar.update()
+            if not trials[place].fault:
+                best = min(best, (trials[place].cost, place))
+    return [trials[place] for place in sorted(trials)]
 
 
 def _best_of(trials: list[Trial]) -> Trial:
@@ -344,20 +347,13 @@ class _Problem:
     conditions: list[Term]
     waits: _WaitResults
 
-    @property
-    def cost_needs_no_solve(self) -> bool:
-        parameters = declaration_of(self.model).parameters.keys()
-        return isinstance(self.objective, Expr) and self.objective.names <= parameters
-
-    def cost_without_solve(self, point: Point) -> float:
-        """The cost if it is an expression in parameters alone; infinite where it is undefined."""
-        assert isinstance(self.objective, Expr)
-        try:
-            parameters = resolve(with_values(declaration_of(self.model), self.fixed | point))
-        except ModelError:
-            return math.inf
-        cost = self.sign * _value_of(self.objective, parameters)
-        return math.inf if math.isnan(cost) else cost
+    def least_cost(self, point: Point, ranges: Mapping[str, tuple[float, float]]) -> float:
+        """A cost that no solve can beat, at these listed values and within the real `ranges`."""
+        if not isinstance(self.objective, Expr):
+            return -math.inf
+        cost = self.objective if self.sign > 0 else Expr("neg", self.objective)
+        declared = with_values(declaration_of(self.model), self.fixed | point)
+        return least_value(cost, declared, ranges, self.waits.questions)
 
     def trial(self, point: Point) -> Trial:
         """Solve the model at this point, and judge the cost and the conditions there."""

@@ -6,6 +6,10 @@ often make no difference, nor do those ahead under last come, first served. Then
 differ only in the variable that counts the queue can be merged into one *group*, and the chain is
 linear in the truncation level. This is lumpability in the sense of Kemeny and Snell.
 
+Other variables may not matter either. In a call centre, those who will redial only ever join behind
+the tagged caller. If no rule that moves the line reads a variable, even by way of other variables,
+the groups also merge its values. The customer's chain can then be as small as the line is long.
+
 Nothing is assumed. The transitions of one member of each group are taken as its pattern, the
 transitions that the pattern predicts are written out for all members, and they are compared with
 the true ones. The rate of a transition that takes a customer at random, such as an abandonment,
@@ -20,8 +24,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markovspec.compiler.clocks.expansion import TICK
+from markovspec.compiler.clocks.expansion import TICK, StageExpandedChain
 from markovspec.compiler.states.index import unique_states
+from markovspec.language.expressions import Expr
 from markovspec.solvers.graphs.graph import runs
 from markovspec_backends import Array, Backend
 
@@ -51,28 +56,56 @@ def single_nodes(edges: Edges, counts: Array, has_positions: bool) -> Groups:
     return Groups(of_node, member, positions, edges)
 
 
+def bystanders(
+    nodes: StageExpandedChain, edges: Edges, of: Expr, variable: int, newest_first: bool
+) -> list[int]:
+    """The variables that, by the text of the rules, have no bearing on a wait that has begun.
+
+    `variable` is the one of the count `of` that is merged anyway. The rules that bear on the wait
+    are those that move the line, those with clocks, and those that set what any of these reads.
+    """
+    instance = nodes.chain.instance
+    moves_line = edges.acts | ((edges.change > 0) & newest_first)
+    bearing = set(np.unique(edges.rule[moves_line]).tolist())
+    bearing |= {clock.rule for clock in instance.clocks}
+    merged_name = instance.names[variable]
+    read = set(of.names)
+    while True:
+        known = len(read)
+        for number, rule in enumerate(instance.rules):
+            assigned = {name: value for name, value in rule.do if name in read}
+            if number in bearing or assigned.keys() - {merged_name}:
+                read = read.union(rule.when.names, rule.rate.names)
+                read = read.union(*(value.names for value in assigned.values()))
+        if len(read) == known:
+            return [place for place, name in enumerate(instance.names) if name not in read]
+
+
 def lumped_nodes(
+    nodes: StageExpandedChain,
     edges: Edges,
     counts: Array,
-    points: Array,
-    variable: int,
+    merged: list[int],
     is_truncated: bool,
     newest_first: bool,
     backend: Backend,
 ) -> Groups | None:
-    """The groups of nodes that differ in one `variable` only; None unless their members act alike.
+    """The groups of nodes that differ only in the `merged` variables; None unless their members
+    act alike.
 
-    `points` are the coordinates of the nodes, and `edges` those out of nodes where somebody waits.
+    `edges` are those out of nodes where somebody waits, and `counts` the number waiting by node.
     In the result, the rate of an edge that takes at random is the rate for each customer.
     """
     waiting = np.flatnonzero(counts)
     waiting = waiting[np.argsort(counts[waiting], kind="stable")]
-    other_coordinates = points[waiting]
-    other_coordinates[:, variable] = 0
+    other_coordinates = nodes.points()[waiting]
+    other_coordinates[:, merged] = 0
     of_node = np.full(len(counts), -1)
     of_node[waiting] = unique_states(other_coordinates)[1]
     shortest = _first_of_each_group(waiting, of_node)
     longest = _first_of_each_group(waiting[::-1], of_node)
+    if (nodes.timed[waiting] != nodes.timed[shortest[of_node[waiting]]]).any():
+        return None
 
     # Departures show in full where the line is longest, and arrivals where it is shortest.
     group = of_node[edges.source]

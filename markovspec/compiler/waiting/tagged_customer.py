@@ -13,7 +13,8 @@ the tagged one, at position p:
 
 A transition of a counted rule, such as a retrial that fails, *picks* one customer in the same way,
 who stays. Under random order the position does not matter, and is left out. Under one fixed order
-the queue's length is left out where `lumping.py` finds that it does not matter.
+the queue's length, and other variables, are left out where `lumping.py` finds that they do not
+matter.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ from markovspec.solvers.graphs.graph import Graph, runs
 from markovspec.support.limits import require
 from markovspec_backends import Array, Backend
 
-from .lumping import Groups, lumped_nodes, single_nodes
+from .lumping import Groups, bystanders, lumped_nodes, single_nodes
 from .transitions import BACK, FRONT, RANDOM, Edges, labelled_edges, numbers_waiting
 
 # The places of two of the absorbing states, which come after all others.
@@ -112,18 +113,24 @@ class TaggedCustomer:
     def _find_groups(
         self, edges: Edges, discipline: Discipline, fixed_orders: Array, unbounded: tuple[int, ...]
     ) -> Groups:
-        """The nodes merged along a variable of the count, if that is exact; else each by itself."""
-        if len(fixed_orders) == 1:
-            for variable, name in enumerate(self._nodes.chain.instance.names):
-                if name not in discipline.of.names:
-                    continue
+        """The nodes merged along a variable of the count, and along those that have no bearing on
+        the wait, as far as that is exact; else each by itself."""
+        if len(fixed_orders) != 1:
+            return single_nodes(edges, self._counts, self.has_positions)
+        newest_first = fixed_orders[0] == BACK
+        for variable, name in enumerate(self._nodes.chain.instance.names):
+            if name not in discipline.of.names:
+                continue
+            others = bystanders(self._nodes, edges, discipline.of, variable, newest_first)
+            choices = [[variable, *others], [variable]] if others else [[variable]]
+            for merged in choices:
                 groups = lumped_nodes(
+                    self._nodes,
                     edges,
                     self._counts,
-                    self._nodes.points(),
-                    variable,
+                    merged,
                     is_truncated=variable in unbounded,
-                    newest_first=fixed_orders[0] == BACK,
+                    newest_first=newest_first,
                     backend=self._backend,
                 )
                 if groups is not None:
