@@ -11,6 +11,8 @@ a lost path may still take, and two windows must agree. Some answers do not need
 - A recurrent model that can reach the target, and has no way to fail, gets there for sure.
 - If an unstable model's target lies at low levels only, it is called *remote* here. The mean of T
   is then infinite, and the loss never becomes small, since most lost paths do not come back.
+- If all high levels are alike and paths often get there, the probability and the moments come from
+  the matrix G (`passages/by_g_matrix.py`), at a cost that does not depend on the load.
 """
 
 from __future__ import annotations
@@ -19,6 +21,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import gmpy2
 import numpy as np
@@ -28,7 +31,7 @@ from markovspec.analyses.paths.beyond_window import GENTLE, holds_from, loss_wei
 from markovspec.analyses.paths.paths import CUT_OFF, DONE, OUTSIDE
 from markovspec.analyses.paths.stopped_chain import StoppedChain
 from markovspec.analyses.paths.timeline import Timeline
-from markovspec.analyses.results.distribution import for_each, read_probability
+from markovspec.analyses.results.distribution import for_all, for_each, read_probability
 from markovspec.analyses.results.quantities import read_reward
 from markovspec.analyses.results.random_time import RandomTime, Times
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
@@ -38,17 +41,28 @@ from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, tree
 from markovspec.language.model import Model
+from markovspec.solvers.method import Unsuitable
 from markovspec.support.display import Rows, spell
 from markovspec.support.limits import require
 from markovspec.support.precision import Precision, whole_number
-from markovspec_backends import Number
+from markovspec_backends import Number, lazy_import
 
 from .report import Report
 from .start import Start, compile_from
 
+if TYPE_CHECKING:
+    from .passages.by_g_matrix import PassageByG
+
 Truncation = AbsorbingTruncation[StoppedChain]
 RAREST_IN_FLOATS = 1e-250  # a success that is rarer is conditioned on in wider numbers
 WIDER_DIGITS = 12  # of those: their exponents have no limit
+MUCH_LOST = 1e-3  # by the first window: one that is large enough then costs more than the matrix G
+BY_G = "moments of the G matrix"
+
+
+class _Moment(NamedTuple):
+    value: Number
+    fails: bool  # can a path miss the target?
 
 
 @reproducible
@@ -121,6 +135,8 @@ class FirstPassage(RandomTime):
         self._to = to
         self._avoid = avoid
         self._label = f'the passage to "{to}"'
+        self._by_g: dict[bool, PassageByG | None] = {}  # by whether clocks have their whole laws
+        self._errors_by_g: list[Number] = []  # of the answers that needed no window
         # Its clocks have only the right mean times, which is enough for probabilities and means.
         self._controller = self._truncation(true_law=False)
         self._controller.current()  # a fault of the model shows at once
@@ -167,7 +183,7 @@ class FirstPassage(RandomTime):
 
         If `careful`, it is not left to a comparison of two windows to show the error.
         """
-        value, size = chain.moment(order)
+        value, units = chain.accurate_moment(order, self._precision.tol)
         is_remote = chain.escapes and self._is_remote
         if chain.escapes and (order or is_remote) and not truncation.is_past_the_turn(chain.window):
             return Answer(value, outside=1, size=1, reach=2 * truncation.turn)
@@ -181,13 +197,12 @@ class FirstPassage(RandomTime):
             if chain.window.misses_states:
                 return Answer(value, cut_off=1, size=1)
             cut_off = cut_off * SAFETY * (order + 1) * chain.longest(order)
-        cancellation = float(size / abs(value)) if value else 1
         steepness = order * chain.beyond.slowing if order and chain.escapes else 0
         return Answer(
             value,
             outside=outside,
             cut_off=cut_off,
-            units=chain.units * (1 + order) * cancellation,
+            units=units,
             compare=chain.escapes,
             power=order,
             mass_falls=chain.beyond.is_in_far_tail(steepness, chain.ends[OUTSIDE]),
@@ -210,6 +225,41 @@ class FirstPassage(RandomTime):
             remaining = max(remaining, per_path * loss_weight(steepness, self._precision.tol))
         return lost * remaining
 
+    def _by_g_matrix(self, true_law: bool) -> PassageByG:
+        """The way without a window. Raises `Unsuitable` if a small window is likely to do, or the
+        high levels are not all alike, or their drift is zero."""
+        if true_law not in self._by_g:
+            self._by_g[true_law] = None
+            tail = self._generator.tail
+            chain = self._controller.current()
+            if tail is not None and chain.escapes and tail.high_level.is_homogeneous:
+                verdict = self._controller.ergodicity
+                has_drift = verdict.stable is not None and not verdict.critical
+                if has_drift and self._precision.run(lambda: chain.ends[OUTSIDE]) > MUCH_LOST:
+                    with lazy_import:
+                        from .passages.by_g_matrix import PassageByG
+
+                    self._by_g[true_law] = PassageByG(
+                        self._generator, self._precision, self._to, self._avoid, verdict, true_law
+                    )
+        by_g = self._by_g[true_law]
+        if by_g is None:
+            raise Unsuitable("a window is used")
+        return by_g
+
+    def _moment(self, order: int, true_law: bool, label: str) -> _Moment:
+        """The mean of T**order over the paths that succeed, from G or else from windows."""
+        try:
+            by_g = self._by_g_matrix(true_law)
+            moment = _Moment(by_g.moment(order, label), by_g.fails)
+            self._errors_by_g.append(by_g.controller.error)
+            return moment
+        except Unsuitable:
+            self._by_g[true_law] = None
+        truncation = self._true_law if true_law else self._controller
+        value = truncation.ask(lambda chain: self._answer(chain, truncation, order), label)
+        return _Moment(value, truncation.current().fails)
+
     def _is_sure(self) -> bool:
         """Does the structure alone show that the target is reached with probability 1?"""
         chain = self._controller.current()
@@ -222,8 +272,7 @@ class FirstPassage(RandomTime):
     def _probability(self) -> Number:
         if self._is_sure():
             return 1
-        truncation = self._controller
-        return min(truncation.ask(lambda chain: self._answer(chain, truncation, 0), self._label), 1)
+        return min(self._moment(0, true_law=False, label=self._label).value, 1)
 
     @property
     def probability(self) -> Number:
@@ -283,12 +332,9 @@ class FirstPassage(RandomTime):
             return self._precision.export(math.inf)
         # Given success, even the mean depends on how a clock's length and its outcome go together.
         means_suffice = order == 1 and (not conditional or self._is_sure())
-        needs_laws = self._instance.clocks and not means_suffice
-        truncation = self._true_law if needs_laws else self._controller
-        value = truncation.ask(
-            lambda chain: self._answer(chain, truncation, order), f"a moment of {self._label}"
-        )
-        if not conditional and truncation.current().fails:  # which only a larger window has shown
+        needs_laws = bool(self._instance.clocks) and not means_suffice
+        value, fails = self._moment(order, needs_laws, f"a moment of {self._label}")
+        if not conditional and fails:  # which only a larger window has shown
             return self._precision.export(math.inf)
         return self._precision.export(self._given_success(value, conditional))
 
@@ -353,13 +399,13 @@ class FirstPassage(RandomTime):
     def cdf(self, t: Times, *, conditional: bool = False) -> Number:
         """P(T <= t), for a time or a sequence of times; if `conditional`, given success."""
 
-        def at(time: Number) -> Number:
+        def at(times: list[Number]) -> list[Number]:
             if conditional and self._wider:
-                return float(self._wider.cdf(time, conditional=True))
-            value = self._given_success(self._below(time), conditional)
-            return self._precision.export(min(value, 1))
+                return list(map(float, self._wider.cdf(times, conditional=True)))
+            values = (self._given_success(p, conditional) for p in self._at_times(times, "le"))
+            return [self._precision.export(min(value, 1)) for value in values]
 
-        return for_each(at, t)
+        return for_all(at, t)
 
     def quantile(self, q: Number, *, conditional: bool = False) -> Number:
         """The least t with P(T <= t) >= q, for a number or a sequence.
@@ -402,7 +448,8 @@ class FirstPassage(RandomTime):
         chain = truncation.current()
         report = truncation.report(chain.window, chain.occupation.method, residual)
         with_laws = vars(self).get("_true_law", truncation)  # if it has been needed
-        return replace(report, error=max(report.error, float(with_laws.error)))
+        error = float(max(report.error, with_laws.error, *self._errors_by_g))
+        return replace(report, error=error, method=BY_G if self._errors_by_g else report.method)
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
         digits = self._precision.digits
@@ -417,7 +464,11 @@ class FirstPassage(RandomTime):
 
 def stopped_chain(passage: FirstPassage) -> StoppedChain:
     """The truncated chain behind the answers given so far, for `verify`."""
-    return passage._controller.current()
+    truncation = passage._controller
+    if passage._errors_by_g:  # the check is then by a window that is large enough
+        order = int(passage.mean() < math.inf)
+        truncation.ask(lambda chain: passage._answer(chain, truncation, order), passage._label)
+    return truncation.current()
 
 
 def passage_generator(passage: FirstPassage) -> BlockGenerator:

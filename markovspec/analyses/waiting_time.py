@@ -33,7 +33,12 @@ from markovspec.analyses.paths.paths import DONE, Sum
 from markovspec.analyses.paths.pick_count import PickCount
 from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.averages import equilibrium_of
-from markovspec.analyses.results.distribution import Distribution, for_each, read_probability
+from markovspec.analyses.results.distribution import (
+    Distribution,
+    for_all,
+    for_each,
+    read_probability,
+)
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.results.random_time import RandomTime, Share, Times
 from markovspec.analyses.truncation.answer import Answer
@@ -48,7 +53,7 @@ from markovspec.solvers.transient.evolution import Snapshot
 from markovspec.support.display import Rows, spell
 from markovspec.support.limits import require
 from markovspec.support.precision import Precision, whole_number
-from markovspec_backends import Number, lazy_import
+from markovspec_backends import Array, Number, lazy_import
 
 from .report import Report
 from .stationary import Stationary, solve_stationary
@@ -182,14 +187,19 @@ class WaitingTime(RandomTime):
             compare=bool(paths.tops),
         )
 
+    def _waiting_weights(self, paths: CustomerPaths) -> Array:
+        weights = paths.backend.zeros(paths.graph.size)
+        weights[:DONE] = paths.chances[:DONE] if self._ending else paths.backend.one
+        return weights
+
+    def _unseen_share(self, paths: CustomerPaths) -> Number:
+        return paths.at_top if paths.used[:DONE].any() else 0  # long waits may begin beyond the top
+
     def _still_waiting(self, paths: CustomerPaths, at: Snapshot) -> Share:
-        if self._ending:
-            weights = paths.chances[:DONE]
-        else:
-            weights = paths.backend.ones(paths.graph.size + DONE)
+        weights = self._waiting_weights(paths)[:DONE]
         share = Share.at(at, at.vector[:DONE] @ weights, at.errors[:DONE] @ weights)
-        if not share.value and paths.used[:DONE].any():  # such long waits may begin beyond the top
-            return share._replace(outside=max(share.outside, paths.at_top))
+        if not share.value:
+            return share._replace(outside=max(share.outside, self._unseen_share(paths)))
         return share
 
     def _ask(self, total: Callable[[CustomerPaths], Sum], label: str, order: int = 1) -> Number:
@@ -198,7 +208,7 @@ class WaitingTime(RandomTime):
 
         def question(paths: CustomerPaths) -> Answer:
             value, size = total(paths)
-            cancellation = float(size / abs(value)) if value else 1
+            cancellation = float(size / abs(value)) if size is not value and value else 1
             answer = Answer(value, units=paths.units * order * cancellation)
             return self._scaled(paths, answer, order)
 
@@ -278,7 +288,7 @@ class WaitingTime(RandomTime):
 
     def cdf(self, t: Times) -> Number:
         """P(W <= t), for a time or a sequence of times."""
-        return for_each(lambda time: self._precision.export(self._below(time)), t)
+        return for_all(lambda times: map(self._precision.export, self._at_times(times, "le")), t)
 
     def quantile(self, q: Number) -> Number:
         """The least t with P(W <= t) >= q, for a number below 1 or a sequence of them."""

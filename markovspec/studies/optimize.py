@@ -35,7 +35,7 @@ from markovspec.errors import (
     describe,
     shorten,
 )
-from markovspec.language.binding import bind, resolve, with_values
+from markovspec.language.binding import bind, with_values
 from markovspec.language.declaration import Declaration, declaration_of
 from markovspec.language.discipline import Wait, read_wait
 from markovspec.language.expressions import Expr, Formula, Values, evaluate, to_float, tree

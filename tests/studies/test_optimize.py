@@ -155,3 +155,31 @@ def test_real_and_integer_parameters_and_a_function():
 def test_no_optimum(options, message):
     with pytest.raises(ms.MarkovSpecError, match=message):
         ms.optimize(queue(), **{"minimize": "mu", "over": {"mu": (0, 5)}} | options)
+
+
+@pytest.mark.parametrize(
+    ("goal", "solved"),
+    [
+        ({"minimize": "servers + 2 * present"}, range(1, 7)),  # 3 servers cost 6.47
+        ({"maximize": "-servers - 4 * waits"}, range(1, 4)),  # and here 3.95
+        ({"minimize": "servers + 8.5 * wait.sf(0)", "wait": "max(n - servers, 0)"}, range(1, 11)),
+        ({"minimize": "servers - present"}, range(1, 21)),  # the expression alone has no bound
+    ],
+)
+def test_values_that_the_objective_rules_out_are_not_solved(goal, solved):
+    rules = {
+        "arrive": {"rate": 1.5, "do": "n += 1"},
+        "serve": {"rate": "min(n, servers)", "do": "n -= 1"},
+    }
+    measures = {"present": "n", "waits": "n >= servers"}
+    desk = ms.Model({"servers": 2}, {"n": "0.."}, measures, rules=rules)
+    seen = []
+
+    def note(_, values):
+        seen.append(values["servers"])
+        return True
+
+    best = ms.optimize(desk, over={"servers": range(20, 0, -1)}, subject_to=note, **goal)
+    assert sorted(seen) == list(solved)[1:]  # one server is too few, so it gets no condition
+    each = [ms.optimize(desk, over={"servers": [c]}, **goal).objective for c in range(2, 21)]
+    assert best.objective == (max(each) if "maximize" in goal else min(each))

@@ -146,11 +146,11 @@ class Paths(ABC):
         """
         if order < 2 or not self.instance.time.is_discrete:
             return Sum.of_positive(self.times(order)[DONE] if order else self.ends[DONE])
-        terms = [number * self.times(k)[DONE] for k, number in enumerate(_signed_stirling(order))]
+        terms = [number * self.times(k)[DONE] for k, number in enumerate(signed_stirling(order))]
         return Sum(sum(terms), sum(map(abs, terms)))
 
 
-def _signed_stirling(order: int) -> list[int]:
+def signed_stirling(order: int) -> list[int]:
     """The coefficients of N**order in the rising factorials of N, from degree 0 on."""
     numbers = [1]
     for _ in range(order):

@@ -12,12 +12,13 @@ If only the waits that one rule ends are asked about, the vector 1 is the probab
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from markovspec.analyses.results.distribution import Distribution
 from markovspec.errors import ModelError
+from markovspec.solvers.method import Unsuitable
 from markovspec.support.precision import Precision
 from markovspec_backends import Array, Number
 
@@ -51,6 +52,22 @@ class PickCount(Distribution):
 
         return min(self._ask(mass, "the count", 1), 1)
 
+    def _masses(self, points: list[int], side: str) -> Iterable[Number]:
+        counts = np.array([k for k in points if k >= 0], dtype=object)
+        if not len(counts):
+            raise Unsuitable("no count is negative")
+
+        def masses(paths: CustomerPaths) -> Sum:
+            exactly, more = map(paths.backend.array, zip(*paths.picks(points[-1]), strict=True))
+            # The list ends early if N is always less than the last point.
+            last = np.minimum(counts, len(exactly) - 1).astype(np.int64)
+            if side == "eq":
+                return Sum.of_positive(exactly[last] * (last == counts))
+            return Sum.of_positive((np.cumsum(exactly) if side == "le" else more)[last])
+
+        of_negatives = [int(side == "gt")] * (len(points) - len(counts))
+        return [*of_negatives, *np.minimum(self._ask(masses, "the count", 1), 1)]
+
     def _moments(self, central: bool) -> Number:
         def moment(paths: CustomerPaths) -> Sum:
             after_a_pick = paths.picked(paths.times())
@@ -65,7 +82,7 @@ class PickCount(Distribution):
 
     def _support(self) -> tuple[Array, Array]:
         values = np.arange(self._search(1 - UNSEEN_TAIL, 0) + 1)
-        return values, np.array([self._mass(int(k), "eq") for k in values])
+        return values, np.array(list(self._masses(values.tolist(), "eq")))
 
     def _quantile(self, q: Number) -> int:
         if q in (0, 1):

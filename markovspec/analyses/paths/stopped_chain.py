@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -27,11 +28,14 @@ from markovspec.language.expressions import Expr
 from markovspec.large_levels import Breakpoints
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.dense import finite
-from markovspec_backends import Array, Number
+from markovspec_backends import Array, Number, lazy_import
 
 from .long_clocks import must_wait_out
 from .model_paths import ModelPaths
 from .paths import DONE, FAILED, OUTSIDE, SINKS, Paths
+
+if TYPE_CHECKING:
+    from markovspec.analyses.passages.refined_moments import RefinedMoments
 
 LEAST_CHANCE = 1e-200  # of success, to condition on: below it, floats may have underflowed
 
@@ -113,6 +117,26 @@ class StoppedChain(ModelPaths):
     def _earning_nodes(self) -> Array:
         has_edges = np.bincount(self.graph.source, minlength=self.graph.size) > 0
         return self.timed & self.used & has_edges
+
+    @functools.cached_property
+    def _refined(self) -> RefinedMoments:
+        with lazy_import:
+            from markovspec.analyses.passages.refined_moments import RefinedMoments
+
+        return RefinedMoments(self)
+
+    def accurate_moment(self, order: int, tol: Number) -> tuple[Number, float]:
+        """The `moment`, and its rounding error in units of the working precision. In floats, it is
+        refined if the chain is so long that the error might otherwise pass `tol`."""
+        value, size = self.moment(order)
+        cancellation = float(size / abs(value)) if value else 1
+        units = self.units * (1 + order) * cancellation
+        may_refine = self.backend.bounded_range and not self.occupation.is_iterated
+        if may_refine and value and units * self.backend.eps > tol:
+            refined = self._refined.moment(order)
+            if refined.units < units:
+                return refined
+        return value, units
 
     def lacks_moment(self, order: int) -> bool:
         """Must some paths wait for a clock whose moment of this order is infinite?"""

@@ -11,7 +11,7 @@ probability is the mean of a condition, and P(X > k) is summed by itself, never 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,14 +24,16 @@ from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, tree
 from markovspec.language.expressions.arrays import is_whole, values
+from markovspec.solvers.method import Unsuitable
 from markovspec.support.display import Rows, Tabular, spell
-from markovspec_backends import Array, Number
+from markovspec_backends import Array, Number, lazy_import
 
 from .distribution import Distribution
 from .equilibrium import Equilibrium
 from .quantities import MASS, Quantity
 
 RECENTRINGS = 4  # each gains as many digits of the mean as the tolerance has
+LARGEST_WHOLE_FLOAT = 2**53  # up to which floats hold all integers
 UNLISTED_MASS = 1e-9  # of a matrix-geometric tail, that a list of its states leaves out
 
 
@@ -227,6 +229,38 @@ class _Marginal(Distribution):
 
     def _mass(self, k: int, side: str) -> Number:
         return min(self._averages._mean(Expr(side, self._expr, tree.num(k))), 1)
+
+    def _masses(self, points: list[int], side: str) -> Iterable[Number]:
+        with lazy_import:
+            from .marginal_masses import MarginalMasses
+
+        averages = self._averages
+        weight, expr = self._as_seen_before()
+        if max(-points[0], points[-1]) > LARGEST_WHOLE_FLOAT:
+            raise Unsuitable("the points are too large for floats")
+        beyond = 0
+        if side != "eq":
+            end = points[0] if side == "le" else points[-1]
+            beyond = averages._weighted_sum(Expr(side, self._expr, tree.num(end)))
+        masses = MarginalMasses(averages._equilibrium, weight, expr, np.array(points), side, beyond)
+        sums = masses.sums()
+        total = 1 if weight.rule is None else averages._weighted_sum(tree.ONE)
+        with self._precision.backend.context():
+            return np.minimum(sums / total, 1)
+
+    def _as_seen_before(self) -> tuple[Quantity, Expr]:
+        """The weight of each state, and X as an expression in the state before any firing."""
+        instance = self._averages._instance
+        weight, *other_parts = self._averages._weight.parts(instance)
+        if other_parts:
+            raise Unsuitable("the rule fires both at a rate and by a clock")
+        if weight.rule is None or not weight.after:
+            return weight, self._expr
+        rules = [instance.rules[number] for number in instance.rules_named(weight.rule)]
+        afterwards = {self._expr.substitute(dict(rule.do)) for rule in rules}
+        if len(afterwards) > 1 or any(rule.each for rule in rules):
+            raise Unsuitable("the rule has several outcomes")
+        return replace(weight, after=False), afterwards.pop()
 
     def _moments(self, central: bool) -> Number:
         averages = self._averages

@@ -8,10 +8,10 @@ quantiles by bisection and modes from the mass function, and prints and plots th
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import gmpy2
@@ -20,6 +20,7 @@ import numpy as np
 from markovspec._pickling import Result
 from markovspec.errors import MarkovSpecError, ModelError
 from markovspec.language.expressions import items
+from markovspec.solvers.method import Unsuitable
 from markovspec.support.display import Rows, Tabular, spell
 from markovspec.support.precision import FLOAT_TOLERANCE, Precision, real_number
 from markovspec_backends import Array, Number, lazy_import
@@ -27,6 +28,7 @@ from markovspec_backends import Array, Number, lazy_import
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MANY_POINTS = 8  # from which one pass for all is quicker than a question for each
 SHOWN_QUANTILES = (0.5, 0.9, 0.99)
 LONGEST_FACTORED = 200  # bits; sympy factors what is under a root, which takes too long for more
 
@@ -45,6 +47,14 @@ def for_each(function: Callable[[Number], Number], argument: Number) -> Number:
     if is_sequence or (type(argument) is not int and np.ndim(argument) > 0):
         return np.array([for_each(function, item) for item in items(argument)])
     return function(argument)
+
+
+def for_all(function: Callable[[list[Number]], Iterable[Number]], argument: Number) -> Number:
+    """As `for_each`, for a `function` that takes all the numbers at once, in a list."""
+    numbers: list[Number] = []
+    for_each(numbers.append, argument)
+    results = iter(function(numbers) if numbers else ())
+    return for_each(lambda _: next(results), argument)
 
 
 class Distribution(Tabular, Result):
@@ -103,21 +113,30 @@ class Distribution(Tabular, Result):
                 low = middle
         return high
 
-    def _at_one(self, side: str, k: Number) -> Number:
-        """`_mass` at any real number, as the user gets it."""
-        value = k if type(k) is int else real_number(k, "k")
-        whole = math.floor(value)
-        is_impossible = side == "eq" and whole != value
-        return self._precision.export(0 if is_impossible else self._mass(int(whole), side))
+    def _masses(self, points: list[int], side: str) -> Iterable[Number]:
+        """`_mass` at many distinct points in rising order, whose two ends have been asked for.
+
+        A subclass may do that in one pass, and raise `Unsuitable` where it cannot.
+        """
+        raise Unsuitable("there is no quicker way")
+
+    def _at_each(self, side: str, numbers: list[Number]) -> list[Number]:
+        """`_mass` at any real numbers, as the user gets it."""
+        exact = [k if type(k) is int else real_number(k, "k") for k in numbers]
+        wholes = [int(k // 1) if side != "eq" or k == int(k) else None for k in exact]
+        points = sorted({k for k in wholes if k is not None})
+        # One of the ends is usually the farthest out. The chain for that then serves all.
+        ends = dict.fromkeys(points[:1] + points[-1:])
+        masses: dict[int | None, Number] = {k: self._mass(k, side) for k in ends}
+        if len(points) >= MANY_POINTS:
+            with contextlib.suppress(Unsuitable):
+                masses.update(zip(points, self._masses(points, side), strict=True))
+        masses |= {k: self._mass(k, side) for k in points if k not in masses}
+        return [self._precision.export(masses.get(k, 0)) for k in wholes]
 
     def _at(self, k: Number, side: str) -> Number:
         """`_mass` at a number, or at each of a sequence."""
-        at_one = functools.partial(self._at_one, side)
-        if isinstance(k, list | tuple | range | np.ndarray) and np.size(k) > 1:
-            # One of the ends is usually the farthest out. The chain for that then serves all.
-            for end in np.asarray(k, dtype=object).ravel()[[0, -1]]:
-                at_one(end)
-        return for_each(at_one, k)
+        return for_all(functools.partial(self._at_each, side), k)
 
     def pmf(self, k: Number) -> Number:
         """P(X = k).

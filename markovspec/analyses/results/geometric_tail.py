@@ -79,6 +79,10 @@ class GeometricTail:
             self._tables = {count: self._weights(0, self.recurrence.vectors(count))}
         return self._tables[count]
 
+    def by_phase(self) -> StateProbabilities:
+        """The probability of each phase, summed over all levels, as if it lay in the first."""
+        return self._weights(0, self.recurrence.moments(0, 0))
+
     def table_of_all_but(self, negligible: float, most: float) -> StateProbabilities:
         """Levels whose upper half has a `negligible` mass, or that hold about `most` states."""
         count = 64

@@ -147,7 +147,38 @@ class Solution:
             other=mean.tail_error + mean.size * sum(mass.error for mass in masses),
             largest=largest,
             mass_falls=all(mass.ratio < LIGHT_TAIL for mass in masses),
-            distortion=functools.partial(self._distortion, quantity, tol, mean),
+            distortion=functools.partial(
+                self._distortion,
+                mean,
+                quantity.is_clocked,
+                lambda lowered: abs(lowered._mean(quantity, tol).value - mean.value),
+            ),
+        )
+
+    def truncation_errors(
+        self,
+        values: list[Array],
+        clocked: bool,
+        unseen: Mapping[int, Number],
+        change_to: Callable[[Solution], Number],
+    ) -> Answer:
+        """The errors of the truncation in a mean of size 1, of `values` for each table.
+
+        `unseen` bounds the values above the top of a variable, where they cannot be extrapolated.
+        `change_to` says by how much the mean differs in another solution.
+        """
+        one = self.backend.one
+        largest = max(np.max(table_values, initial=0) for table_values in values)
+        tails = {}
+        for place, mass in self.mass_tails.items():
+            extrapolated = self._extrapolation(place, clocked)(values[-1])
+            tails[place] = extrapolated.plus(mass.error * unseen.get(place, 0), mass)
+        roundings = FIXED_ROUNDINGS + STEP_ROUNDINGS * (self.stages + self._width)
+        mean = _Mean(one, one, roundings, 0, values, largest)
+        return Answer(
+            one,
+            tails=self._with_rule_changes(tails, largest),
+            distortion=functools.partial(self._distortion, mean, clocked, change_to),
         )
 
     def _mean(self, quantity: Quantity, tol: Number) -> _Mean:
@@ -297,22 +328,23 @@ class Solution:
         }
 
     def _distortion(
-        self, quantity: Quantity, tol: Number, mean: _Mean, allowed: Number
+        self, mean: _Mean, clocked: bool, change_to: Callable[[Solution], Number], allowed: Number
     ) -> dict[int, TailError]:
         """The error by which each variable's truncation distorts the states below it.
 
-        Errors below `allowed` need not be sharp.
+        Errors below `allowed` need not be sharp. `change_to` says by how much the mean differs in
+        another solution.
         """
 
         def error_by(place: int) -> TailError:
             mass = self.mass_tails[place]
             for way in self.distortions[place]:
-                change = way.error(mean.values[-1], quantity.is_clocked, mean.largest, allowed)
+                change = way.error(mean.values[-1], clocked, mean.largest, allowed)
                 if change is not None:
                     error = error_of_cut(change, mean.size, mass)
                     if error.error <= allowed or not way.overstates:
                         return error
-            change = self._change_by_solving(place, quantity, tol, mean)
+            change = self._change_by_solving(place, mean, change_to)
             return error_of_cut(change, mean.size, mass)
 
         return {
@@ -320,7 +352,7 @@ class Solution:
         }
 
     def _change_by_solving(
-        self, place: int, quantity: Quantity, tol: Number, mean: _Mean
+        self, place: int, mean: _Mean, change_to: Callable[[Solution], Number]
     ) -> Number:
         """By how much the mean changes, beyond rounding, if a variable ends a stretch sooner."""
         assert self.solve_again is not None
@@ -331,5 +363,5 @@ class Solution:
                 self._lowered[place] = self.solve_again(tops | {place: lower_top})
             except Unsuitable:
                 return mpfr(mean.size)
-        change = abs(self._lowered[place]._mean(quantity, tol).value - mean.value)
+        change = change_to(self._lowered[place])
         return mpfr(change if change > mean.roundings * self.backend.eps * mean.size else 0)

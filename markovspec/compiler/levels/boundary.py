@@ -78,11 +78,18 @@ class Boundary:
     `nodes` are the boundary's own, `size` in number, and `level` is the level of each. `high` are
     the `width` nodes of one repeating level, with the edges of the chain `edges`. Jumps out of the
     boundary reach `height` such levels. In `graph`, their nodes are numbered on from the
-    boundary's own, level by level, and have no edges out of them yet.
+    boundary's own, level by level, and have no edges out of them yet. With `true_law`, the `stages`
+    of a clock give all moments of its time, and not only the mean.
     """
 
     def __init__(
-        self, space: StateSpace, pattern: RepeatingBlocks, edges: Chain, irregular: int, top: int
+        self,
+        space: StateSpace,
+        pattern: RepeatingBlocks,
+        edges: Chain,
+        irregular: int,
+        top: int,
+        true_law: bool = False,
     ) -> None:
         self.tail = tail = pattern.tail
         self.backend = backend = pattern.backend
@@ -95,7 +102,7 @@ class Boundary:
             moves = Transitions(tail.instance, chain.states[: chain.inside], pattern.cut, backend)
             rates = np.concatenate([firing.numbers(backend) for firing in moves.firings])
             chain = chain.with_rates(tail.instance, rates)
-        stages = _common_stages(chain, pattern, edges)
+        self.stages = stages = _common_stages(chain, pattern, edges, true_law)
         self.nodes = expand(chain, stages, backend)
         self.high = expand(edges, stages, backend)
         self.size = self.nodes.inside
@@ -158,12 +165,15 @@ class Boundary:
         return blocks.reshape(-1, width, width), to_fixed.reshape(width, -1)
 
 
-def _common_stages(low: Chain, pattern: RepeatingBlocks, edges: Chain) -> dict[int, Stages]:
+def _common_stages(
+    low: Chain, pattern: RepeatingBlocks, edges: Chain, true_law: bool
+) -> dict[int, Stages]:
     """Stages for each clock, by its rule, that serve low and repeating levels alike."""
     tail = pattern.tail
     if not tail.instance.clocks:
         return {}
-    stages = choose_stages([low, pattern.at(tail.reference)], pattern.cut, pattern.backend)
+    chains = [low, pattern.at(tail.reference)]
+    stages = choose_stages(chains, pattern.cut, pattern.backend, true_law=true_law)
     if edges is pattern.chain:  # its rates lack their factors that vary with the level
         for clock in tail.instance.clocks:
             # Stages by uniformization need one total rate of the events, at all levels.
