@@ -25,6 +25,7 @@ from markovspec.large_levels.changes.ranges import INFINITY, Range, RangeArithme
 from markovspec.support.questions import WAIT, read_question
 
 BITS = 128  # so many more than a float has that rounding outward does not show in the bound
+_ANY = Range(-INFINITY, INFINITY)
 _WAIT_PROBABILITIES = ("cdf", "sf", "probability", "count_pmf", "count_sf")
 
 
@@ -59,8 +60,9 @@ def least_value(
         for name, low, high in zip(box.names, box.low, box.high, strict=True)
     }
     in_a_state = RangeArithmetic(searched | variables, BITS)
-    results = {name: in_a_state.range_of(measure) for name, measure in measures.items()}
+    results = {name: in_a_state.bounds(measure) or _ANY for name, measure in measures.items()}
     for name, question in wait_questions.items():
         is_probability = read_question(question, WAIT).name in _WAIT_PROBABILITIES
         results[name] = Range(0, 1 if is_probability else INFINITY)
-    return float(RangeArithmetic(searched | results, BITS).range_of(bound_cost).low)
+    of_cost = RangeArithmetic(searched | results, BITS).bounds(bound_cost) or _ANY
+    return float(of_cost.low)

@@ -141,7 +141,7 @@ class MarginalMasses:
             for name, low, high in zip(instance.names, instance.low, instance.high, strict=True)
         }
         box[instance.names[variable]] = Range(value, INFINITY)
-        low, high = RangeArithmetic(box, BITS).range_of(self._expr)
+        low, high = RangeArithmetic(box, BITS).bounds(self._expr) or (-INFINITY, INFINITY)
         return bool(low <= int(self._points[-1]) and high >= int(self._points[0]))
 
     def _truncation_error(self, solution: Solution) -> Answer:
