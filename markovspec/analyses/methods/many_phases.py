@@ -37,8 +37,6 @@ class ManyPhases(StationaryMethod):
         if tail is None or len(tail.phases) < LEAST_PHASES or not self.backend.bounded_range:
             raise Unsuitable("it needs floats, and high levels with many phases in common")
         pattern = tail.high_level
-        if pattern.slope.any() or pattern.blurred:
-            raise Unsuitable("its jumps grow with the level")
         if pattern.is_homogeneous and len(tail.phases) < LEAST_ALIKE_PHASES:
             raise Unsuitable("its blocks are alike, and small enough to be dense")
         if np.count_nonzero(np.ptp(tail.phases, axis=0) > 2) < 3:
@@ -56,14 +54,7 @@ class ManyPhases(StationaryMethod):
         with lazy_import:
             from .phase_grid import PhaseGrid
 
-        tail = self.generator.tail
-        assert tail is not None
-        pattern = tail.pattern(self.cut, self.backend)
-        if pattern.function[pattern.chain.fires].any():
-            raise Unsuitable("the outcome of a clock varies with the level")
-        longest_fall = max(-int(pattern.jump.min()), 1)
-        top = tail.settled + longest_fall - 1 + bool(tail.instance.clocks)
-        return PhaseGrid(pattern, self.generator.blocks(pattern, pattern.chain, -1, top))
+        return PhaseGrid(self.generator, self.cut)
 
     def _levels(self, tops: Tops) -> int:
         tail = self._grid.pattern.tail

@@ -21,30 +21,28 @@ import numpy as np
 
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.solution import Solution
-from markovspec.analyses.truncation.tail_error import TruncationBoundary, stretch
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.levels.boundary import Boundary
-from markovspec.compiler.levels.state_space import survey
 from markovspec.compiler.levels.structure import steady_level
 from markovspec.compiler.states.chain import FLOATS, Chain
-from markovspec.compiler.states.index import Index, unique_states
 from markovspec.compiler.states.transitions import columns_of
-from markovspec.core.model import CoreInstance
 from markovspec.ergodicity.drift.phase_process import mean_flows, stationary_shares
-from markovspec.errors import MarkovSpecError
-from markovspec.language.expressions import Expr, tree
+from markovspec.errors import MarkovSpecError, ModelError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.stationary import unscale
 from markovspec.solvers.matrix_analytic.sparse_blocks import MOST_DENSE, SparseBlocks
 from markovspec.solvers.method import Unsuitable
 from markovspec.support.limits import require
 from markovspec.support.progress import report
-from markovspec_backends import Array
+from markovspec_backends import Array, lazy_import
 
 from .boundary_solution import BoundarySolution, level_imbalance
+from .bounded_variables import compiled, last_stretches, require_known_states, with_ends
 from .plain_truncation import PlainTruncation
 
 LEAST_STATES = 4000  # of a truncated chain, below which writing it out is as quick
+LEAST_ITERATED = 30_000  # states, from which an iteration on a grid is worth compiling
+LONG = 2.5  # levels for each phase, from which dense blocks beat nested dissection
 NEGLIGIBLE_TAIL = 1e-15  # levels are listed unasked until less mass is left, as they cost little
 MOST_UNASKED = 2e6  # but only up to so many states
 BYTES_A_VALUE = 40  # for each variable of each listed state, with the copies that a question makes
@@ -59,7 +57,44 @@ class OneAsLevel(PlainTruncation):
                 return self._solve_along(place, tops)
             except (Unsuitable, MarkovSpecError):  # a true fault shows in plain truncation too
                 self._failed.add(place)
+        if self._total is not None and self._states(tops) >= LEAST_ITERATED:
+            with lazy_import:
+                from .counted_phases import solve_with_counts
+
+            try:
+                solution = solve_with_counts(self.generator, self.cut, self._total, tops)
+                solution.solve_again = self.solve
+                return solution
+            except (Unsuitable, ModelError):
+                self._total = None
         return super().solve(tops)
+
+    @functools.cached_property
+    def _total(self) -> int | None:
+        """The position of an unbounded variable of which all the others seem to count parts."""
+        generator, window = self.generator, self.generator.window
+        if (
+            not self._may_apply
+            or window is None
+            or any(generator.instance.low[p] for p in generator.open)
+        ):
+            return None
+        counts = window.states[:, generator.open]
+        is_total = (2 * counts >= counts.sum(axis=1, keepdims=True)).all(axis=0)
+        return generator.open[int(is_total.argmax())] if is_total.any() else None
+
+    @property
+    def _may_apply(self) -> bool:
+        instance = self.generator.instance
+        is_plain = not instance.has_batches and not instance.model.memory
+        return len(self.generator.open) > 1 and self.backend.bounded_range and is_plain
+
+    def _states(self, tops: Tops) -> float:
+        """About how many states there are up to `tops`, if they lie as densely as the low ones."""
+        generator, low = self.generator, self.generator.instance.low
+        assert generator.window is not None
+        ratios = [(top - low[p] + 1) / (generator.caps[p] - low[p] + 1) for p, top in tops.items()]
+        return generator.window.inside * math.prod(ratios)
 
     @functools.cached_property
     def _failed(self) -> set[int]:
@@ -72,29 +107,22 @@ class OneAsLevel(PlainTruncation):
         This is a guess from the low states that the compiler has explored, its *window*.
         """
         generator, window = self.generator, self.generator.window
-        instance = generator.instance
-        if len(tops) < 2 or window is None or not self.backend.bounded_range:
-            return []
-        if instance.has_batches or instance.model.memory:
-            return []
-        sizes = {place: top - instance.low[place] + 1 for place, top in tops.items()}
-        volume = math.prod(generator.caps[place] - instance.low[place] + 1 for place in tops)
-        states = window.inside / volume * math.prod(sizes.values())
-        if states < LEAST_STATES:
+        if window is None or not self._may_apply or self._states(tops) < LEAST_STATES:
             return []
         costs = {}
         for place in tops.keys() - self._failed:
             if _looks_homogeneous(window, place, int(generator.caps[place])):
-                width = states / sizes[place]
+                levels = tops[place] - generator.instance.low[place] + 1
+                width = self._states(tops) / levels
                 has_many_landings = _falls_everywhere(generator, window, place)
-                if not has_many_landings or width <= MOST_DENSE:
+                if not has_many_landings or width <= min(MOST_DENSE, levels / LONG):
                     costs[place] = (has_many_landings, width)
         return sorted(costs, key=costs.__getitem__)
 
     def _solve_along(self, place: int, tops: Tops) -> Solution:
         """The solution with the variable at `place` as the level. Raises `Unsuitable`."""
         others = {other: top for other, top in tops.items() if other != place}
-        bounded = BlockGenerator(**vars(survey(_bounded(self.generator.instance, others))))
+        bounded = compiled(with_ends(self.generator.instance, others))
         tail = bounded.tail
         if tail is None or not tail.high_level.is_homogeneous or tail.high_level.slope.any():
             raise Unsuitable("its high levels are not all alike")
@@ -103,7 +131,7 @@ class OneAsLevel(PlainTruncation):
             raise Unsuitable("its level does not fall by one at a time")
         top = steady_level(tail.high_level) + 1
         boundary = bounded.blocks(pattern, pattern.at(tail.reference), -1, top)
-        _require_known_states(self.generator, boundary.nodes.chain)
+        require_known_states(self.generator, boundary.nodes.chain.states)
         level = boundary.high
         jump = level.inherited(pattern.jump)
         _require_downward_drift(level.graph, jump)
@@ -144,7 +172,7 @@ class OneAsLevel(PlainTruncation):
             residual=residual,
             levels=int(numbers[-1]) + 1,
             extent=replace(low.extent(tops, len(time)), edges=low.extent(tops, 1).edges),
-            boundaries=_last_stretches(boundary, states, tops),
+            boundaries=last_stretches(tail, states, tops),
             stages=int(level.stage.max()) + 1,
             distortions={other: [] for other in others},  # found by solving with a lower top
             solve_again=self.solve,
@@ -168,27 +196,6 @@ def _falls_everywhere(generator: BlockGenerator, window: Chain, place: int) -> b
     landings = targets[targets[:, place] < sources[:, place]]
     others = [other for other in generator.open if other != place]
     return bool((landings[:, others] >= np.array(generator.caps)[others]).any())
-
-
-def _bounded(instance: CoreInstance, tops: Tops) -> CoreInstance:
-    """The model in which some variables end at `tops`, where any jump beyond them stops."""
-    ends = {instance.names[place]: tree.num(top) for place, top in tops.items()}
-
-    def stopped(name: str, value: Expr) -> tuple[str, Expr]:
-        return name, Expr("min", value, ends[name]) if name in ends else value
-
-    rules = [replace(r, do=tuple(stopped(*step) for step in r.do)) for r in instance.rules]
-    high = tuple(tops.get(place, end) for place, end in enumerate(instance.high))
-    return replace(instance, high=high, rules=tuple(rules))
-
-
-def _require_known_states(generator: BlockGenerator, chain: Chain) -> None:
-    """Raise `Unsuitable` if stopped jumps lead to low states that the model never reaches."""
-    assert generator.window is not None
-    half_way = (np.array(generator.caps) + np.array(generator.instance.low)) / 2
-    low_states = chain.states[(chain.states <= half_way).all(axis=1)]
-    if (Index(generator.window.states).find(low_states) < 0).any():
-        raise Unsuitable("the truncation leads to new states")
 
 
 def _require_downward_drift(edges: Graph, jump: Array) -> None:
@@ -235,24 +242,3 @@ def _higher_levels(
             more = max(count // 16, 16) * bool(nodes.sum() > NEGLIGIBLE_TAIL * total)
     assert first_levels is not None
     return np.vstack(times), None if firings[0] is None else np.vstack(firings), first_levels
-
-
-def _last_stretches(
-    boundary: Boundary, states: Array, tops: Tops
-) -> tuple[TruncationBoundary, ...]:
-    """For each truncated variable, those of the listed `states` that lie next to its top."""
-    tail = boundary.tail
-    listed_low = boundary.nodes.chain.inside
-    first_states = states[: listed_low + len(tail.phases)].copy()
-    first_states[:, list(tops)] = 0
-    phase = unique_states(first_states)[1]  # the values of the variables that are not truncated
-    levels = (len(states) - listed_low) // len(tail.phases)
-    phase = np.append(phase[:listed_low], np.tile(phase[listed_low:], levels))
-    none_undone = np.zeros(len(states))
-    ends = []
-    for place, top in tops.items():
-        length = stretch(top - tail.instance.low[place], tail.period)
-        stretches_below = (top - states[:, place]) // length
-        rows = np.flatnonzero(stretches_below == 1), np.flatnonzero(stretches_below == 0)
-        ends.append(TruncationBoundary(place, length, rows, phase, none_undone))
-    return tuple(ends)

@@ -13,6 +13,7 @@ and further rows for the nodes that only the low, irregular levels have.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,9 +22,10 @@ from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.solution import Solution
 from markovspec.analyses.truncation.distortion import Change, Distortion
 from markovspec.analyses.truncation.tail_error import stretch
-from markovspec.compiler.levels.boundary import Boundary
+from markovspec.compiler.batches.rows import TruncationSettings
+from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.levels.extent import Extent
-from markovspec.compiler.levels.tail import RepeatingBlocks
+from markovspec.compiler.states.chain import FLOATS
 from markovspec.compiler.states.index import unique_states
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.solvers.levels.grid_iteration import BASIS, GridIteration
@@ -41,28 +43,40 @@ STRIDE = 4  # the most by which one rough solution multiplies the levels of the 
 
 
 class PhaseGrid:
-    """The chain of `boundary`, followed by any number of levels that repeat `pattern`."""
+    """The chain of `generator`, whose high levels repeat, on any number of levels.
 
-    def __init__(self, pattern: RepeatingBlocks, boundary: Boundary) -> None:
-        self.pattern = pattern
-        self.boundary = boundary
+    The grid's level is the chain's own, plus the variables at the positions `counted`, if any.
+    """
+
+    def __init__(
+        self, generator: BlockGenerator, cut: TruncationSettings, counted: Sequence[int] = ()
+    ) -> None:
+        tail = generator.tail
+        if tail is None or tail.high_level.slope.any() or tail.high_level.blurred:
+            raise Unsuitable("its high levels have no common pattern of short jumps")
+        self.pattern = pattern = tail.pattern(cut, FLOATS)
+        if pattern.function[pattern.chain.fires].any():
+            raise Unsuitable("the outcome of a clock varies with the level")
+        longest_fall = max(-int(pattern.jump.min()), 1)
+        top = tail.settled + longest_fall - 1 + bool(tail.instance.clocks)
+        self.boundary = boundary = generator.blocks(pattern, pattern.chain, -1, top)
         self.first = boundary.top + 1  # of the repeating levels
-        tail = pattern.tail
-        high = boundary.high.points()[: boundary.width]
-        low = boundary.nodes.points()[: boundary.size]
+        high = boundary.high.points()[: boundary.width].copy()
+        low = boundary.nodes.points()[: boundary.size].copy()
         high[:, tail.position] -= tail.reference * tail.period
         low[:, tail.position] -= boundary.level * tail.period
         # Rows are sorted by the variables, so that a sweep follows the jumps that raise them.
-        self._points, row = unique_states(np.vstack([high, low]))
+        self.points, row = unique_states(np.vstack([high, low]))
         self.high_row = row[: boundary.width]  # of each node of a repeating level
         self.low_row = row[boundary.width :]  # of each node of the boundary
+        self.offset = self.points[:, list(counted)].sum(axis=1)  # of each row's level
         self._last: GridIteration | None = None
 
     @functools.cached_property
     def _group(self) -> Array:
         """The group of each row: the values of as many of the first variables as are allowed."""
-        group = np.zeros(len(self._points), dtype=np.int64)
-        for column in self._points.T:
+        group = np.zeros(len(self.points), dtype=np.int64)
+        for column in self.points.T:
             finer = unique_states(np.column_stack([group, column]))[1]
             if finer.max() < MOST_GROUPS:
                 group = finer
@@ -92,31 +106,34 @@ class PhaseGrid:
         )
         return low.plus(high)
 
-    def grid(self, levels: int) -> LevelGrid:
-        """The chain that ends with so many levels."""
+    def _unshifted(self, levels: int) -> LevelGrid:
+        """So many of the chain's own levels, with the jumps that leave them."""
         functions = self.pattern.table(np.arange(self.first, levels)).T
         table = np.hstack([np.ones((len(functions), self.first)), functions])
-        return LevelGrid(self._runs(levels), len(self._points), table).truncated(levels)
+        return LevelGrid(self._runs(levels), len(self.points), table)
 
     @functools.cached_property
     def _recurrent(self) -> Array:
         """A mask of the closed class in a chain of few levels."""
-        grid = self.grid(self.first + TRIAL_LEVELS)
-        graph = grid.graph()
+        levels = self.first + TRIAL_LEVELS
+        graph = self._unshifted(levels).truncated(levels).graph()
         classes = graph.closed_classes()
         classes[np.bincount(graph.source, minlength=graph.size) == 0] = -1  # these are no nodes
         if len(np.unique(classes[classes >= 0])) != 1:
             raise Unsuitable("its low levels do not form one class")
-        return (classes >= 0).reshape(grid.levels, grid.rows).T
+        return (classes >= 0).reshape(levels, -1).T
 
     def _guess(self, levels: int) -> Array:
-        """A first vector, from the last one if there is any. It is zero in the nodes that are
-        transient in a short chain, counting the levels from its nearer end."""
+        """A first vector, from the last one if there is any.
+
+        It is zero in the nodes that are transient in a short chain, and at the last levels, where
+        the top may make some so. The iteration fills in those that it can reach.
+        """
         level = np.arange(levels)
-        short = self._recurrent.shape[1]
-        middle = self.first + TRIAL_LEVELS // 2
-        in_short = np.maximum(np.minimum(level, middle), level - levels + short)
-        is_recurrent = self._recurrent[:, in_short]
+        own_level = level - self.offset[:, None]
+        in_short = np.clip(own_level, 0, self.first + TRIAL_LEVELS // 2)
+        is_recurrent = np.take_along_axis(self._recurrent, in_short, axis=1) & (own_level >= 0)
+        is_recurrent[:, -TRIAL_LEVELS // 2 :] = False
         if self._last is None:
             return np.ascontiguousarray(is_recurrent, dtype=float)
         sound, log_ratio = self._decay(self._last)
@@ -140,12 +157,13 @@ class PhaseGrid:
         levels = max(levels, self.first + TRIAL_LEVELS)
         if self._last is None or self._last.grid.levels != levels:
             require("levels", levels, "The truncated chain")
-            timed_rows = np.count_nonzero(self.boundary.high.timed)
-            numbers = levels * (VECTORS * len(self._points) + (BASIS + 6) * timed_rows)
+            timed_rows = int(self.boundary.high.timed.sum())
+            numbers = levels * (VECTORS * len(self.points) + (BASIS + 6) * timed_rows)
             require("memory", 8 * numbers, "The truncated chain")
             guess = self._guess(levels)
             self._last = None
-            iteration = GridIteration(self.grid(levels), self._group, guess)
+            grid = self._unshifted(levels).shifted(self.offset).truncated(levels)
+            iteration = GridIteration(grid.without_dead_ends(), self._group, guess)
             iteration.settle()
             self._last = iteration
         return self._last
@@ -167,31 +185,34 @@ class PhaseGrid:
                 return max(int(needed), levels)
             levels = int(min(needed / 2, STRIDE * levels))
 
-    def solution(self, levels: int) -> Solution:
-        """The normalized solution on at least so many levels, without `solve_again`."""
-        iteration = self.settled(levels)
-        iteration.solve()
-        levels = iteration.grid.levels
-        low, high, tail = self.boundary.nodes, self.boundary.high, self.pattern.tail
-        backend = self.pattern.backend
-        extent = Extent(
-            {tail.position: tail.first_value(levels) - 1},
-            states=low.chain.inside + (levels - self.first) * high.chain.inside,
+    def extent(self, iteration: GridIteration, tops: Tops) -> Extent:
+        """The size of the chain that ends at `tops`, and how its batches and stages were cut."""
+        low, high = self.boundary.nodes, self.boundary.high
+        return Extent(
+            tops,
+            states=low.chain.inside + (iteration.grid.levels - self.first) * high.chain.inside,
             edges=iteration.grid.entries,
             approximate=low.rough or high.rough,
             long_clock=low.long_clock or high.long_clock,
-            lumped=max(low.chain.lumped(backend), high.chain.lumped(backend)),
+            lumped=max(low.chain.lumped(FLOATS), high.chain.lumped(FLOATS)),
             reached=int(np.count_nonzero(iteration.vector)),
         )
+
+    def solution(self, levels: int) -> Solution:
+        """The normalized solution on at least so many levels, if no variable is `counted`."""
+        iteration = self.settled(levels)
+        iteration.solve()
+        levels = iteration.grid.levels
+        high, tail = self.boundary.high, self.pattern.tail
         solution = Solution(
             tail.instance,
-            backend,
+            FLOATS,
             self.pattern.cut,
             method=f"plain truncation, {iteration.name}",
-            tables=self._tables(iteration.vector),
-            residual=functools.partial(_residual, iteration.grid, iteration.vector),
+            tables=self.tables(iteration.vector),
+            residual=functools.partial(iteration.grid.unbalanced_share, iteration.vector),
             levels=levels,
-            extent=extent,
+            extent=self.extent(iteration, {tail.position: tail.first_value(levels) - 1}),
             tail=tail,
             stages=int(high.stage.max()) + 1,
             repeating=tail,
@@ -203,8 +224,13 @@ class PhaseGrid:
         solution.distortions = {tail.position: [Distortion(changes)]}
         return solution
 
-    def _tables(self, vector: Array) -> list[StateProbabilities]:
-        """The weights of the boundary's states, and those of the repeating levels."""
+    def tables(self, vector: Array) -> list[StateProbabilities]:
+        """The weights of the boundary's states, and those of the repeating levels, by the chain's
+        own levels. States that lie beyond the grid get zero."""
+        if self.offset.any():
+            level = np.arange(vector.shape[1]) + self.offset[:, None]
+            is_inside = level < vector.shape[1]
+            vector = np.take_along_axis(vector, level * is_inside, axis=1) * is_inside
         boundary, backend = self.boundary, self.pattern.backend
         chain = boundary.nodes.chain
         low_columns = columns_of(chain.instance, chain.states[: chain.inside])
@@ -221,21 +247,9 @@ class PhaseGrid:
         the iteration's vector."""
         grid, vector = iteration.grid, iteration.vector
         levels = grid.levels - stretch(grid.levels - self.first)
-        rising = grid.runs.only(grid.runs.jump > 0)
-        crossing = rising._replace(
-            begin=np.maximum(rising.begin, levels - rising.jump), end=np.minimum(rising.end, levels)
-        )
-        crossing = crossing.only(crossing.begin < crossing.end)
-        moved = LevelGrid(crossing, grid.rows, grid.table).inflow(vector)
-        moved[:, levels - 1] -= moved.sum(axis=1)
+        moved = grid.moved_flow(vector, levels)
         change, unresolved = iteration.response(moved, gain)
-        gained = factor * sum(table.time.sum() for table in self._tables(change))
-        low, high = self._tables(np.abs(change - gained * vector) * factor)
+        gained = factor * sum(table.time.sum() for table in self.tables(change))
+        low, high = self.tables(np.abs(change - gained * vector) * factor)
         in_boundary = max(low.weights(False).sum(), low.weights(True).sum())
         return Change(high, 2 * unresolved * factor + in_boundary)
-
-
-def _residual(grid: LevelGrid, vector: Array) -> float:
-    """The share of the flow that does not balance."""
-    inflow = grid.inflow(vector)
-    return float(np.abs(inflow - vector * grid.exits()).sum() / inflow.sum())

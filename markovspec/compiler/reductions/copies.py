@@ -6,13 +6,14 @@ Ramaswami and Lucantoni). With x_i clocks in phase i, one moves to phase j at th
 one fires at x_i times the exit rate of i.
 
 After each jump the number of clocks must be the wanted one again. New clocks start in a phase drawn
-from the entry probabilities, and surplus ones are dropped at random. That is done in two ways:
+from the entry probabilities, and surplus ones are dropped at random. That is done in three ways:
 
 - A jump that starts or drops at most one clock is split into those cases, as one would by hand.
-- After a larger change, the counts are put right one clock at a time, in *instant* states, in which
-  no time passes.
+- A batch that joins an unbounded number of clocks is split by the multinomial law.
+- After another large change, the counts are put right one clock at a time, in *instant* states, in
+  which no time passes.
 
-If the second way is never needed, the counts always sum to the wanted number. One of them is then
+If the last way is never needed, the counts always sum to the wanted number. One of them is then
 *implied* by the others, and needs no variable.
 """
 
@@ -24,6 +25,7 @@ from typing import NamedTuple
 from markovspec.language.binding import bind_law
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.expressions.arrays import is_whole
+from markovspec.language.jumps import Range
 from markovspec.language.laws import Phases
 
 from .jump_bounds import Bounds, change_bounds
@@ -189,8 +191,30 @@ class _PhaseCounts:
             return False
         if shortfall.low >= 0 and len(self.entry_phases) == 1:
             return True  # any number of new clocks go to the implied count
+        if self._joining(rule) is not None:
+            return True
         # The rule of another clock cannot be split into cases: they would be several clocks.
         return shortfall.is_within_one and (rule.after is None or rule is self.clock)
+
+    def _joining(self, rule: DraftRule) -> Expr | None:
+        """The size of a batch that a jump adds to an unbounded number of clocks; else None.
+
+        Instant states would then add a further unbounded count. So the batch is split at once.
+        """
+        ends = self.reduction.ends
+        name = self.wanted.value if self.wanted.op == "name" else None
+        if name not in ends or ends[name][1] is not None or rule.after is not None or rule.endless:
+            return None
+        shortfall = self._shortfall(rule)
+        if (
+            self.invalid
+            or self.clock.name in rule.restart
+            or not shortfall.low >= 0
+            or shortfall.high <= 1
+        ):
+            return None
+        size = tree.split(dict(rule.do)[name], "add", {name})[0]
+        return size if all(ends[v][1] is not None for v in size.names & ends.keys()) else None
 
     def rewrite(self) -> None:
         reduction = self.reduction
@@ -252,6 +276,10 @@ class _PhaseCounts:
         shortfall = self._shortfall(declared)
         fills_itself = len(self.entry_phases) == 1 and self.implied is not None
         needs_cases = not (fills_itself and shortfall.low >= 0)
+        size = self._joining(declared) if needs_cases and self.implied is not None else None
+        if size is not None:
+            yield self._starting_several(rule, size)
+            return
         if not (needs_cases and shortfall.is_within_one and self._is_direct(declared)):
             yield self._counting(rule, ended)
             return
@@ -275,6 +303,25 @@ class _PhaseCounts:
         for phase in self.entry_phases:
             rate = tree.times(rule.rate, after_jump(self.entry[phase], rule))
             yield self._counting(replace(rule, rate=rate), ended, more=phase)
+
+    def _starting_several(self, rule: DraftRule, size: Expr) -> DraftRule:
+        """A jump that starts `size` clocks, as a family over how many begin in each phase.
+
+        Those numbers are multinomial. The implied count takes the rest.
+        """
+        chances = {phase: after_jump(self.entry[phase], rule) for phase in self.entry_phases}
+        left = size
+        for phase in self.entry_phases[1:]:
+            index = Range(self.reduction.name("starting"), tree.ZERO, left)
+            number = tree.name(index.name)
+            among = tree.join("add", list(chances.values()))
+            share = formula("x / among if among > 0 else 0", x=chances.pop(phase), among=among)
+            rate = tree.times(rule.rate, Expr("binomial", number, left, share))
+            rule = replace(rule, rate=rate, each=(*rule.each, index))
+            variable = self.variables[phase]
+            rule = assigning(rule, {variable: Expr("add", variable, number)})
+            left = tree.minus(left, number)
+        return rule
 
     def _dropping_one(self, rule: DraftRule, ended: list[int]) -> Iterator[DraftRule]:
         """A jump split by the phase of the clock that is dropped, at random among those left."""

@@ -49,12 +49,16 @@ def change_bounds(expr: Expr, rule: GuardedJump) -> Bounds:
 
 
 def _value_bounds(step: Expr, rule: GuardedJump) -> Bounds:
-    """Bounds on a step that is a number, a condition or one of the rule's indices."""
+    """Bounds on a step that is made of numbers, conditions, the rule's indices, min and max."""
     if step.op == "num":
         return Bounds(float(step.value), float(step.value))
     if step.op == "neg":
         low, high = _value_bounds(step.args[0], rule)
         return Bounds(-high, -low)
+    if step.op in ("min", "max"):
+        lows, highs = zip(*(_value_bounds(arg, rule) for arg in step.args), strict=True)
+        extreme = min if step.op == "min" else max
+        return Bounds(extreme(lows), extreme(highs))
     for index in rule.each:
         if step == tree.name(index.name):
             high = math.inf if index.high is None else _value_bounds(index.high, rule).high

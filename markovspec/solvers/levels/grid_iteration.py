@@ -38,8 +38,8 @@ BASIS = 20  # vectors of GMRES, before it restarts
 MOST_CYCLES = 1500  # of one solve, after which the iteration is taken not to converge
 MOST_ROUGH_CYCLES = 300
 SETTLED = 0.05  # the largest relative change in a cycle, at which a vector serves as the weights
-LARGE = 1e100  # the largest entry is kept at this, so that small ones have room
-LEAST = 1e-180  # and one below this may have lost digits in the residual
+LARGE = 1e120  # the largest entry is kept at this, so that small ones have room
+LEAST = 1e-200  # beside it, an entry below this is out of the range of floats, and counts as zero
 ROUNDS = 12  # of corrections, each from an exact residual
 LARGEST_GAIN = 1e10  # by which one solve in floats can lower a residual
 
@@ -109,7 +109,7 @@ class Aggregation:
 
 
 class GridIteration:
-    """For a `grid` with one closed class. `guess` is positive on that class, and else zero.
+    """For a `grid` with one closed class. `guess` is zero outside that class.
 
     Raises `Unsuitable` wherever it does not converge, or floats run out of range.
     """
@@ -137,12 +137,13 @@ class GridIteration:
             self.cycles += 1
             before = self.vector[self._carried]
             self.grid.sweep(self.vector, self._order, self._mean_stay, None)
+            np.maximum(self.vector, LEAST, out=self.vector, where=self.vector > 0)
             aggregation.weigh(self.vector)
             self.vector *= aggregation.spread(aggregation.stationary_ratios())
             after = self.vector[self._carried]
             if not np.isfinite(after.sum()):
                 raise Unsuitable("floats run out of range")
-            if (np.abs(after - before) <= SETTLED * after + LEAST).all():
+            if (np.abs(after - before) <= SETTLED * after + 1e10 * LEAST).all():
                 return
         raise Unsuitable("the iteration does not converge")
 
@@ -160,15 +161,17 @@ class GridIteration:
         self._steps_to_root = self._magnification(inverse_flow)
         enough = ACCURACY / 2 / self._steps_to_root
         high = self.vector
+        last_size = np.inf
         for _ in range(ROUNDS):
             residual = self.grid.imbalance(high, low)
             size = np.abs(residual * inverse_flow).max()
-            if not np.isfinite(size) or residual[self._weights == 0].any():
+            if not size < last_size / 2:
                 break
+            last_size = size
             if size <= enough:
-                if (high < self._weights / 2).any():  # the bound is relative to the weights
-                    break
-                self.vector = high
+                if (self._weights > 2 * np.maximum(high, LEAST)).any():
+                    break  # the bound is relative to the weights
+                self.vector = high * (high > LEAST)
                 return
             report(f"Iterating on {high.size:,} states", min(math.log(size, enough), 1))
             low += self._solved(residual, min(8 * size / enough, LARGEST_GAIN))
@@ -179,9 +182,7 @@ class GridIteration:
 
     def _take_weights(self) -> None:
         """From now on, corrections are measured against the present vector."""
-        self._weights = self.vector
-        if self._weights[self._weights > 0].min() < LEAST:
-            raise Unsuitable("floats run out of range")
+        self._weights = np.maximum(self.vector, LEAST) * (self._exits > 0)
         self._inverse_weights = _reciprocal(self._weights)
         self._aggregation.weigh(self._weights)
         self._root = int((self._weights * self._exits).argmax())  # a rare root magnifies errors

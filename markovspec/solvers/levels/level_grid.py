@@ -142,9 +142,50 @@ class LevelGrid:
         rate = listed.rate * self.table[listed.function, level]
         return Graph(self.rows * self.levels, source, target, rate)
 
+    def unbalanced_share(self, vector: Array) -> float:
+        """The share of the flow that does not balance."""
+        inflow = self.inflow(vector)
+        return float(np.abs(inflow - vector * self.exits()).sum() / inflow.sum())
+
+    def moved_flow(self, vector: Array, levels: int) -> Array:
+        """The flow that rises beyond so many levels: plus where it lands, and minus where it would
+        stop if the chain ended there."""
+        rising = self.runs.only(self.runs.jump > 0)
+        begin = np.maximum(rising.begin, levels - rising.jump)
+        crossing = rising._replace(begin=begin, end=np.minimum(rising.end, levels))
+        moved = replace(self, runs=crossing.only(crossing.begin < crossing.end)).inflow(vector)
+        moved[:, levels - 1] -= moved.sum(axis=1)
+        return moved
+
+    def without_dead_ends(self) -> LevelGrid:
+        """The chain without those jumps that the truncation has stopped where there is no state."""
+        old = self.runs
+        is_state = self.exits()[:, -1] > 0
+        is_stopped = (old.end - old.begin == 1) & (old.begin + old.jump == self.levels - 1)
+        return replace(self, runs=old.only(~is_stopped | is_state[old.target]))
+
+    def shifted(self, offset: Array) -> LevelGrid:
+        """The chain with each row moved up by its `offset`, in levels. It must be `truncated`."""
+        if not offset.any():
+            return self
+        old = self.runs
+        shift = offset[old.source]
+        span = int(offset.max()) + 1
+        pairs = np.append(0, np.where(old.function > 0, old.function * span + shift, 0))
+        pairs, function = np.unique(pairs, return_inverse=True)
+        old_level = np.maximum(np.arange(self.levels) - pairs[:, None] % span, 0)
+        new = old._replace(
+            jump=old.jump + offset[old.target] - shift,
+            function=function[1:],
+            begin=old.begin + shift,
+            end=old.end + shift,
+        )
+        return LevelGrid(new, self.rows, self.table[pairs[:, None] // span, old_level])
+
     def truncated(self, levels: int) -> LevelGrid:
         """The chain on so many levels. A jump beyond them stops at the last, in its own phase."""
         kept = self.runs._replace(end=np.minimum(self.runs.end, levels))
+        kept = kept.only(kept.begin < kept.end)
         inner_end = np.clip(levels - kept.jump, kept.begin, kept.end)
         run, step = runs(np.maximum(kept.end - inner_end, 0))
         level = inner_end[run] + step
