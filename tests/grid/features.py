@@ -108,7 +108,7 @@ def two_unbounded(draft):
 @feature("infinite", group="space", size=12)
 def heavy_traffic(draft):
     draft.capacity = None
-    draft.load = draft.number(0.8, 0.9)
+    draft.load = draft.number(0.75, 0.8)  # with the slowest law that is 0.94
 
 
 @feature("infinite", group="space", without="drains", size=4)

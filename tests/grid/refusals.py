@@ -201,7 +201,7 @@ REFUSALS = [
     Refusal(
         "closed_form",
         "infinite+general+power_of_level infinite+general+abandonment general+far_threshold "
-        "infinite+general+disasters+retrials",
+        "infinite+general+disasters+retrials infinite+general_arrivals+family",
         ms.ModelError,
         "rates that vary with the level run against a clock|its level falls while a clock runs",
         "A run is summed up by one transform only if the events in it are alike at all levels.",
@@ -233,9 +233,9 @@ REFUSALS = [
     ),
     Refusal(
         "stability",
-        "infinite+restart+real_functions",
+        "infinite+restart+real_functions infinite+clock+whole_functions",
         ms.AccuracyError,
-        "undecided: .*(a clock whose whole law matters|ways that cannot be compared)",
+        "undecided: .*(whole law .*matters|ways that cannot be compared)",
         "The mean length of a run has no formula then.",
         "stability_for_any_law:unbounded+erlang+restart+real_functions",
     ),

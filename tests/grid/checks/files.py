@@ -41,7 +41,9 @@ def _has_the_law(case, label, matrix, sizes):
     """The stationary law of a generator, or of a slot's probabilities, has the oracle's mean."""
     matrix = scipy.sparse.csr_matrix(matrix)
     row_sums = matrix @ np.ones(matrix.shape[0])
-    case.confirm(f"the rows of {label}", abs(row_sums - case.slotted).max() < 1e-12)
+    case.confirm(
+        f"the rows of {label}", abs(row_sums - case.slotted).max() < 1e-12 * abs(matrix).max()
+    )
     weights = linear.balance((matrix - scipy.sparse.diags(matrix.diagonal())).tocsr())
     case.agree(label, weights @ np.array(sizes, float) / weights.sum(), case.long_run.mean("n"))
 

@@ -50,7 +50,7 @@ def _compare(case, found, rates, arbitrary=False):
             case.confirm(f"the condition at {rate}", said == stable, f"{found}\nsays {said}")
 
 
-@check("stability", cost=8)
+@check("stability", needs="infinite", cost=2)
 def stability(case):
     found = case.call(ms.stability)
     _compare(case, found, _arrival_rates(case, found))
@@ -60,6 +60,12 @@ def stability(case):
     restored = pickle.loads(pickle.dumps(found))
     texts = [(str(x), x.explain(), x.latex()) for x in (restored, found)]
     case.confirm("pickling and printing", texts[0] == texts[1])
+
+
+@check("stability", without="infinite", cost=20)
+def stability_of_a_finite_queue(case):
+    found = case.call(ms.stability)
+    case.confirm("the condition", bool(found.condition) and found.holds(), str(found))
 
 
 @check("stability", needs="law infinite", without=NO_TRANSFORM, cost=8)
