@@ -22,11 +22,13 @@ MEAN = (
     "f + Qh."
 )
 TAIL = (
-    "There h is 0, and V = w(phase) * ({ratio})**{name} has QV below a negative constant. For each "
-    "of the {classes} phases that is the sign of a polynomial in {name}, which was read from its "
-    "coefficients, so it holds at every level. By Foster's criterion the chain is positive "
-    "recurrent. A multiple of -QV exceeds the distance of f + Qh from the interval throughout the "
-    "tail. The same multiple of the largest QV below the tail has been added to both ends."
+    "In the tail h is 0, and V = w(phase) * ({ratio})**{name}, with a positive weight w for each "
+    "phase, has QV below a negative constant. For each of the {classes} phases that is the sign of "
+    "a polynomial in {name}, which was read from its coefficients, so it holds at every level. By "
+    "Foster's criterion the chain is positive recurrent. Throughout the tail, a multiple of -QV "
+    "exceeds the distance of f + Qh from the range of its values below the tail. As V is bounded "
+    "below, QV has a mean of at least 0. So that range holds the mean of f, once it is widened by "
+    "the same multiple of the largest QV below the tail."
 )
 PATHS = (
     "Let Q be the generator, and f the rate of reaching the target, or 1 for the time. A solver "
@@ -35,8 +37,9 @@ PATHS = (
     "where A is the largest |f + Qh| over the least -QV."
 )
 UNTIMED_STATES = (
-    "Turns within a slot, and the steps of a geometric batch, are states of their own. A mean over "
-    "time is the ratio of two such intervals: that of f and that of 1, both where time passes."
+    "The rules of a slot act one after another, and a geometric batch comes one customer at a "
+    "time. The states between those steps belong to the chain, but take none of the model's time. "
+    "So a mean over time is the ratio of two such intervals: for f and for 1, each set to 0 there."
 )
 ARITHMETIC = (
     "All this was checked in integers, or in balls for irrational numbers, with a bound for each "

@@ -2,8 +2,8 @@
 
 1. The reductions rewrite the declared model as a core model: continuous time, plain rules, and at
    most one running clock.
-2. The survey finds the reachable states, which variables are unbounded in effect, and from which
-   level on the blocks of the generator repeat.
+2. The survey finds the reachable states, which variables take infinitely many values in them, and
+   from which level on the blocks of the generator repeat.
 3. The block generator then writes out finite parts of the generator, as the methods ask for them.
 """
 
@@ -39,7 +39,8 @@ def in_single_steps(generator: BlockGenerator, least_ratio: float = 0) -> BlockG
     """The generator with geometric batches taken one customer at a time, where that can be done.
 
     It then has one more variable, and states in which no time passes. Batches whose masses fall by
-    a ratio of at most `least_ratio` are short, and stay as they are.
+    a ratio of at most `least_ratio` are short, and stay as they are. So do all batches if the start
+    is random, since that `initial` law is one on the present states.
     """
     if not generator.instance.has_batches or generator.initial:
         return generator

@@ -1,8 +1,10 @@
 """The core model: a continuous-time process given by plain rules, and the way back to the user's.
 
-The language has discrete time, clocks with copies, pauses, laws that read the state and clocks
-that run together. The compiler's reductions rewrite all of these by adding variables and rules.
-What is left is the core model, a Markov regenerative process of one simple form:
+A *clock* is a random time of any law, such as a service time, after which its rule fires. The
+language has discrete time, several clocks that run at once, clocks with a copy for each busy
+server, pauses, and laws that read the state. The compiler's reductions rewrite all of these by
+adding variables and rules. What is left is the core model, a Markov regenerative process of one
+simple form:
 
 - Time is continuous, and each rule fires at a rate, or when its clock runs out.
 - A clock has one law, which does not depend on the state. At most one clock runs in any state.
@@ -115,8 +117,9 @@ class CoreModel(Scope):
     instant: Expr | None = None  # the condition for an instant state; None if there are none
     # The parameters whose present values the rules rest on, such as the order of an Erlang law.
     shaping: frozenset[str] = frozenset()
-    # An unbounded variable that picks one of infinitely many laws. The rules then have a clock only
-    # for its first values, and one far law for all others; the compiler extends them on demand.
+    # A service time may depend on the queue length at its start, in a new way for each length. This
+    # names the added variable that remembers that length. There is a rule for each of its first
+    # values only, and the compiler makes the model anew with more when a truncation reaches them.
     memory: str | None = None
 
     @property
@@ -125,7 +128,8 @@ class CoreModel(Scope):
 
     @property
     def arbitrary(self) -> frozenset[str]:
-        """The rules whose laws only stand in for arbitrary ones."""
+        """The rules whose laws are left open, as the G of M/G/1 is, for formulas that hold for any
+        law. The law that such a rule has here only serves to find the states."""
         return self.user.source.arbitrary
 
     def with_values(self, values: Values) -> Self:
@@ -142,7 +146,7 @@ class CoreModel(Scope):
     def bound_to(self, constants: Constants, box: Box) -> CoreInstance:
         """As `bound`, with the parameters and the ranges written out already."""
         rules = tuple(bind_rule(self, rule, constants) for rule in self.rules)
-        clocks = bind_clocks(self, self.rules, constants, in_slots=False)
+        clocks = bind_clocks(self, self.rules, constants, in_slots=False)  # core time is continuous
         return CoreInstance(constants, *box, self, rules, clocks)
 
 
@@ -181,7 +185,7 @@ class CoreInstance(BoundVariables):
 
     @property
     def has_batches(self) -> bool:
-        """Has some family of rules an unbounded index?"""
+        """Has some family of rules an unbounded index, as for batches of any size?"""
         return any(rule.endless for rule in self.rules)
 
     def read(self, value: object, what: str, *, condition: bool = False) -> Expr:

@@ -237,7 +237,9 @@ def _weights_of_paths(
     moving: Array,
     unjudged: Array | None = None,
 ) -> Weights:
-    """The `occupation` of the nodes, summed by states.
+    """By state: the mean time that a path spends there, the firings of its clock, and the starts.
+
+    The `occupation` has times for the nodes in `moving`, and inflows for those where paths stop.
 
     States have `variables` entries, and further ones only in the middle of a batch; those states
     are left out. A state need not balance if one of its nodes is in the mask `unjudged`.
@@ -323,7 +325,7 @@ class Maximum(Subject):
         try:
             return sorted({self.result.quantile(q) for q in (0.5, 0.9, 0.99)})
         except (UnstableError, LimitError):
-            return busy_periods(self.result).values[:21:10].tolist()
+            return busy_periods(self.result).values[:21:10].tolist()  # the 1st, 11th and 21st
 
     def questions(self) -> list[str]:
         return ["mean", "std", *(f"sf({level})" for level in self._levels)]
@@ -413,7 +415,7 @@ class Wait(Subject):
 
     def otherwise(self, name: str) -> Number | None:
         """From each node of the tagged customer's chain, the mean wait m solves Qm = -1, and its
-        second moment s solves Qs = -2m; in discrete time, m is then taken from s."""
+        second moment s solves Qs = -2m; in discrete time, m is then subtracted from s."""
         paths = customer_paths(self.result)
         if name not in ("mean", "moment(2)") or paths.graph.size > _MOST_STATES:
             return None
@@ -424,6 +426,8 @@ class Wait(Subject):
             timed = paths.timed & paths.used
             moment = mean = factors.gains(paths.backend.ones(graph.size) * timed)
             if name != "mean":
+                # Time that passes under a general clock counts as an event of its stages, so the
+                # rest of the wait is that from the `later` stage. Elsewhere that is the same node.
                 moment = factors.gains(2 * mean[paths.later] * timed)
                 if self.instance.declared.slotted:
                     moment = moment - mean

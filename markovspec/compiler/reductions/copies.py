@@ -15,6 +15,10 @@ from the entry probabilities, and surplus ones are dropped at random. That is do
 
 If the last way is never needed, the counts always sum to the wanted number. One of them is then
 *implied* by the others, and needs no variable.
+
+A rule with a clock has its law in `after`, and the probability of its outcome in `rate`. The
+`Reduction` is the model that is being rewritten: `bound` puts the values of the parameters into an
+expression, `value` also those of the start state, and `pin` notes that the result rests on them.
 """
 
 import math
@@ -119,7 +123,7 @@ def _number_of_clocks(reduction: Reduction, runs: Expr, copies: Expr) -> Expr:
     varying = [part for part in parts if reduction.reads_state(part)]
     if len(varying) == 1 and varying[0].op == "name" and varying[0].value in counts:
         is_positive = [formula(text, x=varying[0]) for text in ("x > 0", "x >= 1", "x != 0")]
-        if runs in is_positive and reduction.value(copies) >= 0:
+        if runs in is_positive and reduction.value(copies) >= 0:  # then c is not negative
             return copies
     if runs.op == "gt" and copies == tree.minus(*runs.args):
         return Expr("max", copies, tree.ZERO)

@@ -10,8 +10,12 @@ picks the argument that fits the shape of the state space:
   replaced by their mean jumps (below).
 - Several unbounded variables: weighted sums of them that have one drift in a region (`orthant`).
 
-Each is derived from the expressions in the rules, and none from their values at some high level.
-Where no argument applies, the verdict is "undecided", with the reason.
+Two checks surround these. A chain *stalls*, even a finite one, if it keeps returning to a random
+time of infinite mean, or only to times of zero. And a downward drift is not enough if a batch from
+a low level is so long that the way back has an infinite mean.
+
+Each argument is derived from the expressions in the rules, and none from their values at some high
+level. Where no argument applies, the verdict is "undecided", with the reason.
 """
 
 import numpy as np
@@ -80,7 +84,7 @@ def _by_mean_jumps(space: StateSpace) -> Verdict:
 
     verdict = with_strength(1)
     is_confirmed = verdict.stable is not False or with_strength(_STRONGER_JUMPS).stable is False
-    # Where the typical members leave the level at rest, the rare ones could decide.
+    # If the mean jumps leave the level at rest, rare jumps far from the mean could decide.
     if is_confirmed and verdict.rates != (0, 0):
         return verdict
     return Verdict(None, f"{verdict.reason}, but {space.reason}, and its mean jump does not decide")

@@ -12,6 +12,9 @@ rate up(n) and fall at down(n). The leading terms of these two are compared:
 Freezing the level is justified only if it cannot move far before the phase has mixed. Where that,
 or another premise, is not known, the verdict is "undecided". A near tie in floats is repeated with
 more digits, and then in rationals.
+
+A stable verdict also has a `descent_power` p, if the time to come down from the level n is O(n**p).
+A *family* is a rule with an index, such as the size of a batch, which may have no upper end.
 """
 
 from __future__ import annotations
@@ -69,7 +72,8 @@ _LONGEST_BATCH = 4096
 class DriftTest:
     """The drift criterion for a `tail`: the high levels, which all have the same transitions.
 
-    `staging` replaces each clock with a general law by exponential stages. A *pattern* is the list
+    `staging` replaces each clock with a general law by exponential stages; the caller checks that
+    the verdict does not depend on which. A *pattern* is the list
     of the transitions out of one high level, in some number system.
     """
 

@@ -52,7 +52,7 @@ class HypergeometricTail:
     upward, and so comes back to it.
     """
 
-    root = None  # the formulas hold no algebraic number
+    root = None  # other tails name here the root of a polynomial that their formulas hold
 
     def __init__(self, down: Ratio, up: Ratio, level: sympy.Symbol, top: int) -> None:
         self._level = level
@@ -78,7 +78,9 @@ class HypergeometricTail:
         return [[first * moment] for moment in _binomial_moments(ratio, degree)]
 
     def margins(self) -> list[sympy.Expr]:
-        """If the ratio tends to z, the moments are finite only for z < 1."""
+        """Expressions that must be positive for the moments to be finite: 1 - z, if the ratio tends
+        to z. A ratio that grows with the level is that of an unstable chain, which never gets here.
+        """
         ratio = self._term_ratio(self._top + 1)
         return [1 - ratio.z] if len(ratio.upper) == len(ratio.lower) else []
 

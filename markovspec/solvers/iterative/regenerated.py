@@ -23,6 +23,7 @@ _RAREST_END = 1e-20  # in floats: the renewal node's weight, beside the largest
 class IteratedTimes(Factors):
     """The chain `graph` on `nodes`; all others are sinks. `points` are the nodes' coordinates.
 
+    Every path must reach a sink. The coordinates say which nodes the iteration may aggregate.
     It answers as a factorization does, but each question takes an iteration of its own.
     """
 
