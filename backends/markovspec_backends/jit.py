@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from .machine_code import Code
 
 # The work that takes about as long as each of these:
-_LINKING = 100_000  # loading llvmlite, to link stored code
+_LINKING = 200_000  # loading llvmlite, and linking the stored code of a few kernels
 _STARTING = 4_000_000  # loading numba, and compiling a first kernel
 _COMPILING = 1_000_000  # compiling one more kernel
 
