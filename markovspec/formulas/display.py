@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import sympy
 
 from markovspec.core.source import Source
-from markovspec.language import notation
+from markovspec.language.latex import notation
 from markovspec.symbolic.algebra.printing import Usual, latex, spell, unused
 from markovspec.symbolic.algebra.shortening import with_names
 

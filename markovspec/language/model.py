@@ -30,7 +30,7 @@ from markovspec_backends import lazy_import
 from .binding import resolution_order
 from .declaration import Declaration
 from .jumps import Range
-from .notation import rules_table
+from .latex.notation import rules_table
 from .reading import read_mapping, read_name, read_state, read_variable
 from .rule_reading import read_label, read_rule, refuse_unknown
 from .writer import Plain, plain, rule_fields, variable_fields, write_toml

@@ -16,7 +16,7 @@ import numbers
 import re
 from typing import TYPE_CHECKING, Any
 
-from markovspec.language import notation
+from markovspec.language.latex import notation
 from markovspec.support.display import spell, text_table
 from markovspec_backends import lazy_import
 

@@ -9,7 +9,7 @@ import scipy.stats
 import markovspec as ms
 from markovspec.gallery import names
 from markovspec.language.expressions.parser import parse
-from markovspec.language.notation import escape, latex
+from markovspec.language.latex.notation import escape, latex
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from markovspec.exports.prism_syntax import Writer
-from markovspec.language import notation
 from markovspec.language.expressions import arrays
 from markovspec.language.expressions.exact import evaluate
 from markovspec.language.expressions.operators import OPERATORS
 from markovspec.language.expressions.parser import parse
 from markovspec.language.expressions.tree import Expr
+from markovspec.language.latex import notation
 from markovspec.large_levels import degree
 from markovspec.symbolic.algebra.translate import to_sympy
 

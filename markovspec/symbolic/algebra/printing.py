@@ -18,7 +18,7 @@ from sympy.printing.str import StrPrinter
 
 from markovspec.core.model import CoreModel
 from markovspec.core.source import Source
-from markovspec.language import notation
+from markovspec.language.latex import notation
 
 MOST_PRIMES = 2  # in LaTeX; a higher derivative is written with its order
 

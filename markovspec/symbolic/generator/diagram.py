@@ -18,7 +18,7 @@ import sympy
 
 from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.errors import LimitError, ModelError
-from markovspec.language import notation
+from markovspec.language.latex import notation
 from markovspec.language.scope import NamedValue
 from markovspec.symbolic.algebra.printing import latex, unused
 from markovspec.symbolic.algebra.rational_functions import Field

@@ -10,8 +10,8 @@ import re
 
 import sympy
 
-from markovspec.language import notation, typesetting
-from markovspec.language.typesetting import INDENT, LINE, table_width, width
+from markovspec.language.latex import notation, typesetting
+from markovspec.language.latex.typesetting import INDENT, LINE, table_width, width
 from markovspec.symbolic.algebra.printing import latex, unused
 
 from .blocks import SymbolicBlocks

@@ -9,10 +9,9 @@ import itertools
 import re
 import unicodedata
 
+from markovspec.language.declaration import Declaration, Rule
 from markovspec.language.expressions import Expr, tree
-
-from .declaration import Declaration, Rule
-from .jumps import Range
+from markovspec.language.jumps import Range
 
 _GREEK = dict(
     zip(

@@ -15,10 +15,10 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
+from markovspec.language.declaration import Declaration, Rule
 from markovspec.language.expressions import Expr, evaluate, tree
 
 from . import notation
-from .declaration import Declaration, Rule
 
 LINE = 335  # points: a little less than the text of a plain article has
 INDENT = 35  # points, of a line that goes on from another
