@@ -114,6 +114,5 @@ def _leading_terms(chain: Chain, held: int) -> tuple[Array, Array]:
     raised = raised_by(instance, {instance.names[held]: _SLOPE_BASE})
     higher = connect(raised, chain.states[: chain.inside], TruncationSettings(), FLOATS)
     grows = higher.graph.rate > 2 * chain.graph.rate
-    return np.where(grows, higher.graph.rate / _SLOPE_BASE, chain.graph.rate), grows.astype(
-        np.int64
-    )
+    slopes = higher.graph.rate / float(_SLOPE_BASE)
+    return np.where(grows, slopes, chain.graph.rate), grows.astype(np.int64)
