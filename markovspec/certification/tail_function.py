@@ -28,6 +28,7 @@ from markovspec.proof.values import TooLow, Value, as_quotient
 from markovspec_backends import Array
 
 FINEST_HALVING = 45  # r - 1 is halved down to 2^-45, near which floats no longer show the drift
+LARGEST_RATE = 1e200  # a high power of the level overflows floats, and a proposal may be rough
 LIMIT_LEVEL = 1e14  # stands for the limit of high levels
 LARGEST_GROWTH = 1e14  # of w in one round; more means that the matrix is singular to rounding
 MOST_POLICIES = 50
@@ -63,10 +64,10 @@ def tail_function(space: StateSpace) -> TailFunction:
 def _rate_at(rate: Value, periods: float) -> float:
     """A rate that is a rational function of the level, this many periods into the tail."""
     top, bottom = (
-        np.polynomial.polynomial.polyval(periods, [float(arb(c)) for c in coefficients])
+        sum(arb(c) * arb(periods) ** power for power, c in enumerate(coefficients))
         for coefficients in as_quotient(rate)
     )
-    return max(float(top / bottom), 0)
+    return min(max(float(top / bottom), 0), LARGEST_RATE)
 
 
 class _JumpChains:

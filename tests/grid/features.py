@@ -357,7 +357,7 @@ def far_threshold(draft):
 def rare_flag(draft):
     """A flag that is set at high levels, and stays set for long."""
     draft.variables["worn"] = "0..1"
-    is_plain = not (draft.slotted or draft.service_law or draft.arrival_law)
+    is_plain = not (draft.slotted or draft.service_law or draft.arrival_law or draft.load > 0.5)
     rate = "(n / 100)**30" if is_plain else "min(n / 36, 1)**30 / 2"  # else bounded, and less rare
     draft.rule("wear", rate, "worn = 1", "worn == 0")
     draft.rule("mend", 0.01, "worn = 0", "worn == 1")

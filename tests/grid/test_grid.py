@@ -15,6 +15,7 @@ KEPT = [
     "further_formulas:batches+discrete:1",
     "passage_down:slow_state+whole_functions",
     "proved_means:slow_state+lower_end",
+    "proved_means:slow_state+batches+rare_flag:3",
     "stability:slots+unbounded",
     "transient:slots+overload",
     "verified_means:unbounded+exponential+law_reads_state+erlang_arrivals",

@@ -25,6 +25,8 @@ def can_follow(case):
 
 def early_time(case):
     """A time that is well away from the kinks of the laws, which lie at 1, 1/mu, 2, 3, ..."""
+    if case.has("uniform") and case.has("law_reads_state"):
+        return 0.3  # the shortest service may take 0.51
     return 3 if case.slotted else 0.5 if case.has("general") else 1.3
 
 

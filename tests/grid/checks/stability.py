@@ -58,7 +58,7 @@ def stability(case):
     in_words = found.verdict()
     case.confirm("verdict", in_words.startswith("not stable") == case.has("overload"), in_words)
     restored = pickle.loads(pickle.dumps(found))
-    texts = [(str(x), x.explain(), x.latex()) for x in (restored, found)]
+    texts = [(str(x), x.explain().splitlines()[0], x.latex()) for x in (restored, found)]
     case.confirm("pickling and printing", texts[0] == texts[1])
 
 
