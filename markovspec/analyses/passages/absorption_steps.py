@@ -257,7 +257,9 @@ class AbsorptionSteps:
             self._extend(last)
             by_step = self._by_step(side, np.arange(last + 1))
             table = np.array([self._mixed(by_step, mean) for mean in means])
-        return Reading(*table.T, BASE_ROUNDING + min(last, len(self._records)))
+        values, outside, cut_off, dropped = table.T
+        units = BASE_ROUNDING + min(last, len(self._records))
+        return Reading(values, outside, cut_off, dropped, units)
 
     def _mixed(self, by_step: Array, mean: Number) -> Array:
         """The mean row after a Poisson number of steps."""

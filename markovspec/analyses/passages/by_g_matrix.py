@@ -91,8 +91,8 @@ class _Passage(Method):
         block_count = max(int(self._jump.max()), 1) + 2
         phases = high.graph.size
         falls = len(np.unique(high.graph.target[self._jump < 0])) + phases - high.inside
-        work = STEPS_FOR_G * block_count * phases**2 * falls + phases**3
-        work += series_work(block_count, phases, falls)
+        for_g = STEPS_FOR_G * block_count * phases**2 * falls + phases**3
+        work = for_g + series_work(block_count, phases, falls)
         memory = 8 * block_count * phases**2 * self.backend.itemsize
         return Cost(work * max(self.backend.cost / PACKED_PRODUCTS, 1), memory)
 

@@ -32,7 +32,7 @@ from markovspec.compiler.waiting.transitions import numbers_waiting
 from markovspec.errors import ModelError
 from markovspec.language.discipline import Discipline
 from markovspec.solvers.levels.finite_qbd import Occupation
-from markovspec_backends import Array, Backend, Number
+from markovspec_backends import Array, Backend, Number, lazy_import
 
 from .beyond_window import GENTLE, BeyondWindow, loss_weight
 from .long_clocks import must_wait_out
@@ -46,6 +46,10 @@ from .paths import (
     Coordinates,
     Paths,
 )
+
+# Sweeps cost less than the fill of an elimination from so many edges, and nodes for each position.
+MANY_EDGES = 200_000
+WIDE_BLOCK = 1000
 
 
 @dataclass(frozen=True)
@@ -156,6 +160,21 @@ class CustomerPaths(Paths):
         else:
             levels = self.place.generator.levels(self.chain)[self.nodes.state[customer.node]]
         return Coordinates(np.append(levels, [0] * SINKS), np.vstack([points, points[[0] * SINKS]]))
+
+    def eliminate(self, graph: Graph, reached: Array) -> Occupation:
+        """A large chain in which the customer only moves up the line is swept, not eliminated."""
+        eliminated = functools.partial(super().eliminate, graph, reached)
+        is_large = self.backend.bounded_range and len(graph.rate) > MANY_EDGES
+        if not (is_large and self.customer.has_positions):
+            return eliminated()
+        positions = np.append(self.customer.position, [0] * SINKS)
+        is_wide = graph.size > WIDE_BLOCK * positions.max()
+        if not is_wide or (positions[graph.target] > positions[graph.source]).any():
+            return eliminated()
+        with lazy_import:
+            from markovspec.analyses.passages.line_sweeps import SweptOccupation
+
+        return SweptOccupation(graph, positions, eliminated)
 
     def with_ticks(self, rate: Number) -> Paths:
         paths = CustomerPaths(self.place, self.chain, self.tops, self.cut, self.backend, rate)

@@ -167,7 +167,7 @@ class RandomTime(Tabular, Result):
             if side == "gt":
                 outside = np.maximum(outside, (values == 0) * self._unseen_share(paths))
             elif not (paths.used[DONE] or paths.used[OUTSIDE]):  # no path can end
-                outside = cut_off = dropped = 0
+                outside = cut_off = dropped = paths.backend.zeros(len(times))
             answer = Answer(
                 values,
                 outside=outside,

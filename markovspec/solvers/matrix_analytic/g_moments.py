@@ -115,7 +115,8 @@ class PassageSeries:
     def _times_g(self, series: list[Array]) -> Array:
         """The last term of the product of G(s) with a series that is given from its term in s."""
         pairs = zip(series, reversed(self._terms), strict=True)
-        return sum(self._backend.matmul(term, g_term[self.falls]) for term, g_term in pairs)
+        products = [self._backend.matmul(term, g_term[self.falls]) for term, g_term in pairs]
+        return np.sum(products, axis=0)
 
     def term(self, order: int) -> Array:
         """G_order."""
