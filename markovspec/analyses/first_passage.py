@@ -21,7 +21,6 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
 
 import gmpy2
 import numpy as np
@@ -41,28 +40,18 @@ from markovspec.compiler.block_generator import BlockGenerator
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, tree
 from markovspec.language.model import Model
-from markovspec.solvers.method import Unsuitable
 from markovspec.support.display import Rows, spell
 from markovspec.support.limits import require
 from markovspec.support.precision import Precision, whole_number
-from markovspec_backends import Number, lazy_import
+from markovspec_backends import Number
 
+from .passages.choice import BY_G, Moment, WithoutWindow
 from .report import Report
 from .start import Start, compile_from
-
-if TYPE_CHECKING:
-    from .passages.by_g_matrix import PassageByG
 
 Truncation = AbsorbingTruncation[StoppedChain]
 RAREST_IN_FLOATS = 1e-250  # a success that is rarer is conditioned on in wider numbers
 WIDER_DIGITS = 12  # of those: their exponents have no limit
-MUCH_LOST = 1e-3  # by the first window: one that is large enough then costs more than the matrix G
-BY_G = "moments of the G matrix"
-
-
-class _Moment(NamedTuple):
-    value: Number
-    fails: bool  # can a path miss the target?
 
 
 @reproducible
@@ -135,11 +124,10 @@ class FirstPassage(RandomTime):
         self._to = to
         self._avoid = avoid
         self._label = f'the passage to "{to}"'
-        self._by_g: dict[bool, PassageByG | None] = {}  # by whether clocks have their whole laws
-        self._errors_by_g: list[Number] = []  # of the answers that needed no window
         # Its clocks have only the right mean times, which is enough for probabilities and means.
         self._controller = self._truncation(true_law=False)
         self._controller.current()  # a fault of the model shows at once
+        self._without_window = WithoutWindow(self._controller, to, avoid)
 
     def _truncation(self, true_law: bool) -> Truncation:
         truncation = AbsorbingTruncation(
@@ -225,40 +213,13 @@ class FirstPassage(RandomTime):
             remaining = max(remaining, per_path * loss_weight(steepness, self._precision.tol))
         return lost * remaining
 
-    def _by_g_matrix(self, true_law: bool) -> PassageByG:
-        """The way without a window. Raises `Unsuitable` if a small window is likely to do, or the
-        high levels are not all alike, or their drift is zero."""
-        if true_law not in self._by_g:
-            self._by_g[true_law] = None
-            tail = self._generator.tail
-            chain = self._controller.current()
-            if tail is not None and chain.escapes and tail.high_level.is_homogeneous:
-                verdict = self._controller.ergodicity
-                has_drift = verdict.stable is not None and not verdict.critical
-                if has_drift and self._precision.run(lambda: chain.ends[OUTSIDE]) > MUCH_LOST:
-                    with lazy_import:
-                        from .passages.by_g_matrix import PassageByG
-
-                    self._by_g[true_law] = PassageByG(
-                        self._generator, self._precision, self._to, self._avoid, verdict, true_law
-                    )
-        by_g = self._by_g[true_law]
-        if by_g is None:
-            raise Unsuitable("a window is used")
-        return by_g
-
-    def _moment(self, order: int, true_law: bool, label: str) -> _Moment:
+    def _moment(self, order: int, true_law: bool, label: str) -> Moment:
         """The mean of T**order over the paths that succeed, from G or else from windows."""
-        try:
-            by_g = self._by_g_matrix(true_law)
-            moment = _Moment(by_g.moment(order, label), by_g.fails)
-            self._errors_by_g.append(by_g.controller.error)
+        if moment := self._without_window.moment(order, true_law, label):
             return moment
-        except Unsuitable:
-            self._by_g[true_law] = None
         truncation = self._true_law if true_law else self._controller
         value = truncation.ask(lambda chain: self._answer(chain, truncation, order), label)
-        return _Moment(value, truncation.current().fails)
+        return Moment(value, truncation.current().fails)
 
     def _is_sure(self) -> bool:
         """Does the structure alone show that the target is reached with probability 1?"""
@@ -448,8 +409,9 @@ class FirstPassage(RandomTime):
         chain = truncation.current()
         report = truncation.report(chain.window, chain.occupation.method, residual)
         with_laws = vars(self).get("_true_law", truncation)  # if it has been needed
-        error = float(max(report.error, with_laws.error, *self._errors_by_g))
-        return replace(report, error=error, method=BY_G if self._errors_by_g else report.method)
+        errors_by_g = self._without_window.errors
+        error = float(max(report.error, with_laws.error, *errors_by_g))
+        return replace(report, error=error, method=BY_G if errors_by_g else report.method)
 
     def _table(self) -> tuple[Sequence[str], Rows, str]:
         digits = self._precision.digits
@@ -465,7 +427,7 @@ class FirstPassage(RandomTime):
 def stopped_chain(passage: FirstPassage) -> StoppedChain:
     """The truncated chain behind the answers given so far, for `verify`."""
     truncation = passage._controller
-    if passage._errors_by_g:  # the check is then by a window that is large enough
+    if passage._without_window.errors:  # the check is then by a window that is large enough
         order = int(passage.mean() < math.inf)
         truncation.ask(lambda chain: passage._answer(chain, truncation, order), passage._label)
     return truncation.current()

@@ -29,6 +29,7 @@ from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded, with_los
 from markovspec.analyses.paths.paths import DONE, FAILED, OUTSIDE
 from markovspec.analyses.paths.timeline import Timeline
 from markovspec.analyses.results.distribution import Distribution
+from markovspec.analyses.results.masses_at_a_time import accurate_masses
 from markovspec.analyses.results.quantities import Quantity, read_reward
 from markovspec.analyses.results.random_time import Times
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
@@ -38,9 +39,10 @@ from markovspec.compiler.clocks.stages import is_markovian
 from markovspec.compiler.levels.initial import Listed
 from markovspec.compiler.levels.structure import whole_values
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
+from markovspec.compiler.states.transitions import columns_of
 from markovspec.errors import ModelError
 from markovspec.language.expressions import Expr, Formula, Real, Values, is_array, items, tree
-from markovspec.language.expressions.arrays import is_whole
+from markovspec.language.expressions.arrays import is_whole, spread
 from markovspec.language.model import Model
 from markovspec.solvers.method import Unsuitable
 from markovspec.solvers.transient.evolution import Snapshot, read_time
@@ -125,6 +127,8 @@ class _Solved(NamedTuple):
     states: Array  # at the last of the times that were asked about
     probabilities: Array  # of these
     residual: Number  # how far the probabilities, with the loss, are from the sum 1
+    errors: Array  # of each probability, from the method
+    lost: Number  # the probability of the paths that were not followed
 
 
 class _MassMoves(Exception):
@@ -201,7 +205,15 @@ class Transient(Tabular, Result):
         last = course.held[times[-1]]
         residual = self._precision.run(lambda: abs(last.probabilities.sum() + last.lost - 1))
         method = self._moving.method
-        self._last = _Solved(course.largest, method, last.states, last.probabilities, residual)
+        self._last = _Solved(
+            course.largest,
+            method,
+            last.states,
+            last.probabilities,
+            residual,
+            0 * last.probabilities,
+            last.lost,
+        )
         return means
 
     def _drifts_away(self, paths: ModelPaths, lost: Number) -> bool:
@@ -221,8 +233,15 @@ class Transient(Tabular, Result):
                 raise _MassMoves
             inside = probabilities[:, :DONE]
             residual = np.abs(probabilities.sum(axis=1) - 1).max()
+            lost = probabilities + errors
             self._last = _Solved(
-                paths.window, None, paths.window.chain.states, inside[-1], residual
+                paths.window,
+                None,
+                paths.window.chain.states,
+                inside[-1],
+                residual,
+                errors[-1, :DONE],
+                lost[-1, OUTSIDE:].sum(),
             )
             values = paths.values(quantity, np.abs(inside).sum(axis=0))
             answer = Answer(
@@ -231,7 +250,6 @@ class Transient(Tabular, Result):
                 size=inside @ np.abs(values.inside),
                 other=errors[:, :DONE] @ np.abs(values.inside),
             )
-            lost = probabilities + errors
             return with_losses(answer, self._truncation, paths.beyond, values, lost, quantity.label)
 
         return self._timeline.ask(times, question, quantity.label)
@@ -355,6 +373,20 @@ class _AtTime(Distribution):
 
     def _mass(self, k: int, side: str) -> Number:
         return max(min(self._mean(Expr(side, self._expr, tree.num(k))), 1), 0)
+
+    def _masses(self, points: list[int], side: str) -> list[Number]:
+        course = self._course
+        last = course._last  # of the question about the last point
+        instance = last.window.instance
+        if not is_markovian(course._generator.instance) or max(map(abs, points)) > 2**53:
+            raise Unsuitable("each is extrapolated by itself, or floats cannot hold the points")
+        values = spread(self._expr, columns_of(instance, last.states), len(last.states))
+        known = accurate_masses(
+            values, last.probabilities, last.errors, last.lost, points, side, self._precision
+        )
+        truncation = course._truncation
+        truncation.error = max([truncation.error, *(mass.error for mass in known.values())])
+        return [known[k].value if k in known else self._mass(k, side) for k in points]
 
     def _moments(self, central: bool) -> Number:
         mean = self._mean(self._expr)

@@ -8,7 +8,9 @@ import pytest
 from scipy import stats
 
 import markovspec as ms
-from markovspec.analyses import first_passage as passages
+from markovspec.analyses import transient
+from markovspec.analyses.passages import choice, line_sweeps
+from markovspec.analyses.paths import customer_paths
 from markovspec.analyses.results import averages, random_time
 
 QUEUE = {"n": "0.."}
@@ -77,7 +79,7 @@ def test_a_busy_period_in_heavy_traffic_has_the_moments_of_takacs(serve, moments
     assert busy.mean() == close(float(1 / idle))
     assert busy.moment(2) == close(float(second / idle**3))
     assert busy.moment(3) == close(float(third / idle**4 + 3 * LOAD * second**2 / idle**5))
-    assert busy.report.method == passages.BY_G
+    assert busy.report.method == choice.BY_G
 
 
 def test_a_busy_period_just_above_saturation():
@@ -85,7 +87,7 @@ def test_a_busy_period_just_above_saturation():
     assert busy.probability == close(float(LOAD**3))
     assert busy.mean() == math.inf
     assert busy.mean(conditional=True) == close(float(3 / (1 / LOAD - 1)))
-    assert busy.report.method == passages.BY_G
+    assert busy.report.method == choice.BY_G
 
 
 MODULATED = {"n": "0..", "j": "0..2"}
@@ -119,10 +121,10 @@ def test_the_matrix_g_agrees_with_a_truncation(name, monkeypatch):
     model, options = STRUCTURES[name]
 
     def results(much_lost):
-        monkeypatch.setattr(passages, "MUCH_LOST", much_lost)
+        monkeypatch.setattr(choice, "MUCH_LOST", much_lost)
         busy = busy_period(model, **options)
         moments = [busy.moment(order, conditional=True) for order in (1, 2, 3)]
-        assert (busy.report.method == passages.BY_G) == (much_lost == 0)
+        assert (busy.report.method == choice.BY_G) == (much_lost == 0)
         return [busy.probability, *moments]
 
     assert results(0) == close(results(1))
@@ -209,3 +211,38 @@ def test_many_counts_of_retrials_are_those_asked_one_by_one():
     count = ms.waiting_time(ms.example("mmc_retrial"), of="n", count="retry").count
     for function in (count.pmf, count.cdf, count.sf):
         assert function(range(-1, 12)) == close([function(k) for k in range(-1, 12)])
+
+
+def test_a_transient_marginal_at_many_points_takes_one_pass(monkeypatch):
+    asked = []
+    by_itself = transient._AtTime._mass
+    monkeypatch.setattr(
+        transient._AtTime, "_mass", lambda *given: asked.append(given) or by_itself(*given)
+    )
+    marginal = ms.transient(INFINITE_SERVERS, times=[0.5]).distribution("n")[0]
+    law = stats.poisson(-100 * math.expm1(-0.5))
+    points = range(120)
+    assert marginal.pmf(points) == close(law.pmf(points))
+    assert marginal.cdf(points) == close(law.cdf(points))
+    assert marginal.sf(points) == close(law.sf(points))
+    assert len(asked) < 20
+
+
+def test_sweeps_along_the_line_agree_with_an_elimination(monkeypatch):
+    centre = ms.example("call_centre")
+    hurried = {"serve": {"rate": "min(j, c) * mu * (1 + n / 50)", "do": "j -= 1"}}
+    centre = ms.Model(
+        centre.parameters, centre.variables, centre.measures, rules=centre.rules | hurried
+    )
+
+    def results():
+        wait = ms.waiting_time(centre, of="waiting", order={"serve": "fifo"})
+        served = wait.given("serve")
+        return wait.report.method, [wait.moment(2), wait.probability("hang_up"), served.sf(3)]
+
+    _, eliminated = results()
+    monkeypatch.setattr(customer_paths, "MANY_EDGES", 0)
+    monkeypatch.setattr(customer_paths, "WIDE_BLOCK", 0)
+    method, swept = results()
+    assert method.endswith(line_sweeps._Sweeps.name)
+    assert swept == close(eliminated)

@@ -95,7 +95,9 @@ class _Sweeps(Factors):
         blocks = list(zip(self._block_starts[:-1], self._block_starts[1:], strict=True))
         for begin, end in reversed(blocks) if is_forward else blocks:
             work = USUAL_SWEEPS * len(rate)  # of all blocks, which decides whether to compile
-            if not self.backend.run(_sweep_block, work, [*inputs, int(begin), int(end)], [solution]):
+            if not self.backend.run(
+                _sweep_block, work, [*inputs, int(begin), int(end)], [solution]
+            ):
                 self._has_given_up = True
                 self.name = self._eliminated().name
                 return None

@@ -31,6 +31,7 @@ from markovspec.compiler.waiting.tagged_customer import TaggedCustomer
 from markovspec.compiler.waiting.transitions import numbers_waiting
 from markovspec.errors import ModelError
 from markovspec.language.discipline import Discipline
+from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.levels.finite_qbd import Occupation
 from markovspec_backends import Array, Backend, Number, lazy_import
 
