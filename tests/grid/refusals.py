@@ -225,6 +225,14 @@ REFUSALS = [
     ),
     Refusal(
         "stability",
+        "two_unbounded+patience_clocks",
+        ms.AccuracyError,
+        "undecided: several variables are unbounded, and a test or a sign depends on how",
+        "Beside a second queue, the numbers of clocks by phase are compared with the first.",
+        "stability:two_unbounded+patience_clocks",
+    ),
+    Refusal(
+        "stability",
         "two_unbounded+far_threshold+clock",
         ms.AccuracyError,
         "undecided: the drift along an axis has no formula",
