@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 import markovspec as ms
-from markovspec.analyses.methods import many_phases
+from markovspec.analyses.methods import many_phases, one_as_level
+from markovspec.analyses.methods.plain_truncation import PlainTruncation
 from markovspec.compiler.driver import compile_model
 from markovspec.solvers.levels import grid_iteration
 
@@ -173,6 +174,72 @@ def test_phase_type_retrial_times_need_one_more_count(law):
     assert len(instance.names) == 3
     assert instance.instant is None
     assert ms.stationary(model).mean("j") == close(1)
+
+
+def orbit_by_stages(entry, rates, top):
+    """States and their probabilities, for 2 servers, pairs of arrivals at the rate 0.2, and retrial
+    times that are hyperexponential. A state has the busy servers and the counts of each kind."""
+    states = [x for x in itertools.product(range(3), range(top), range(top)) if sum(x[1:]) < top]
+    row_of = {state: row for row, state in enumerate(states)}
+    matrix = sparse.lil_matrix((len(states), len(states)))
+    for (busy, *counts), row in row_of.items():
+        moves = [(busy, (busy - 1, *counts))]
+        for kinds in itertools.product(range(2), repeat=busy):  # of those who join the orbit
+            chance = np.prod([entry[kind] for kind in kinds])
+            moves.append((0.2 * chance, (2, counts[0] + kinds.count(0), counts[1] + sum(kinds))))
+        for old in range(2):
+            left = np.subtract(counts, np.eye(2, dtype=int)[old])
+            rate = counts[old] * rates[old]
+            moves.append((rate, (busy + 1, *left)))
+            if busy == 2:
+                moves.append((rate * entry[1 - old], (2, left[0] + old, left[1] + 1 - old)))
+        for rate, target in moves:
+            if rate and target in row_of:
+                matrix[row_of[target], row] += rate
+                matrix[row, row] -= rate
+    balance = matrix.tocsc()
+    factors = linalg.splu(-balance[1:, 1:], diag_pivot_thresh=0)
+    times = np.append(1, factors.solve(balance[1:, 0].toarray().ravel()))
+    return np.array(states), times / times.sum()
+
+
+def test_batches_with_phase_type_retrial_times(monkeypatch):
+    monkeypatch.setattr(one_as_level, "LEAST_ITERATED", 0)
+    monkeypatch.setattr(one_as_level.OneAsLevel, "_is_compiled", True)
+    law = "hyperexponential([0.3, 0.7], [3, 1])"
+    rules = {
+        "arrive": {"rate": 0.2, "do": "n += max(j, 0); j = 2"},
+        "serve": {"rate": "j", "do": "j -= 1"},
+        "retry": {"after": law, "when": "n > 0", "copies": "n", "do": "n -= j < 2; j += j < 2"},
+    }
+    result = ms.stationary(ms.Model({}, {"n": "0..", "j": "0..2"}, rules=rules))
+    states, probabilities = orbit_by_stages((0.3, 0.7), (3, 1), 50)
+    orbit = states[:, 1:].sum(axis=1)
+    assert result.mean("n") == close(probabilities @ orbit)
+    assert result.probability("n == 20") == close(probabilities[orbit == 20].sum())
+    assert result.throughput("serve") == close(0.4)
+    assert result.report.method == ITERATION
+
+
+def test_a_growing_family_takes_few_solves(monkeypatch):
+    """Each customer leaves with some chance while the server is away. Flows balance."""
+    solves = []
+    solve = PlainTruncation._solve
+    monkeypatch.setattr(PlainTruncation, "_solve", lambda *args: solves.append(1) or solve(*args))
+    rules = {
+        "arrive": {"rate": 0.99, "do": "n += 1"},
+        "back": {"rate": 0.3, "when": "v == 0 and n > 0", "do": "v = 1"},
+        "serve": {"rate": 1, "when": "v == 1", "do": "n -= 1; v = n > 1"},
+        "leave": {
+            "rate": "0.5 * binomial(k, n, 0.3)",
+            "when": "v == 0",
+            "each": "k in 1..n",
+            "do": "n -= k",
+        },
+    }
+    result = ms.stationary(ms.Model({}, {"n": "0..", "v": "0..1"}, {"size": "n"}, rules=rules))
+    assert result.mean("v + 0.15 * n * (1 - v)") == close(0.99)
+    assert len(solves) <= 6
 
 
 def test_the_laws_of_one_clock_share_their_phase():

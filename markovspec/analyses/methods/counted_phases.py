@@ -10,6 +10,7 @@ its parts mix fast, so aggregating by n is what makes the iteration on that grid
 """
 
 import functools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ import numpy as np
 from markovspec.analyses.results.probabilities import StateProbabilities
 from markovspec.analyses.results.solution import Solution
 from markovspec.analyses.truncation.distortion import Change, Distortion
+from markovspec.analyses.truncation.tail_error import stretch
 from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.states.chain import FLOATS
@@ -26,23 +28,40 @@ from markovspec.core.model import CoreInstance, CoreRule
 from markovspec.language.expressions import Expr, tree
 from markovspec.solvers.levels.grid_iteration import GridIteration
 from markovspec.solvers.method import Unsuitable
-from markovspec_backends import Array
+from markovspec_backends import Array, Number
 
 from .bounded_variables import compiled, last_stretches, require_known_states, with_ends
 from .phase_grid import RESPONSE_GAINS, PhaseGrid
 
+MOST_RAISES = 6  # of the tops by rough solutions; the controller of the error does the rest
+STRIDE = 3  # the most by which one of them multiplies a top
+NEAR = 1.8  # a top that has grown by less than this factor is trusted
+MARGIN = 100  # by which the tops aim lower, since a mean weighs the last states more
+
 
 def solve_with_counts(
-    generator: BlockGenerator, cut: TruncationSettings, total: int, tops: Tops
+    generator: BlockGenerator, cut: TruncationSettings, total: int, tops: Tops, aim: Number
 ) -> Solution:
     """The solution up to `tops`, where the variable at position `total` is at least the sum of the
-    other unbounded ones. Raises `Unsuitable`, or `ModelError` if it is not."""
-    ends = {place: top for place, top in tops.items() if place != total}
-    parts = list(ends)
-    by_rest = compiled(_with_rest(with_ends(generator.instance, ends), total, parts))
-    if by_rest.tail is None or by_rest.tail.period > 1:
-        raise Unsuitable("its high levels do not repeat one by one")
-    layout = PhaseGrid(by_rest, cut, parts)
+    other unbounded ones. Raises `Unsuitable`, or `ModelError` if it is not.
+
+    Unless `aim` is 0, rough solutions first raise the tops until they will probably meet it.
+    """
+    parts = [place for place in tops if place != total]
+    layout = _layout(generator, cut, total, tops)
+    for _ in range(MOST_RAISES if aim else 0):
+        iteration = layout.settled(tops[total] + 1)
+        level_masses = iteration.vector.sum(axis=0)
+        row_masses = iteration.vector.sum(axis=1)
+        masses = {place: np.bincount(layout.points[:, place], row_masses) for place in parts}
+        masses[total] = level_masses
+        higher = {place: max(top, _top_for(masses[place], aim)) for place, top in tops.items()}
+        if any(higher[place] > tops[place] for place in parts):
+            layout = _layout(generator, cut, total, higher)
+        is_near = all(higher[place] <= NEAR * top for place, top in tops.items())
+        tops = higher
+        if is_near:
+            break
     iteration = layout.settled(tops[total] + 1)
     iteration.solve()
     tops = tops | {total: iteration.grid.levels - 1}
@@ -61,7 +80,7 @@ def solve_with_counts(
         residual=functools.partial(iteration.grid.unbalanced_share, iteration.vector),
         levels=iteration.grid.levels,
         extent=replace(layout.extent(iteration, tops), states=len(listing.states)),
-        boundaries=last_stretches(by_rest.tail, listing.states, tops),
+        boundaries=last_stretches(layout.pattern.tail, listing.states, tops),
         stages=int(layout.boundary.high.stage.max()) + 1,
     ).normalized()
 
@@ -74,6 +93,33 @@ def solve_with_counts(
         for end in solution.boundaries
     }
     return solution
+
+
+def _layout(
+    generator: BlockGenerator, cut: TruncationSettings, total: int, tops: Tops
+) -> PhaseGrid:
+    """The grid on which the parts end at their `tops`."""
+    ends = {place: top for place, top in tops.items() if place != total}
+    by_rest = compiled(_with_rest(with_ends(generator.instance, ends), total, list(ends)))
+    if by_rest.tail is None or by_rest.tail.period > 1:
+        raise Unsuitable("its high levels do not repeat one by one")
+    return PhaseGrid(by_rest, cut, list(ends))
+
+
+def _top_for(masses: Array, aim: Number) -> int:
+    """The top for a variable whose values have these `masses`, at most `STRIDE` times the last.
+
+    The masses are continued geometrically from two thirds of the way, where no top distorts them.
+    """
+    masses = masses[: np.flatnonzero(masses)[-1] + 1]
+    sound = 2 * len(masses) // 3
+    length = min(stretch(len(masses)), sound)
+    if not 0 < masses[sound] < masses[sound - length]:
+        return STRIDE * len(masses)
+    fall = math.log(masses[sound - length] / masses[sound]) / length
+    beyond = masses[sound] / masses.sum() / -math.expm1(-fall)
+    needed = sound + math.log(MARGIN * beyond / aim) / fall
+    return int(min(needed * 16 / 15 + 2, STRIDE * len(masses)))
 
 
 def _with_rest(instance: CoreInstance, total: int, parts: list[int]) -> CoreInstance:

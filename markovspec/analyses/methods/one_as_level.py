@@ -8,7 +8,11 @@ those of the low levels are ever written out, and each level costs one sparse so
 
 The result has the form that plain truncation gives: a list of the states up to the tops. So the
 error of the other variables' tops is judged in the same way, and the level's top only ends the
-list. Where the chain lacks this form, or is small, plain truncation does the work.
+list.
+
+If instead the other variables count parts of one, as the customers of an orbit in each phase of
+their retrial times do, `counted_phases.py` iterates. Where the chain has neither form, or is small,
+plain truncation does the work.
 
 A *node* is a state together with the stage of its clock.
 """
@@ -27,14 +31,14 @@ from markovspec.compiler.levels.structure import steady_level
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.ergodicity.drift.phase_process import mean_flows, stationary_shares
-from markovspec.errors import MarkovSpecError, ModelError
+from markovspec.errors import MarkovSpecError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.stationary import unscale
 from markovspec.solvers.matrix_analytic.sparse_blocks import MOST_DENSE, SparseBlocks
 from markovspec.solvers.method import Unsuitable
 from markovspec.support.limits import require
 from markovspec.support.progress import report
-from markovspec_backends import Array, lazy_import
+from markovspec_backends import Array, Number, lazy_import
 
 from .boundary_solution import BoundarySolution, level_imbalance
 from .bounded_variables import compiled, last_stretches, require_known_states, with_ends
@@ -42,6 +46,7 @@ from .plain_truncation import PlainTruncation
 
 LEAST_STATES = 4000  # of a truncated chain, below which writing it out is as quick
 LEAST_ITERATED = 30_000  # states, from which an iteration on a grid is worth compiling
+ITERATION_WORK = 1e8  # that it then takes at least
 LONG = 2.5  # levels for each phase, from which dense blocks beat nested dissection
 NEGLIGIBLE_TAIL = 1e-15  # levels are listed unasked until less mass is left, as they cost little
 MOST_UNASKED = 2e6  # but only up to so many states
@@ -51,21 +56,29 @@ BYTES_A_VALUE = 40  # for each variable of each listed state, with the copies th
 class OneAsLevel(PlainTruncation):
     """Plain truncation, which takes this shorter way where it can."""
 
+    _aim: Number = 0  # the tolerance for which the next iteration raises its own tops, if any
+
+    def forecast(self, tops: Tops, tol: Number) -> Tops:
+        """The same tops. An iteration looks ahead later, once the chain has proved to be large."""
+        self._aim = tol
+        return tops
+
     def solve(self, tops: Tops) -> Solution:
         for place in self._candidates(tops):
             try:
                 return self._solve_along(place, tops)
             except (Unsuitable, MarkovSpecError):  # a true fault shows in plain truncation too
                 self._failed.add(place)
-        if self._total is not None and self._states(tops) >= LEAST_ITERATED:
+        if self._total is not None and self._states(tops) >= LEAST_ITERATED and self._is_compiled:
             with lazy_import:
                 from .counted_phases import solve_with_counts
 
             try:
-                solution = solve_with_counts(self.generator, self.cut, self._total, tops)
+                solution = solve_with_counts(self.generator, self.cut, self._total, tops, self._aim)
+                self._aim = 0
                 solution.solve_again = self.solve
                 return solution
-            except (Unsuitable, ModelError):
+            except (Unsuitable, MarkovSpecError):
                 self._total = None
         return super().solve(tops)
 
@@ -82,6 +95,10 @@ class OneAsLevel(PlainTruncation):
         counts = window.states[:, generator.open]
         is_total = (2 * counts >= counts.sum(axis=1, keepdims=True)).all(axis=0)
         return generator.open[int(is_total.argmax())] if is_total.any() else None
+
+    @property
+    def _is_compiled(self) -> bool:
+        return self.backend.is_compiled(ITERATION_WORK)
 
     @property
     def _may_apply(self) -> bool:

@@ -40,7 +40,8 @@ from .stationary_method import LIKELY_LEVELS, StationaryMethod
 
 EDGE_WORK = 100  # operations to write out and eliminate one edge, in floats
 WIDE_EDGE_WORK = 40  # the same in wide numbers, of which most are saved by refining from floats
-FIRST_TRIAL = 64  # levels of the first chain in which a growing family's phases are weighed
+LEAST_KEPT = 32  # levels in which the phases of a growing family are always kept
+TOP_QUARTERS = "top quarters"  # the key of their masses, among the findings
 
 
 class _Retirement(NamedTuple):
@@ -67,7 +68,10 @@ class PlainTruncation(StationaryMethod):
     def solve(self, tops: Tops) -> Solution:
         retirement = self._retirement(tops)
         if retirement is None:
-            return self._solve(tops, None)
+            solution = self._solve(tops, None)
+            if self._growing_fires.names:
+                self._note_masses(solution)
+            return solution
         solution = self._solve(tops, retirement.condition)
         lumped = max(solution.extent.lumped, retirement.mass)
         solution.extent = replace(solution.extent, approximate=True, lumped=lumped, reached=0)
@@ -116,42 +120,53 @@ class PlainTruncation(StationaryMethod):
         But the phases in which it fires often have no mass left long before the others, which
         lower truncations show.
         """
-        if self.fixed or len(tops) != 1 or self.generator.tail or not self.backend.eps:
+        if not self._growing_fires.names:
             return None
         ((place, top),) = tops.items()
         instance = self.generator.instance
         name, low = instance.names[place], instance.low[place]
-        guards = [
-            tree.split(rule.when, "and", rule.indices)[0]
-            for rule in instance.rules
-            if any(name in end.names for index in rule.each for end in index.ends)
-        ]
-        fires = tree.join("or", guards)
-        size = max(int(self.generator.caps[place]) - low, FIRST_TRIAL)
-        while fires.names and low + 2 * size <= top:
-            where_it_fires, elsewhere = self._top_masses(place, size, fires)
-            if where_it_fires < self.cut.negligible * elsewhere:
+        least = max(int(self.generator.caps[place]) - low, LEAST_KEPT)
+        while True:
+            where_it_fires, elsewhere = self.findings.get(TOP_QUARTERS, np.zeros((2, 0)))
+            is_negligible = where_it_fires <= self.cut.negligible * elsewhere
+            failures = np.flatnonzero(~is_negligible.astype(bool))
+            size = max(least, int(failures.max(initial=0)) + 1)
+            if low + 2 * size > top:
+                return None
+            if size < len(elsewhere):
                 is_high = Expr("gt", tree.name(name), tree.num(low + size))
-                return _Retirement(Expr("and", is_high, fires), where_it_fires)
-            size += size // 2
-        return None
-
-    def _top_masses(self, place: int, size: int, condition: Expr) -> tuple[Number, Number]:
-        """The mass in the top quarter of a chain of `size` levels: where `condition` holds, and
-        where it does not."""
-        if size not in self._known_masses:
-            instance = self.generator.instance
-            low = instance.low[place]
-            table = self._solve({place: low + size}, None).tables[0]
-            holds = spread(condition, table.columns, len(table.time)) != 0
-            is_high = table.columns[instance.names[place]] > low + 3 * size // 4
-            masses = table.time[is_high & holds].sum(), table.time[is_high & ~holds].sum()
-            self._known_masses[size] = masses
-        return self._known_masses[size]
+                return _Retirement(Expr("and", is_high, self._growing_fires), where_it_fires[size])
+            self._note_masses(self._solve({place: low + size + size // 2}, None))
 
     @functools.cached_property
-    def _known_masses(self) -> dict[int, tuple[Number, Number]]:
-        return {}
+    def _growing_fires(self) -> Expr:
+        """Where a family that grows with the only unbounded variable fires, if that may matter."""
+        generator = self.generator
+        if self.fixed or len(generator.open) != 1 or generator.tail or not self.backend.eps:
+            return tree.FALSE
+        name = generator.instance.names[generator.open[0]]
+        guards = [
+            tree.split(rule.when, "and", rule.indices)[0]
+            for rule in generator.instance.rules
+            if any(name in end.names for index in rule.each for end in index.ends)
+        ]
+        return tree.join("or", guards)
+
+    def _note_masses(self, solution: Solution) -> None:
+        """For each number of levels up to those of `solution`, note the mass in their top quarter:
+        where a growing family fires, and where none does."""
+        instance, table = self.generator.instance, solution.tables[0]
+        ((place, top),) = solution.extent.tops.items()
+        count = top - instance.low[place] + 1
+        if count <= self.findings.get(TOP_QUARTERS, np.zeros((2, 0))).shape[1]:
+            return
+        height = table.columns[instance.names[place]].astype(np.int64) - instance.low[place]
+        is_elsewhere = spread(self._growing_fires, table.columns, len(height)) == 0
+        masses = self.backend.sum_by(2 * height + is_elsewhere, table.time, 2 * count)
+        sizes = np.arange(count)
+        # Each pair of these bounds a quarter. Differences of running sums would cancel.
+        ends = np.column_stack([3 * sizes // 4, sizes + 1]).ravel()[:-1]
+        self.findings[TOP_QUARTERS] = np.add.reduceat(masses.reshape(count, 2), ends)[::2].T
 
 
 class SparseElimination(PlainTruncation):

@@ -13,7 +13,7 @@ from markovspec.analyses.results.solution import Solution
 from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.solvers.method import Method
-from markovspec_backends import Backend, Number
+from markovspec_backends import Array, Backend, Number
 
 # The truncation level is not known when a method is chosen. Heavy traffic needs about this many
 # levels, and with fewer the choice matters less.
@@ -37,6 +37,8 @@ class StationaryMethod(Method):
         self.cut = cut
         self.backend = backend
         self.fixed = fixed
+        # What a solve has shown of the model. The caller may share it among settings of `cut`.
+        self.findings: dict[str, Array] = {}
 
     @abstractmethod
     def solve(self, tops: Tops) -> Solution:

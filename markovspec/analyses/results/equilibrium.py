@@ -38,7 +38,7 @@ from markovspec.errors import AccuracyError, LimitError, MarkovSpecError, ModelE
 from markovspec.solvers.method import Unsuitable, first_success, ranked
 from markovspec.support.limits import limits
 from markovspec.support.precision import Precision
-from markovspec_backends import Backend, Number
+from markovspec_backends import Array, Backend, Number
 
 from .quantities import MASS, Quantity
 from .solution import Listing, Solution
@@ -96,6 +96,7 @@ class Equilibrium:
         if method != "auto":
             self._kinds = [METHODS[method]]
         self._methods: dict[tuple[TruncationSettings, Backend], StationaryMethod] = {}
+        self._findings: dict[Backend, dict[str, Array]] = {}
         self._has_looked_ahead = False
         if generator.tail and generator.tail.far_breakpoints and levels is None:
             self._past_last_rise(self.controller.tops)  # a rise that far out is refused at once
@@ -146,6 +147,7 @@ class Equilibrium:
     def _solve_by(self, method: StationaryMethod, tops: Tops) -> Solution:
         """Raises `Unsuitable` if the method hands over, and then it is not asked again."""
         is_first_solve = not self._methods
+        method.findings = self._findings.setdefault(method.backend, {})
         try:
             if is_first_solve and method.backend.bounded_range and not method.fixed:
                 with contextlib.suppress(MarkovSpecError):
