@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 LEAST_PHASES = 300  # below which any elimination is quick
 LEAST_ALIKE_PHASES = 1200  # if all levels are alike, dense blocks up to this size need no top
+LEAST_DIMENSIONS = 3  # of the phases; with fewer, a level's block hardly fills in
 WORK_AN_EDGE = 100_000  # some hundred passes in vector instructions, over about 1,000 levels
 
 
@@ -39,8 +40,8 @@ class ManyPhases(StationaryMethod):
         pattern = tail.high_level
         if pattern.is_homogeneous and len(tail.phases) < LEAST_ALIKE_PHASES:
             raise Unsuitable("its blocks are alike, and small enough to be dense")
-        if np.count_nonzero(np.ptp(tail.phases, axis=0) > 2) < 3:
-            raise Unsuitable("its phases have fewer than three dimensions")
+        if np.count_nonzero(np.ptp(tail.phases, axis=0) > 2) < LEAST_DIMENSIONS:
+            raise Unsuitable("its phases have few dimensions")
         if not self._is_compiled:
             raise Unsuitable("it needs compiled loops")
         return Cost(WORK_AN_EDGE * len(pattern.jump), is_guess=True)

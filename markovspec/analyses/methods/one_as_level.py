@@ -248,7 +248,8 @@ def _higher_levels(
         first_levels = nodes if first_levels is None else first_levels
         time, fired = boundary.high.by_state(nodes, FLOATS)
         times.append(time)
-        firings.append(fired)
+        if fired is not None:
+            firings.append(fired)
         count += batch
         more -= batch
         total += nodes.sum()
@@ -258,4 +259,4 @@ def _higher_levels(
         if not more and count * phases < MOST_UNASKED:
             more = max(count // 16, 16) * bool(nodes.sum() > NEGLIGIBLE_TAIL * total)
     assert first_levels is not None
-    return np.vstack(times), None if firings[0] is None else np.vstack(firings), first_levels
+    return np.vstack(times), np.vstack(firings) if firings else None, first_levels

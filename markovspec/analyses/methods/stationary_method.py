@@ -1,6 +1,6 @@
 """The interface of an algorithm for the stationary distribution of a Markov chain in levels.
 
-There are three: matrix-analytic, generalized truncation and plain truncation. Each is constructed
+Examples are matrix-analytic methods, generalized and plain truncation. Each is constructed
 for one compiled model, says what solving would cost or why it does not fit (`Method.cost`), and
 solves the model at given truncation levels. The caller tries the cheapest first, and calls `solve`
 again with higher levels until its answer is accurate.

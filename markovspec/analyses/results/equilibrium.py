@@ -1,8 +1,9 @@
 """Stationary means of one model, each to a given accuracy, by the method that suits the model.
 
 This joins three things. The *methods* solve the chain at one truncation: matrix-analytic if all
-high levels are alike, by a level recursion for a level-dependent QBD, and by plain truncation
-otherwise. The cheapest that accepts the model is used. The *controller* raises the truncation
+high levels are alike, by a level recursion for a level-dependent QBD, by iteration if the levels
+have thousands of phases, and by plain truncation otherwise.
+The cheapest that accepts the model is used. The *controller* raises the truncation
 levels (the *tops*) until a mean has its accuracy. And the drift is examined above those levels,
 since probability may gather beyond a deep valley that no truncated chain would show.
 
@@ -50,7 +51,8 @@ AUTOMATIC: list[type[StationaryMethod]] = [
     GeneralizedTruncation,
     OneAsLevel,
 ]
-METHODS = {method.name: method for method in (MatrixAnalytic, *TRUNCATING, SparseElimination)}
+BY_NAME: list[type[StationaryMethod]] = [MatrixAnalytic, *TRUNCATING, SparseElimination]
+METHODS = {method.name: method for method in BY_NAME}
 MASS_STRICTER = 4  # the error of the total probability enters that of every mean
 USUAL_OVERSHOOT = 2  # a predicted truncation leaves an error that is at least so much too small
 FARTHEST_AIM = 1e4  # a measure with more times the error of the mass must wait until it is asked
