@@ -128,7 +128,7 @@ def test_steps_along_diagonals():
         transposed = scipy.sparse.csr_matrix((entries, edges[::-1]), (size, size))
         vector = random.random(size)
         weights = random.random(20) * (np.arange(20) > 4)
-        series = DiagonalSum(by_diagonals(Graph(size, *edges, entries)), vector, 0.5)
+        series = DiagonalSum(by_diagonals(Graph(size, *edges, entries), 0 * vector), vector, 0.5)
         true = 0.5 * vector
         for weight in weights:
             vector = transposed @ vector

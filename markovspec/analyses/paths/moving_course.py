@@ -45,9 +45,10 @@ from .paths import BASE_ROUNDING, DONE, OUTSIDE
 # A window has a margin of so many states for each one that holds mass. It is chosen so that the
 # window lasts for about as many events of the uniformization as take the time of building it.
 NARROWEST_MARGIN = 0.1
-WIDEST_MARGIN = 2
+WIDEST_MARGIN = 1.5
+NARROWER = 3  # the divisor of a margin that has proved far too wide
 TOO_WIDE = 1.25  # states in a window that lasts, for each that holds mass
-EVENTS_A_WINDOW = 1500
+EVENTS_A_WINDOW = 1000
 LEAST_MARGIN = 1000  # states; a smaller window is no quicker
 BATCH_TERMS = 4096  # the most members of a family of jumps that are written out
 FIRST_EVENTS = 200  # of the uniformization, in the first stretch of time
@@ -125,7 +126,8 @@ class MovingCourse:
         self._largest_size = 0
         self._margin = 1.0
         self.highest = generator.instance.starts.max(axis=0)
-        self._open_window(generator.instance.starts, generator.initial)
+        starts = unique_states(generator.instance.starts)[0]
+        self._open_window(starts, starts, generator.initial)
         self._stretch = FIRST_EVENTS / float(self._chain.rate)  # the time to try next
         self._first_means = self._earlier_means = self._moments()[0]
         self._earlier_time = mpq(0)
@@ -135,13 +137,13 @@ class MovingCourse:
                 self._advance_toward(mpq(time))
             self.held[time] = self._held_now()
 
-    def _open_window(self, support: Array, initial: Initial | None) -> None:
-        """Go on in a new window around the states `support`, from the distribution `initial`."""
+    def _open_window(self, support: Array, rim: Array, initial: Initial | None) -> None:
+        """Go on in a new window around the states `support`, from the distribution `initial`.
+        Only from those in `rim` can a jump leave them."""
         generator = self._generator
-        support = unique_states(support)[0]
         margin = self._margin_for(len(support))
         cut = TruncationSettings(self._least_weight, BATCH_TERMS)
-        chain = chain_around(generator.instance, support, margin, cut, self.backend)
+        chain = chain_around(generator.instance, support, rim, margin, cut, self.backend)
         self._work += BUILDING_WORK + WORK_PER_EDGE * len(chain.rule)
         self.highest = np.maximum(self.highest, chain.states.max(axis=0))
         window = TruncatedChain(generator, self.tops, cut, self.backend, True, initial, chain=chain)
@@ -181,8 +183,13 @@ class MovingCourse:
         self._lost = self._lost + vector[dropped].sum()
         kept = np.delete(np.arange(len(vector)), dropped)
         self._adapt_margin(len(kept))
-        states = window.chain.states[window.nodes.state[kept]]
-        self._open_window(states, Carried(states, window.nodes.stage[kept], vector[kept]))
+        states = window.chain.states
+        edges = window.chain.graph
+        kept_states = window.nodes.state[kept]
+        in_support = np.bincount(kept_states, minlength=len(states)) > 0
+        rim = np.unique(edges.source[in_support[edges.source] & ~in_support[edges.target]])
+        carried = Carried(states.take(kept_states, axis=0), window.nodes.stage[kept], vector[kept])
+        self._open_window(states.compress(in_support, axis=0), states[rim], carried)
 
     def _margin_for(self, support: int) -> int:
         return int(self._margin * support + max(self._margin, 1) * LEAST_MARGIN)
@@ -247,7 +254,9 @@ class MovingCourse:
             room = math.sqrt(self.backend.log2(loss) / self.backend.log2(self.negligible))
         if room * CAUTION > LONGER:
             self._stretch = max(self._stretch, self._age * (LONGER - 1))
-            self._is_worn = self._is_too_wide()
+            if self._is_too_wide():
+                self._margin = max(self._margin / NARROWER, NARROWEST_MARGIN)
+                self._is_worn = True
         elif length == stretch:
             self._stretch = self._age * room * CAUTION
             self._is_worn = True

@@ -19,6 +19,8 @@ from markovspec_backends import Array, Backend, kernel
 
 BLOCK = 512  # states, which fit the nearest cache
 CACHED_BLOCKS = 24  # that fit the next one, with their entries
+STRIDE = 16  # a piece is filled up with zeros to a multiple of this, which the loop takes at once
+STEPS_A_FLUSH = 4  # at most, between two that set tiny numbers to zero
 FEWEST_ENTRIES = 8  # of a piece
 WIDEST_SPREAD = 4  # the length of a piece, with its zeros, for each entry that is not zero
 MOST_LISTED = 1 / 2  # the share of the entries off the pieces, above which nothing is gained
@@ -31,7 +33,7 @@ class Diagonals(NamedTuple):
     """A transition matrix. Each array `..._of_block` says where the items of each block begin."""
 
     # Piece k has the `entries` from first[k] to first[k + 1]. It begins in the row source[k] and
-    # the column target[k], and its columns lie in one block.
+    # the column target[k], and its columns lie in one block, but for the filling.
     pieces_of_block: Array
     first: Array
     source: Array
@@ -46,10 +48,14 @@ class Diagonals(NamedTuple):
     inlet_state: Array
     lag: int  # the blocks by which a step must stay behind the one before
     together: int  # the steps in one sweep
+    staying: Array  # the main diagonal, which is in neither the pieces nor the list
 
 
-def by_diagonals(steps: Graph) -> Diagonals | None:
-    """The matrix whose entries are the rates of `steps`; None if too few lie on long pieces."""
+def by_diagonals(steps: Graph, staying: Array) -> Diagonals | None:
+    """The matrix whose entries are the rates of `steps`, plus the main diagonal `staying`. None if
+    too few lie on long pieces."""
+    if not len(steps.rate):
+        return None
     offset = steps.target - steps.source + steps.size
     keys = (steps.target // BLOCK * 2 * steps.size + offset) * BLOCK
     order = np.argsort(keys + steps.target % BLOCK, kind="stable")
@@ -64,7 +70,7 @@ def by_diagonals(steps: Graph) -> Diagonals | None:
         return None
 
     corners = steps.only(begins[is_piece])
-    first = np.append(0, np.cumsum(lengths[is_piece]))
+    first = np.append(0, np.cumsum(np.ceil(lengths[is_piece] / STRIDE).astype(np.int64) * STRIDE))
     place = steps.target[on_piece] + np.repeat(first[:-1] - corners.target, counts[is_piece])
     listed = listed.only(np.argsort(listed.source, kind="stable"))
     inlet_state, listed_inlet = np.unique(listed.target, return_inverse=True)
@@ -86,6 +92,7 @@ def by_diagonals(steps: Graph) -> Diagonals | None:
         inlet_state,
         lag,
         together=max(CACHED_BLOCKS // lag, 1),
+        staying=staying,
     )
 
 
@@ -103,8 +110,8 @@ def _take_steps(
     and add that multiple of it to `total`. There have been `done` steps before."""
     pieces_of_block, first, source, target, entries = matrix[:5]
     listed_of_block, listed_source, listed_inlet, listed_entries = matrix[5:9]
-    inlets_of_block, inlet_state, lag, together = matrix[9:]
-    size = len(total) - BLOCK
+    inlets_of_block, inlet_state, lag, together, staying = matrix[9:]
+    size = len(total)
     blocks = len(pieces_of_block) - 1
     # A sweep has places for `together` steps at each of its fronts.
     for sweep in range(len(weights) // together + 1):
@@ -118,10 +125,11 @@ def _take_steps(
             old = step % 2 * size
             new = size - old
             begin = block * BLOCK & NOT_NEGATIVE
+            old_begin = (old + begin) & NOT_NEGATIVE
             new_begin = (new + begin) & NOT_NEGATIVE
             width = min(BLOCK, size - begin)
             for j in range(width):
-                vectors[new_begin + j] = 0.0
+                vectors[new_begin + j] = vectors[old_begin + j] * staying[begin + j]
 
             for k in range(pieces_of_block[block], pieces_of_block[block + 1]):
                 entry = first[k] & NOT_NEGATIVE
@@ -135,12 +143,11 @@ def _take_steps(
                 inflow[inlets + k] = 0.0
 
             weight = weights[term]
-            # Most weights are zero. Their terms go to a spare block, which stays in the cache.
-            total_begin = (begin if weight else size) & NOT_NEGATIVE
-            for j in range(width):
-                value = vectors[new_begin + j] if vectors[new_begin + j] > least else 0.0
-                vectors[new_begin + j] = value
-                total[total_begin + j] += weight * value
+            if weight or step % STEPS_A_FLUSH == 0:
+                for j in range(width):
+                    value = vectors[new_begin + j] if vectors[new_begin + j] > least else 0.0
+                    vectors[new_begin + j] = value
+                    total[begin + j] += weight * value
             inlets = (step + 1) % (together + 1) * len(inlet_state)
             for k in range(listed_of_block[block], listed_of_block[block + 1]):
                 flow = vectors[new + listed_source[k]] * listed_entries[k]
@@ -151,22 +158,19 @@ class DiagonalSum:
     """The sum of weights[n] start P^n, with the weights given in parts, for the matrix P."""
 
     def __init__(self, matrix: Diagonals, start: Array, first_weight: float) -> None:
-        self._total = np.append(first_weight * start, np.zeros(BLOCK))
+        self.total = first_weight * start
         self._matrix = matrix
         self._done = 0
-        self._vectors = np.tile(start, 2)  # the halves take turns in holding the last product
+        # Two vectors take turns in holding the last product. The filling of a piece may pass them.
+        self._vectors = np.concatenate([start, start, np.zeros(STRIDE)])
         # The flow into each inlet, in each step of a sweep and in the step after it.
         flows = start[matrix.listed_source] * matrix.listed_entries
         room = (matrix.together + 1) * len(matrix.inlet_state)
         self._inflow = np.bincount(matrix.listed_inlet, flows, room).astype(float)
 
-    @property
-    def total(self) -> Array:
-        return self._total[:-BLOCK]
-
     def add(self, weights: Array, least: float, backend: Backend) -> None:
         """Add the next terms. A probability below `least` is set to zero."""
         work = len(weights) * (len(self._matrix.entries) + len(self._vectors))
         inputs = [self._matrix, weights, self._done, least]
-        backend.run(_take_steps, work, inputs, [self._vectors, self._total, self._inflow])
+        backend.run(_take_steps, work, inputs, [self._vectors, self.total, self._inflow])
         self._done += len(weights)

@@ -109,30 +109,33 @@ class Uniformized:
         self.negligible = negligible
         self.size = graph.size
         self._is_discrete = is_discrete
-        if not is_discrete:
-            graph = graph.only(graph.source != graph.target)
+        is_loop = graph.source == graph.target
+        if not is_discrete and is_loop.any():
+            graph = graph.only(~is_loop)
         leaving = backend.sum_by(graph.source, graph.rate, graph.size)
         self.can_move = leaving > 0  # by state
         self.rate = (
             backend.one if is_discrete or not len(graph.rate) else leaving.max() * RATE_MARGIN
         )
+        self._moves = replace(graph, rate=graph.rate / self.rate)
         # In discrete time the loops are among the edges already, but for absorbing states.
-        staying = np.flatnonzero(leaving == 0) if is_discrete else np.arange(graph.size)
-        steps = graph.plus(staying, staying, self.rate - leaving[staying])
-        self._steps = replace(steps, rate=steps.rate / self.rate)
-        self._entries = len(steps.rate)
+        self._stays = leaving == 0 if is_discrete else np.ones(self.size, bool)
+        self._staying = (self.rate - leaving) / self.rate * self._stays
+        self._entries = len(graph.rate) + np.count_nonzero(self._stays)
         self._step_work = self._entries + 3 * self.size
         self._squares: list[Array] = []  # the transition matrices of the times 2**k / rate
 
     @functools.cached_property
     def _columns(self) -> list[Array]:
         """P by columns, as `_take_steps` reads it."""
-        first, order = by_row(self._steps.target, self.size)
-        return [first, self._steps.source[order], self._steps.rate[order]]
+        loops = np.flatnonzero(self._stays)
+        steps = self._moves.plus(loops, loops, self._staying[loops])
+        first, order = by_row(steps.target, self.size)
+        return [first, steps.source[order], steps.rate[order]]
 
     @functools.cached_property
     def _diagonals(self) -> Diagonals | None:
-        return by_diagonals(self._steps)
+        return by_diagonals(self._moves, self._staying)
 
     def _diagonals_for(self, steps: int) -> Diagonals | None:
         """P by its diagonals, if so many steps are quicker that way."""
