@@ -194,3 +194,15 @@ def test_a_clock_that_a_jump_starts_has_no_timetable(restarts):
     flipped_early = 1 - math.exp(-0.5)
     agree(course.mean("x"), flipped_early + restarts * math.exp(-1))
     assert course.report.method != TIMETABLE
+
+
+def test_a_long_course_leaves_out_the_states_without_mass():
+    """A long orbit with many idle servers is too rare to matter, until it is asked about."""
+    model = ms.example("mmc_retrial")
+    values = {"c": 40, "lambda": 36}
+    course = ms.transient(model, values, times=[2000])
+    long_run = ms.stationary(model, values)
+    agree(course.mean("n"), long_run.mean("n"))
+    assert course._timeline._latest.used.mean() < 0.7
+    rare = "n > 20 and j < 5"
+    agree(course.probability(rare), long_run.probability(rare))

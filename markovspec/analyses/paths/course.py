@@ -2,9 +2,11 @@
 
 The chain has transient *nodes* (states with the phases of their clocks) and four absorbing *sinks*,
 two of which collect the paths that the truncation loses. The numerical work is done by
-`solvers/transient/evolution.py`. This file gives it the nodes that can be reached, and adds two
+`solvers/transient/evolution.py`. This file gives it the nodes that can be reached, and adds three
 things:
 
+- Before a long course, a preview shows which nodes will hardly be visited. They are left out, and
+  the paths that do get there count as lost.
 - When the truncation level is raised, the work is not begun again. The distributions of the smaller
   chain are taken over, for all times at which it had lost only a negligible mass.
 - The quick Krylov methods can be too rough for a tiny probability. The work is then repeated by a
@@ -16,13 +18,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import gmpy2
 import numpy as np
 
 from markovspec.analyses.truncation.answer import Answer
 from markovspec.compiler.states.index import Index
-from markovspec.solvers.transient.evolution import Evolution, Snapshot, Strictness
+from markovspec.solvers.transient.evolution import Evolution, Preview, Snapshot, Strictness
 from markovspec.support.precision import Precision
 from markovspec_backends import Array, Number
 
@@ -30,28 +33,27 @@ from .paths import CUT_OFF, DONE, FAILED, OUTSIDE, Paths
 
 # If the truncation's error is this many times that of the method, a higher level comes first.
 TRUNCATION_FIRST = 100
+WORTH_THINNING = 0.3  # the share of the nodes that must be rare, to build the chain anew
 SPARE = 1 / 8  # the share of the tolerance that the mass given up for speed may cost
 
 
 class Course:
-    """The distribution of `paths` over time. `earlier` is that at a lower truncation level."""
+    """The distribution of `paths` over time. `earlier` is that at a lower truncation level, and
+    `horizon` the last time that will be asked about, if that is known."""
 
-    def __init__(self, paths: Paths, earlier: Course | None) -> None:
+    def __init__(self, paths: Paths, earlier: Course | None, horizon: float = 0) -> None:
         self.backend = paths.backend
         self.cut = paths.cut
         self.size = paths.size
         self.sink_unit = paths.sink_unit
-        self.used = paths.used.copy()
-        self.used[DONE:] = True
-        self._new_evolution = functools.partial(
-            Evolution,
-            paths.graph.among(self.used),
-            paths.start[self.used],
-            paths.timed[self.used][:DONE],
-            paths.coordinates().points[self.used],
-            backend=self.backend,
-            is_discrete=paths.instance.time.is_discrete,
-        )
+        self._horizon = horizon
+        self._graph = paths.graph
+        self._start = paths.start
+        self._timed = paths.timed
+        self._points = paths.coordinates().points
+        self._is_discrete = paths.instance.time.is_discrete
+        self._reached = paths.used.copy()
+        self._reached[DONE:] = True
         if earlier is not None and earlier.backend is not self.backend:
             earlier = None
         same_cut = earlier is not None and earlier.cut.negligible == self.cut.negligible
@@ -59,7 +61,8 @@ class Course:
         self.negligible: Number = (
             earlier.negligible if earlier and same_cut else self.cut.negligible
         )
-        self.evolution = self._new_evolution(self.negligible)
+        self._begin_among(self._reached)
+        self._may_thin: bool = earlier is None or earlier._may_thin
         self._inherited_loss: Number = 0  # the most that a smaller chain had lost
         self._largest_cut_off: Number = 0  # of all distributions that were asked for
         if earlier is None:
@@ -68,6 +71,63 @@ class Course:
         is_strict = self.evolution.strictness is Strictness.TINY_ENTRIES
         if paths.extends and same_cut and earlier.size < self.size and not is_strict:
             self._take_over(earlier)
+
+    def _begin_among(self, used: Array) -> None:
+        """Follow the nodes in this mask from time 0. A path to any other is cut off."""
+        self.used = used
+        graph = self._graph
+        if used is not self._reached:
+            cut_off = graph.size + CUT_OFF
+            graph = replace(graph, target=np.where(used[graph.target], graph.target, cut_off))
+        self.evolution = Evolution(
+            graph.among(used),
+            self._start[used],
+            self._timed[used][:DONE],
+            self._points[used],
+            self.negligible,
+            self.backend,
+            self._is_discrete,
+        )
+        self.evolution.horizon = self._horizon
+
+    @functools.cached_property
+    def _preview(self) -> Preview | None:
+        return self.evolution.preview() if self._horizon else None
+
+    def rough_half_way(self) -> Snapshot | None:
+        """Roughly the distribution at half the horizon, if that is cheap beside the whole course.
+        It may show that the truncation level is far too low."""
+        if self._preview is None:
+            return None
+        vector = self.backend.zeros(len(self._reached))
+        vector[self._reached] = self._preview.half_way
+        return Snapshot(self._horizon / 2, vector, 0, 0 * vector)
+
+    def _thin_out(self) -> None:
+        """Leave out the nodes that will hardly be visited, such as those with a long queue and
+        many idle servers, if they are many."""
+        is_thinned = self.used is not self._reached
+        if is_thinned or not self._may_thin or self._preview is None:
+            return
+        visits = self._preview.visits[:DONE]
+        is_rare = visits < self.negligible / len(visits)
+        is_rare &= (self._timed & (self._start == 0))[self._reached][:DONE]
+        if is_rare.mean() < WORTH_THINNING:
+            return
+        used = self._reached.copy()
+        used[np.flatnonzero(used)[:DONE][is_rare]] = False
+        known = self.evolution.known
+        kept = used[self._reached]
+        self._begin_among(used)
+        for time, at in known.items():  # which may have been taken over
+            thinned = at._replace(vector=at.vector[kept], errors=at.errors[kept])
+            thinned.vector[CUT_OFF] += at.vector[~kept].sum()
+            thinned.errors[CUT_OFF] += at.errors[~kept].sum()
+            self.evolution.known[time] = thinned
+
+    def prepare_for_larger(self) -> None:
+        """Work out the early times, before any path is lost, for a larger chain to take over."""
+        self.evolution.begin_by_steps(OUTSIDE, self.negligible)
 
     def _take_over(self, earlier: Course) -> None:
         """Copy the distributions of the smaller chain. What it had lost counts as cut off."""
@@ -124,6 +184,10 @@ class Course:
         error = answer.relative(answer.cut_off, precision)
         if error <= SPARE * precision.tol or error < answer.relative(answer.outside, precision):
             return False
+        if self.used is not self._reached:  # the nodes that were left out matter after all
+            self._may_thin = False
+            self._begin_again()
+            return True
         given_up = self._inherited_loss
         if self.evolution.can_neglect_less:
             given_up += self.evolution.neglected
@@ -132,17 +196,23 @@ class Course:
         # A value of zero so far has an infinite relative error, and says nothing of what is needed.
         factor = precision.tol * SPARE**4 / error if gmpy2.is_finite(error) else self.negligible
         self.negligible = min(self.negligible, gmpy2.mpfr(given_up)) * factor
-        earlier = self.evolution
-        self.evolution = self._new_evolution(self.negligible)
-        self.evolution.strictness = earlier.strictness
-        self.evolution.horizon = earlier.horizon
-        self._inherited_loss = self._largest_cut_off = 0
+        self._begin_again()
         return True
+
+    def _begin_again(self) -> None:
+        """Forget all distributions, and follow all nodes that can be reached."""
+        strictness = self.evolution.strictness
+        self._begin_among(self._reached)
+        self.evolution.strictness = strictness
+        self._inherited_loss = self._largest_cut_off = 0
 
     def accurately(self, question: Callable[[], Answer], precision: Precision) -> Answer:
         """The answer, worked out again if a short cut that was taken here is what spoils it."""
+        self._thin_out()
         answer = self._by_fit_method(question, precision)
-        if self._give_up_less(answer, precision):
+        for _ in range(2):  # once for the nodes that were left out, and once for the rest
+            if not self._give_up_less(answer, precision):
+                break
             answer = self._by_fit_method(question, precision)
         return answer
 

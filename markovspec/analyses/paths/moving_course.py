@@ -69,7 +69,7 @@ STEADY = 0.95  # of the fastest rate, above which the rates have not fallen
 MOVING = 0.5  # standard deviations by which a mean must move while the time doubles
 # The share of its whole way that a mean makes then: 0.5 with a drift, and 0.29 by diffusion.
 DRIFTING = 0.4
-KRYLOV_WORK = 20_000  # operations for each state of a fixed window, however long the time
+KRYLOV_WORK = 15_000  # operations for each state of a fixed window, however long the time
 BUILDING_WORK = 2e7  # operations for each window, and for each of its edges:
 WORK_PER_EDGE = 300
 SMALL_WORK = 2e8  # operations that are not worth giving up for

@@ -45,11 +45,12 @@ from markovspec_backends import Array, Number
 
 from .course import Course
 from .model_paths import ModelPaths
-from .paths import BASE_ROUNDING, DONE, Paths
+from .paths import BASE_ROUNDING, DONE, OUTSIDE, Paths
 from .scheduled_course import ScheduledCourse, has_usable_laws
 
 # From a kind of `Paths` and its distribution at each time, to an answer with an entry for each.
 Question = Callable[[Any, list[Snapshot]], Answer]
+CLEAR_LOSS = 1e-6  # in a preview; it shows that the truncation level is too low
 FEWEST_TICKS = 8  # up to the time that is asked about
 SETTING_UP = 150  # ticks that take as long as building and eliminating their chain
 PATIENCE = 1 / 20  # the share of limits.work that the ticks at one rate may take
@@ -137,8 +138,7 @@ class Timeline:
         """The distribution over time of a chain whose clocks are of phase type."""
         work = self._work.setdefault(paths, _Work())
         if work.course is None:
-            work.course = Course(paths, self._latest)
-            work.course.evolution.horizon = self.horizon
+            work.course = Course(paths, self._latest, self.horizon)
         self._latest = work.course
         return work.course
 
@@ -169,6 +169,18 @@ class Timeline:
     def _directly(self, times: Sequence[Number], question: Question, label: str) -> Array:
         def on_truncated_chain(paths: Paths) -> Answer:
             course = self.course(paths)
+            rough = course.rough_half_way()
+            # In an unstable model, the tail at a random time is far longer than at a fixed one.
+            if (
+                rough
+                and rough.vector[OUTSIDE] > CLEAR_LOSS
+                and self.controller.verdict().stable
+                and max(times) >= rough.time
+            ):
+                answer = question(paths, [rough] * len(times))
+                if answer.relative(answer.outside, self.precision) > self.precision.tol:
+                    course.prepare_for_larger()
+                    return answer  # which only serves to raise the truncation level
 
             def attempt() -> Answer:
                 snapshots = {time: course.at(time) for time in sorted(times)}

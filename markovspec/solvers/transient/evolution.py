@@ -36,12 +36,15 @@ LONGEST_TIME = 1e200  # so that a time by a rate still fits a float
 SPAN_GROWTH = 12  # a span is at most so many times as long as all before it
 SPAN_OVERSHOOT = 1.25  # a span aims past the time that is asked for, as a nearby one may follow
 STEPPING_PATIENCE = 16  # spans' worth of single steps, at most, before another span is tried
+FIRST_SPANS = 2  # spans' worth of steps to a time that beat a first span, which often ends early
 SMALL_CHAIN = 2000  # states, below which all Poisson weights that floats can hold are affordable
 START_ROUNDING = 64  # units of the working precision, in the initial distribution
 # Uniformization is used at once if it costs less than so many passes over the edges, plus the
 # operations that it takes to set up a Krylov space.
 CHEAP_PASSES = 1000
 CHEAP_WORK = 3e7
+PREVIEW_STEPS = 4  # exponential times, whose means add up to the horizon
+LONG_COURSE = 3  # spans' worth of single steps, from which a preview pays
 TASK = "Following the chain in time"  # in reports of progress and in messages about limits
 
 
@@ -77,6 +80,13 @@ class Snapshot(NamedTuple):
     vector: Array
     units: float  # the relative rounding error of each entry, in units of the working precision
     errors: Array  # the further absolute error of each entry, from Krylov spaces
+
+
+class Preview(NamedTuple):
+    """A rough look at a long course, at Erlang times in place of fixed ones."""
+
+    half_way: Array  # the distribution at a time whose mean is half of the horizon
+    visits: Array  # about the mean number of visits to each state, up to the horizon
 
 
 class Strictness(enum.Enum):
@@ -149,17 +159,48 @@ class Evolution:
     def _resolvent(self) -> Resolvent:
         return Resolvent(self.graph, self.points)
 
+    def preview(self) -> Preview | None:
+        """A rough look up to the `horizon`, for one elimination. None unless the course itself
+        would take far more."""
+        if self.strictness is not Strictness.QUICK or self.graph.size < SMALL_CHAIN:
+            return None
+        work = self._uniformized.cost(self.horizon)
+        if work < self._cheap_work or not work > LONG_COURSE * self._resolvent.span_work:
+            return None
+        shift = PREVIEW_STEPS / self.horizon
+        vectors = [self.known[0].vector]
+        try:
+            for _ in range(PREVIEW_STEPS):
+                vectors.append(self._resolvent.apply(vectors[-1], shift))
+        except Unsuitable:
+            return None
+        leaving = np.bincount(self.graph.source, self.graph.rate, self.graph.size)
+        return Preview(vectors[PREVIEW_STEPS // 2], sum(vectors[1:]) * (1 + leaving / shift))
+
+    def begin_by_steps(self, state: int, most: Number) -> None:
+        """Follow the start by single steps, for as long as that is cheap and one `state` has at
+        most this probability."""
+        longest = min(self._resolvent.span_work / self._uniformized.stepping_cost(1), self.horizon)
+        now = max(self.known)
+        while now < longest and self.known[now].vector[state] <= most:
+            length = max(now / 2, longest / 8)
+            self._uniformize(now, now + length, length)
+            now += length
+
+    @property
+    def _cheap_work(self) -> float:
+        return CHEAP_PASSES * len(self.graph.rate) + CHEAP_WORK
+
     def at(self, exact_time: Number) -> Snapshot:
         """The distribution at a time."""
         time = self.backend.number(exact_time)
-        cheap = CHEAP_PASSES * len(self.graph.rate) + CHEAP_WORK
         while time not in self.known:
             now = max(known for known in self.known if known <= time)
             if self._span and 0 <= time - self._span_begin <= self._span.length:
                 self._read_span(time)
             elif (
                 self.strictness is Strictness.UNIFORMIZATION
-                or self._uniformized.cost(time - now) < cheap
+                or self._uniformized.cost(time - now) < self._cheap_work
             ):
                 self._uniformize(now, time, exact_time - now)
             else:
@@ -180,6 +221,8 @@ class Evolution:
         spans = max(1 + math.log(time / max(now, 1 / uniformized.rate), SPAN_GROWTH), 1)
         if uniformized.cost(left) < min(span_work * spans, uniformized.stepping_cost(left)):
             self._uniformize(now, time, left)  # by squaring
+        elif not self._krylov_work and uniformized.stepping_cost(left) < FIRST_SPANS * span_work:
+            self._uniformize(now, time, left)
         elif uniformized.stepping_cost(min(length, wanted)) < span_work:
             # Early on, and while waves run through the chain, single steps are the cheaper ones.
             as_costly = span_work / uniformized.stepping_cost(1)  # the time that one span is worth

@@ -41,6 +41,8 @@ ROUNDING_PER_SQUARING = 8  # units of the working precision
 SQUARES_MEMORY = 1 / 4  # of the limit: single steps need none, so squaring must not strain it
 TERMS_PER_ROW = 1000  # about, in the Poisson sum for a row of the first matrix
 WORK_PER_REPORT = 2e8  # operations between two reports of progress
+SPEED_BY_COLUMNS = 2  # entries for each operation, in compiled code
+SPEED_BY_DIAGONALS = 6
 DIAGONAL_STEPS = 100  # from which it pays to sort the matrix by its diagonals
 DIAGONAL_WORK = 2e7  # and the operations from which it pays to load the code for that
 TASK = "Uniformization"
@@ -137,15 +139,17 @@ class Uniformized:
     def _diagonals(self) -> Diagonals | None:
         return by_diagonals(self._moves, self._staying)
 
-    def _diagonals_for(self, steps: int) -> Diagonals | None:
+    def _diagonals_for(self, steps: float) -> Diagonals | None:
         """P by its diagonals, if so many steps are quicker that way."""
         is_long = steps >= DIAGONAL_STEPS and steps * self._step_work >= DIAGONAL_WORK
         is_sorted = "_diagonals" in vars(self)
         return self._diagonals if self.backend.bounded_range and (is_long or is_sorted) else None
 
     def stepping_cost(self, time: Number) -> float:
-        """The operations for taking each step in this time; a compiled one takes half of one."""
-        return float(min(time * self.rate, MOST_EVENTS)) * self._step_work * 0.5
+        """The operations for taking each step in this time."""
+        steps = float(min(time * self.rate, MOST_EVENTS))
+        speed = SPEED_BY_COLUMNS if self._diagonals_for(steps) is None else SPEED_BY_DIAGONALS
+        return steps * self._step_work / speed
 
     def _squares_memory(self, count: int) -> float:
         """The bytes for so many squares, and for the products that make the next."""
