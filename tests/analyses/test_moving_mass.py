@@ -199,8 +199,8 @@ def test_a_clock_that_a_jump_starts_has_no_timetable(restarts):
 def test_a_long_course_leaves_out_the_states_without_mass():
     """A long orbit with many idle servers is too rare to matter, until it is asked about."""
     model = ms.example("mmc_retrial")
-    values = {"c": 40, "lambda": 36}
-    course = ms.transient(model, values, times=[2000])
+    values = {"c": 40, "lambda": 34}
+    course = ms.transient(model, values, times=[400])
     long_run = ms.stationary(model, values)
     agree(course.mean("n"), long_run.mean("n"))
     assert course._timeline._latest.used.mean() < 0.7

@@ -33,6 +33,7 @@ from .paths import CUT_OFF, DONE, FAILED, OUTSIDE, Paths
 
 # If the truncation's error is this many times that of the method, a higher level comes first.
 TRUNCATION_FIRST = 100
+RARE = 1e-2  # of the negligible mass: the visits to a node, below which it is left out
 WORTH_THINNING = 0.3  # the share of the nodes that must be rare, to build the chain anew
 SPARE = 1 / 8  # the share of the tolerance that the mass given up for speed may cost
 
@@ -110,7 +111,7 @@ class Course:
         if is_thinned or not self._may_thin or self._preview is None:
             return
         visits = self._preview.visits[:DONE]
-        is_rare = visits < self.negligible / len(visits)
+        is_rare = visits < RARE * self.negligible
         is_rare &= (self._timed & (self._start == 0))[self._reached][:DONE]
         if is_rare.mean() < WORTH_THINNING:
             return

@@ -6,8 +6,8 @@ of new states for each jump, so the cost follows the support and not the box aro
 
 A wave costs as much as some hundred states, however few it has. A long margin along a line of
 states would need thousands of waves. So if the first waves show that the window nearly fills a box,
-that box is written out at once. Otherwise later waves take each jump several times in a row, without
-asking whether its rule still applies. A state that cannot be reached only stays empty.
+that box is written out at once. Otherwise later waves take each jump several times in a row,
+without asking whether its rule still applies. A state that cannot be reached only stays empty.
 
 Nothing here needs to be complete: a path that jumps to a state which was left out is lost, and is
 counted in the error.
