@@ -75,7 +75,7 @@ def test_arrivals_at_fixed_distances_keep_their_rhythm():
 
 
 def test_too_near_a_kink_is_an_error(limit):
-    limit("work", 2e8)
+    limit("work", 5e8)
     rules = {"ring": clock("pareto(3, 1)", "s += 1", "s < 2")}  # it starts anew at a random time
     model = ms.Model({}, {"s": "0..2"}, rules=rules)
     with pytest.raises(ms.AccuracyError, match="kink"):

@@ -265,7 +265,7 @@ class MovingCourse:
         """Has the window lasted so long that a narrower margin would repay its building?"""
         has_lasted = self._age * self._chain.rate > EVENTS_A_WINDOW
         support = np.count_nonzero(self._vector > self.negligible / len(self._vector))
-        return has_lasted and len(self._vector) > TOO_WIDE * (support + LEAST_MARGIN)
+        return bool(has_lasted and len(self._vector) > TOO_WIDE * (support + LEAST_MARGIN))
 
     def _check_pace(self, length: Number) -> None:
         """Give up if rounding errors or the work will pass their limits, in the next stretch of

@@ -27,14 +27,14 @@ from markovspec.analyses.truncation.answer import Answer
 from markovspec.analyses.truncation.controller import SHARE
 from markovspec.compiler.levels.truncated_chain import TruncatedChain
 from markovspec.compiler.states.transitions import columns_of
-from markovspec.errors import RangeError
+from markovspec.errors import LimitError, RangeError
 from markovspec.language.expressions import Expr, tree
 from markovspec.language.expressions.arrays import values
 from markovspec.large_levels.changes.ranges import Range, RangeArithmetic
 from markovspec.solvers.method import Unsuitable
 from markovspec_backends import Array, Number
 
-from .beyond_window import BeyondWindow
+from .beyond_window import BeyondWindow, Growth
 from .model_paths import ModelPaths, Rewarded, StateValues, with_losses
 from .moving_course import MovingCourse
 
@@ -148,9 +148,9 @@ class MovingMass:
             raise Unsuitable("a moving window has given up before")
         try:
             return follow(threshold)
-        except Unsuitable:
+        except (Unsuitable, LimitError) as reason:  # a fixed window may need less, or refuses too
             self._failed_threshold = threshold
-            raise
+            raise Unsuitable(str(reason)) from None
 
     def _finer(self, threshold: Number, error: Number) -> Number:
         """The next threshold, after one that left this relative error.
@@ -191,11 +191,12 @@ class MovingMass:
         most the sum of `exprs`, or one of the sizes `seen` in the windows."""
         beyond = BeyondWindow(self._generator, course.tops, course.backend)
         growths = [beyond.growth(expr, course.largest.chain.states) for expr in exprs]
+        growths += [Growth(each.largest, each.steepness) for each in seen]
         in_box = sum(self._largest_up_to(expr, course.tops) for expr in exprs)
-        largest = max([in_box, *(each.largest for each in [*growths, *seen])])
+        largest = max([in_box, *(each.largest for each in growths)])
         if course.backend.bounded_range and float(largest) == math.inf:
             raise RangeError
-        steepness = max([0, *(each.steepness for each in [*growths, *seen])])
+        steepness = max([0, *(each.steepness for each in growths)])
         sizes = StateValues(np.zeros(0), course.backend.number(largest), steepness, False)
         by_sink = np.column_stack([lost, 0 * lost])
         return with_losses(answer, self._truncation, beyond, sizes, by_sink, label)

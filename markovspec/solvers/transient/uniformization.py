@@ -123,7 +123,7 @@ class Uniformized:
         # In discrete time the loops are among the edges already, but for absorbing states.
         self._stays = leaving == 0 if is_discrete else np.ones(self.size, bool)
         self._staying = (self.rate - leaving) / self.rate * self._stays
-        self._entries = len(graph.rate) + np.count_nonzero(self._stays)
+        self._entries = len(graph.rate) + int(self._stays.sum())
         self._step_work = self._entries + 3 * self.size
         self._squares: list[Array] = []  # the transition matrices of the times 2**k / rate
 
