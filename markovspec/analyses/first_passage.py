@@ -327,6 +327,9 @@ class FirstPassage(RandomTime):
                 f"{self._label} may take for ever, or has an infinite mean.\n"
                 "Pass conditional=True for the paths that get there, or widen the target."
             )
+        by_g = self._without_window.reward(quantity)
+        if by_g is not None:
+            return self._precision.export(by_g)
         truncation = self._true_law
 
         def question(chain: StoppedChain) -> Answer:

@@ -79,6 +79,7 @@ def test_a_busy_period_in_heavy_traffic_has_the_moments_of_takacs(serve, moments
     assert busy.mean() == close(float(1 / idle))
     assert busy.moment(2) == close(float(second / idle**3))
     assert busy.moment(3) == close(float(third / idle**4 + 3 * LOAD * second**2 / idle**5))
+    assert busy.accumulated("throughput(serve)") == close(float(1 / idle))
     assert busy.report.method == choice.BY_G
 
 
@@ -125,7 +126,9 @@ def test_the_matrix_g_agrees_with_a_truncation(name, monkeypatch):
         busy = busy_period(model, **options)
         moments = [busy.moment(order, conditional=True) for order in (1, 2, 3)]
         assert (busy.report.method == choice.BY_G) == (much_lost == 0)
-        return [busy.probability, *moments]
+        counted = busy.accumulated("throughput(a)", conditional=True)
+        timed = busy.accumulated("j" if "j" in model.variables else "2", conditional=True)
+        return [busy.probability, *moments, counted, timed]
 
     assert results(0) == close(results(1))
 
@@ -246,3 +249,10 @@ def test_sweeps_along_the_line_agree_with_an_elimination(monkeypatch):
     method, swept = results()
     assert method.endswith(line_sweeps._Sweeps.name)
     assert swept == close(eliminated)
+
+
+@pytest.mark.usefixtures("one_pass_only")
+def test_certain_moves_add_no_rounding_error():
+    step = {"when": "n < 5000", "probability": 1, "do": "n += 1"}
+    passage = ms.first_passage(queue({"n": "0..5000"}, time="discrete", step=step), to="n == 5000")
+    assert [passage.cdf(4999), passage.pmf(5000), passage.sf(10**5)] == [0, 1, 0]

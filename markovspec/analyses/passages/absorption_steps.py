@@ -42,7 +42,7 @@ STEP_OVERHEAD = 30  # operations, beside those for the edges
 TIME_OVERHEAD = 1e6  # operations for finding the whole distribution at one more time,
 PASSES_PER_TIME = 100  # and the passes over the edges for that
 DENSE_SPEED = 20  # times faster than a loop are the products of dense matrices
-RECORDS_MEMORY = 1 / 8  # of the limit
+RECORDS_MEMORY = 1 / 4  # of the limit
 STEPS_AT_ONCE = 2000  # between two reports of progress
 TASK = "Following the chain step by step"
 
@@ -149,6 +149,9 @@ class AbsorptionSteps:
         staying = np.flatnonzero(leaving == 0) if self.is_discrete else np.arange(self.size)
         graph = graph.plus(staying, staying, self.rate - leaving[staying])
         self.edge_count = len(graph.rate)
+        # If each node has one way on, nothing is rounded but where two parts of the start meet.
+        is_certain = self.edge_count == self.size
+        self._most_roundings = int(np.count_nonzero(self._start)) if is_certain else math.inf
 
         first, order = by_row(graph.source, self.size)
         inner = graph.only(graph.target < self.size)
@@ -212,11 +215,13 @@ class AbsorptionSteps:
         for_each_time = TIME_OVERHEAD + PASSES_PER_TIME * self.edge_count * self.backend.cost
         squaring = self.size**3 * math.log2(self._last_step(horizon) + 2) / DENSE_SPEED
         has_short_cut = not self.is_discrete or squaring < cost.work
-        rounding = self._last_step(horizon) * self.backend.eps
+        rounding = min(self._last_step(horizon), self._most_roundings) * self.backend.eps
         if cost.memory > RECORDS_MEMORY * limits.memory or (
             has_short_cut and (cost.work > len(times) * for_each_time or rounding > precision.tol)
         ):
             raise Unsuitable("the time is too long for single steps")
+        if not self._threshold:  # nothing is dropped, so the mass spreads over all that it reaches
+            require("work", self.cost(min(horizon, self.size / self.rate)).work / 2, TASK)
 
     def _last_step(self, time: Number) -> float:
         """About the last step that matters at a time."""
@@ -258,7 +263,7 @@ class AbsorptionSteps:
             by_step = self._by_step(side, np.arange(last + 1))
             table = np.array([self._mixed(by_step, mean) for mean in means])
         values, outside, cut_off, dropped = table.T
-        units = BASE_ROUNDING + min(last, len(self._records))
+        units = BASE_ROUNDING + min(last, len(self._records), self._most_roundings)
         return Reading(values, outside, cut_off, dropped, units)
 
     def _mixed(self, by_step: Array, mean: Number) -> Array:

@@ -32,7 +32,7 @@ from markovspec.analyses.paths.beyond_window import holds_from
 from markovspec.analyses.paths.paths import BASE_ROUNDING, ROUNDING_PER_STEP, Sum, signed_stirling
 from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.truncation.answer import Answer
-from markovspec.analyses.truncation.controller import Controller
+from markovspec.analyses.truncation.controller import Controller, Question
 from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.block_generator import BlockGenerator, Tops
 from markovspec.compiler.clocks.expansion import StageExpandedChain
@@ -226,12 +226,44 @@ class _Passage(Method):
         if order > 1 and self.generator.instance.time.is_discrete:
             terms = [n * self._rising_moment(k) for k, n in enumerate(signed_stirling(order))]
             total = Sum(sum(terms), sum(map(abs, terms)))
+        cancellation = float(total.size / abs(total.value)) if total.value else 1
+        return Answer(total.value, units=self._units(order) * cancellation)
+
+    def reward(self, quantity: Quantity) -> Answer:
+        """The mean of a reward until a passage that is sure. Raises `Unsuitable` unless the reward
+        is a count of firings, or is nowhere negative and does not read the level."""
+        boundary = self.boundary
+        if boundary.tail.name in quantity.expr.names:
+            raise Unsuitable("the reward may differ between the levels")
+        in_a_level = self.backend.zeros(boundary.high.graph.size)
+        in_a_level[: boundary.width] = self._reward_rates(quantity, boundary.high)
+        rates = self.backend.zeros(len(self._start))
+        rates[: boundary.size] = self._reward_rates(quantity, boundary.nodes)
+        rates[self._above] = self._series.earned(in_a_level)[: boundary.width]
+        by_node = finite(self._factors.gains(rates * self._is_moving), self.backend)
+        return Answer(self._start @ by_node, units=self._units(1))
+
+    def _reward_rates(self, quantity: Quantity, nodes: StageExpandedChain) -> Array:
+        """For each node inside, the rate at which the reward accrues."""
+        chain = nodes.chain
+        if quantity.rule is not None:
+            is_counted = np.isin(chain.rule, chain.instance.rules_named(quantity.rule))
+            edges = nodes.graph.only(nodes.inherited(is_counted))
+            return self.backend.sum_by(edges.source, edges.rate, nodes.inside)
+        states = chain.states[nodes.state[: nodes.inside]]
+        columns = columns_of(chain.instance, states)
+        values = quantity.values(chain.instance, columns, self.cut, self.backend)
+        if not np.all(values >= 0):
+            raise Unsuitable("the reward is negative or undefined in some state")
+        return values * nodes.timed[: nodes.inside]
+
+    def _units(self, order: int) -> float:
+        """The rounding error of a moment, in units of the working precision."""
         boundary = self.boundary
         steps = boundary.top + boundary.height + boundary.width
         # The k-th moment grows as the power 2 k - 1 of the condition.
         in_tail = (self._error_of_g + ROUNDING_PER_STEP) * (self._series.condition + steps)
-        units = BASE_ROUNDING + in_tail * max(2 * order - 1, 1)
-        return Answer(total.value, units=units * float(total.size / (abs(total.value) or 1) or 1))
+        return BASE_ROUNDING + in_tail * max(2 * order - 1, 1)
 
     @property
     def extent(self) -> Extent:
@@ -287,12 +319,22 @@ class PassageByG:
 
         Raises `Unsuitable` if the model is not of this kind, or the accuracy is out of reach.
         """
+        return self._ask(lambda passage: passage.answer(order), label)
+
+    def reward(self, quantity: Quantity) -> Number:
+        """The mean of a reward until a passage that is sure. Raises `Unsuitable` likewise."""
+        return self._ask(lambda passage: passage.reward(quantity), quantity.label)
+
+    def _ask(self, question: Question[_Passage], label: str) -> Number:
         try:
-            return self.controller.ask(lambda passage: passage.answer(order), label)
+            return self.controller.ask(question, label)
         except (AccuracyError, LimitError) as failure:
             raise Unsuitable(str(failure)) from None
 
     @property
     def fails(self) -> bool:
         """Can a path miss the target?"""
-        return self.controller.current().fails
+        try:
+            return self.controller.current().fails
+        except (AccuracyError, LimitError) as failure:
+            raise Unsuitable(str(failure)) from None

@@ -7,10 +7,12 @@ and all high levels are alike, `by_g_matrix.py` needs no window. It is only impo
 
 from __future__ import annotations
 
+import contextlib
 from typing import TYPE_CHECKING, NamedTuple
 
 from markovspec.analyses.paths.paths import OUTSIDE
 from markovspec.analyses.paths.stopped_chain import StoppedChain
+from markovspec.analyses.results.quantities import Quantity
 from markovspec.analyses.truncation.absorbing import AbsorbingTruncation
 from markovspec.language.expressions import Expr
 from markovspec.solvers.method import Unsuitable
@@ -56,18 +58,31 @@ class WithoutWindow:
 
         return PassageByG(generator, truncation.precision, self._to, self._avoid, verdict, true_law)
 
+    def _way(self, true_law: bool) -> PassageByG | None:
+        if true_law not in self._by_g:
+            self._by_g[true_law] = self._if_promising(true_law)
+        return self._by_g[true_law]
+
+    def reward(self, quantity: Quantity) -> Number | None:
+        """The mean reward until a passage that is sure, from G; None if it is left to windows."""
+        by_g = self._way(true_law=True)  # which also keeps each batch one firing
+        with contextlib.suppress(Unsuitable):
+            if by_g is not None and not by_g.fails:
+                value = by_g.reward(quantity)
+                self.errors.append(by_g.controller.error)
+                return value
+        return None
+
     def moment(self, order: int, true_law: bool, label: str) -> Moment | None:
         """The moment from G; None if it is left to the windows. With `true_law`, the stages of the
         clocks must give all moments of their times, and not only the means."""
-        if true_law not in self._by_g:
-            self._by_g[true_law] = self._if_promising(true_law)
-        by_g = self._by_g[true_law]
+        by_g = self._way(true_law)
         if by_g is None:
             return None
         try:
-            value = by_g.moment(order, label)
+            moment = Moment(by_g.moment(order, label), by_g.fails)
         except Unsuitable:
             self._by_g[true_law] = None
             return None
         self.errors.append(by_g.controller.error)
-        return Moment(value, by_g.fails)
+        return moment

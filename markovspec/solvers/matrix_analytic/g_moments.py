@@ -118,6 +118,11 @@ class PassageSeries:
         products = [self._backend.matmul(term, g_term[self.falls]) for term, g_term in pairs]
         return np.sum(products, axis=0)
 
+    def earned(self, rates: Array) -> Array:
+        """The mean reward during a fall, from each phase, if it accrues at these `rates`."""
+        product = self._backend.matmul
+        return self._solve(product(self._within, rates[:, None] * self._terms[0])).sum(axis=1)
+
     def term(self, order: int) -> Array:
         """G_order."""
         product = self._backend.matmul
