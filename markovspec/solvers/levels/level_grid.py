@@ -68,7 +68,7 @@ class _Packed(NamedTuple):
     length: Array
     function: Array  # the position of its first value in the flat table; 0 if it is constant
     rate: Array
-    row_start: Array  # of each row, in the flat result
+    row_start: Array  # of each row in the flat result, and then its end
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class LevelGrid:
         function = np.where(by_target.function > 0, by_target.function * self.levels + begin, 0)
         source = by_target.source * self.levels + begin
         positions = [first, source, begin + by_target.jump, by_target.end - begin, function]
-        row_start = np.arange(self.rows, dtype=np.uint32) * np.uint32(self.levels)
+        row_start = np.arange(self.rows + 1, dtype=np.uint32) * np.uint32(self.levels)
         return _Packed._make([*(p.astype(np.uint32) for p in positions), by_target.rate, row_start])
 
     def inflow(self, vector: Array) -> Array:
@@ -216,7 +216,7 @@ def _add_runs(
 
 @kernel
 def _add_inflows(packed: _Packed, table: Array, vector: Array, result: Array) -> None:
-    for row in range(len(packed.row_start)):
+    for row in range(len(packed.row_start) - 1):
         _add_runs(packed, row, table, vector, result, packed.row_start[row])
 
 
@@ -259,7 +259,7 @@ def _imbalance(
 
     `flow` + `rest` is the flow along one run, and `total` + `error` the result.
     """
-    for row in range(len(packed.row_start)):
+    for row in range(len(packed.row_start) - 1):
         for run in range(packed.first[row], packed.first[row + 1]):
             source = packed.source[run]
             function = packed.function[run]
