@@ -15,6 +15,7 @@ import numpy as np
 
 from markovspec.analyses.results.solution import Solution
 from markovspec.compiler.block_generator import Tops
+from markovspec.errors import LimitError
 from markovspec.solvers.method import Cost, Unsuitable
 from markovspec_backends import Number, lazy_import
 
@@ -67,6 +68,13 @@ class ManyPhases(StationaryMethod):
         return {tail.position: tail.first_value(levels) - 1}
 
     def solve(self, tops: Tops) -> Solution:
-        solution = self._grid.solution(self._levels(tops))
+        """Past a size limit it hands over, if another method may need less memory."""
+        try:
+            solution = self._grid.solution(self._levels(tops))
+        except LimitError:
+            pattern = self._grid.pattern
+            if pattern.is_homogeneous or np.abs(pattern.jump).max() <= 1:
+                raise Unsuitable("it has too many levels") from None
+            raise
         solution.solve_again = self.solve
         return solution
