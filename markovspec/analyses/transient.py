@@ -59,6 +59,7 @@ if TYPE_CHECKING:
     from markovspec.analyses.paths.moving_mass import MovingMass
 
 LONG_WAY = 100  # values of one variable, from which a moving window may pay
+VERY_LONG_WAY = 700  # levels; mass that passes them is followed whatever its drift
 LARGE_BOX = 10_000  # states in a fixed window, from which a moving one is tried first
 MUCH_MASS = 1e-3  # a loss which shows that a fixed window is still far too small
 VISIBLE = 10  # tolerances: a state with less probability is left out of a picture
@@ -221,8 +222,11 @@ class Transient(Tabular, Result):
         is_large = paths.size >= LONG_WAY or paths.extent.states >= LARGE_BOX / 4
         if self._moving or lost < MUCH_MASS or not is_large or not _can_move(self._generator):
             return False
-        if self._generator.tail is None:  # nothing is known of the drift
-            return bool(lost > 1 / 2)
+        has_tail = self._generator.tail is not None  # or else nothing is known of the drift
+        if lost > 1 / 2 and (paths.size >= VERY_LONG_WAY or not has_tail):
+            return True
+        if not has_tail:
+            return False
         return not self._truncation.ergodicity.stable or self._truncation.turn > paths.size
 
     def _mean_on_fixed_window(self, quantity: Quantity, times: list[Number]) -> Array:

@@ -23,7 +23,7 @@ STRIDE = 16  # a piece is filled up with zeros to a multiple of this, which the 
 STEPS_A_FLUSH = 4  # at most, between two that set tiny numbers to zero
 FEWEST_ENTRIES = 8  # of a piece
 WIDEST_SPREAD = 4  # the length of a piece, with its zeros, for each entry that is not zero
-MOST_LISTED = 1 / 2  # the share of the entries off the pieces, above which nothing is gained
+MOST_LISTED = 2 / 3  # the share of the entries off the pieces, above which nothing is gained
 # A compiler that sees an index masked by this knows that it is not negative. Otherwise it tests for
 # that, which rules out vector instructions.
 NOT_NEGATIVE = 2**40 - 1
