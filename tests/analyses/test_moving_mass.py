@@ -121,6 +121,8 @@ def test_steps_along_diagonals():
     random = np.random.default_rng(1)
     source = np.concatenate([np.arange(size), np.arange(600, size), np.arange(0, size - 1, 2)])
     target = np.concatenate([np.arange(size), np.arange(size - 600), np.arange(1, size, 2)])
+    source = np.append(source, np.arange(1, size))
+    target = np.append(target, np.arange(size - 1))
     far = random.integers(size, size=(2, 50))
     for ends in (np.sort(far, axis=0), far):
         edges = np.append(source, ends[0]), np.append(target, ends[1])

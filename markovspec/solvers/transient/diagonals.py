@@ -48,14 +48,21 @@ class Diagonals(NamedTuple):
     inlet_state: Array
     lag: int  # the blocks by which a step must stay behind the one before
     together: int  # the steps in one sweep
-    staying: Array  # the main diagonal, which is in neither the pieces nor the list
+    # The three middle diagonals, by columns. They are in neither the pieces nor the list.
+    from_below: Array
+    staying: Array
+    from_above: Array
 
 
 def by_diagonals(steps: Graph, staying: Array) -> Diagonals | None:
     """The matrix whose entries are the rates of `steps`, plus the main diagonal `staying`. None if
     too few lie on long pieces."""
-    if not len(steps.rate):
-        return None
+    entry_count = len(steps.rate)
+    is_up = steps.target == steps.source + 1
+    is_down = steps.target == steps.source - 1
+    from_below = np.bincount(steps.target, steps.rate * is_up, steps.size).astype(float)
+    from_above = np.bincount(steps.target, steps.rate * is_down, steps.size).astype(float)
+    steps = steps.only(~(is_up | is_down))
     offset = steps.target - steps.source + steps.size
     keys = (steps.target // BLOCK * 2 * steps.size + offset) * BLOCK
     order = np.argsort(keys + steps.target % BLOCK, kind="stable")
@@ -66,7 +73,7 @@ def by_diagonals(steps: Graph, staying: Array) -> Diagonals | None:
     is_piece = (counts >= FEWEST_ENTRIES) & (lengths <= WIDEST_SPREAD * counts)
     on_piece = np.repeat(is_piece, counts)
     listed = steps.only(~on_piece)
-    if len(listed.rate) > MOST_LISTED * len(order):
+    if len(listed.rate) > MOST_LISTED * entry_count:
         return None
 
     corners = steps.only(begins[is_piece])
@@ -74,7 +81,7 @@ def by_diagonals(steps: Graph, staying: Array) -> Diagonals | None:
     place = steps.target[on_piece] + np.repeat(first[:-1] - corners.target, counts[is_piece])
     listed = listed.only(np.argsort(listed.source, kind="stable"))
     inlet_state, listed_inlet = np.unique(listed.target, return_inverse=True)
-    farthest = np.abs(corners.target - corners.source).max()
+    farthest = np.abs(corners.target - corners.source).max(initial=0)
     farthest = max(farthest, (listed.source - listed.target).max(initial=0))
     lag = int(farthest) // BLOCK + 1
     blocks = np.arange((steps.size - 1) // BLOCK + 2)
@@ -83,7 +90,7 @@ def by_diagonals(steps: Graph, staying: Array) -> Diagonals | None:
         first,
         corners.source,
         corners.target,
-        np.bincount(place, steps.rate[on_piece], first[-1]),
+        np.bincount(place, steps.rate[on_piece], first[-1]).astype(float),
         np.searchsorted(listed.source // BLOCK, blocks),
         listed.source,
         listed_inlet,
@@ -92,7 +99,9 @@ def by_diagonals(steps: Graph, staying: Array) -> Diagonals | None:
         inlet_state,
         lag,
         together=max(CACHED_BLOCKS // lag, 1),
+        from_below=from_below,
         staying=staying,
+        from_above=from_above,
     )
 
 
@@ -110,7 +119,8 @@ def _take_steps(
     and add that multiple of it to `total`. There have been `done` steps before."""
     pieces_of_block, first, source, target, entries = matrix[:5]
     listed_of_block, listed_source, listed_inlet, listed_entries = matrix[5:9]
-    inlets_of_block, inlet_state, lag, together, staying = matrix[9:]
+    inlets_of_block, inlet_state, lag, together = matrix[9:13]
+    from_below, staying, from_above = matrix[13:]
     size = len(total)
     blocks = len(pieces_of_block) - 1
     # A sweep has places for `together` steps at each of its fronts.
@@ -122,14 +132,18 @@ def _take_steps(
             if block < 0 or block >= blocks or term >= len(weights):
                 continue
             step = done + term
-            old = step % 2 * size
-            new = size - old
+            old = 1 + step % 2 * size
+            new = 1 + (step + 1) % 2 * size
             begin = block * BLOCK & NOT_NEGATIVE
-            old_begin = (old + begin) & NOT_NEGATIVE
+            before = (old + begin - 1) & NOT_NEGATIVE
             new_begin = (new + begin) & NOT_NEGATIVE
             width = min(BLOCK, size - begin)
             for j in range(width):
-                vectors[new_begin + j] = vectors[old_begin + j] * staying[begin + j]
+                vectors[new_begin + j] = (
+                    vectors[before + j] * from_below[begin + j]
+                    + vectors[before + j + 1] * staying[begin + j]
+                    + vectors[before + j + 2] * from_above[begin + j]
+                )
 
             for k in range(pieces_of_block[block], pieces_of_block[block + 1]):
                 entry = first[k] & NOT_NEGATIVE
@@ -161,8 +175,8 @@ class DiagonalSum:
         self.total = first_weight * start
         self._matrix = matrix
         self._done = 0
-        # Two vectors take turns in holding the last product. The filling of a piece may pass them.
-        self._vectors = np.concatenate([start, start, np.zeros(STRIDE)])
+        # Two vectors take turns in holding the last product. Entries of zero reach past their ends.
+        self._vectors = np.concatenate([[0.0], start, start, np.zeros(STRIDE)])
         # The flow into each inlet, in each step of a sweep and in the step after it.
         flows = start[matrix.listed_source] * matrix.listed_entries
         room = (matrix.together + 1) * len(matrix.inlet_state)
