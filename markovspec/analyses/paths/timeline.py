@@ -24,7 +24,7 @@ import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from gmpy2 import mpq
@@ -41,12 +41,14 @@ from markovspec.solvers.transient.erlangization import Erlangized, extrapolate
 from markovspec.solvers.transient.evolution import Snapshot
 from markovspec.support.display import spell
 from markovspec.support.limits import limits
-from markovspec_backends import Array, Number
+from markovspec_backends import Array, Number, lazy_import
 
 from .course import Course
 from .model_paths import ModelPaths
 from .paths import BASE_ROUNDING, DONE, OUTSIDE, Paths
-from .scheduled_course import ScheduledCourse, has_usable_laws
+
+if TYPE_CHECKING:
+    from .scheduled_course import ScheduledCourse
 
 # From a kind of `Paths` and its distribution at each time, to an answer with an entry for each.
 Question = Callable[[Any, list[Snapshot]], Answer]
@@ -194,6 +196,9 @@ class Timeline:
     @functools.cached_property
     def _with_rings(self) -> Controller[Any]:
         """A controller whose chains have no ages of clocks. Raises `Unsuitable`."""
+        with lazy_import:
+            from .scheduled_course import has_usable_laws
+
         initial = self.controller.generator.initial
         are_clocks_fresh = initial is None or isinstance(initial, Listed)
         is_plain = isinstance(self.controller, AbsorbingTruncation) and are_clocks_fresh
@@ -203,6 +208,9 @@ class Timeline:
         return self.controller.with_rings()
 
     def _by_timetable(self, times: Sequence[Number], question: Question, label: str) -> Array:
+        with lazy_import:
+            from .scheduled_course import ScheduledCourse
+
         def on_truncated_chain(paths: ModelPaths) -> Answer:
             work = self._work.setdefault(paths, _Work())
             if work.scheduled is None:
