@@ -197,10 +197,10 @@ CONTESTS = {
         _ours("batches", "n", 1.19, c=6),
     ),
     "retrial-times": Contest(
-        "M/M/20 with Erlang retrial times",
-        "pinned `spsolve`, 60 by 60 levels",
-        _ours("orbit", "n", 15, c=20),
-        lambda turn: orbit_script(20, _shifted(15, turn), 60),
+        "M/M/16 with Erlang retrial times",
+        "pinned `spsolve`, 55 by 55 levels",
+        _ours("orbit", "n", 12, c=16),
+        lambda turn: orbit_script(16, _shifted(12, turn), 55),
         3,
     ),
     "priority": Contest(

@@ -28,11 +28,13 @@ from markovspec.core.model import CoreInstance, CoreRule
 from markovspec.language.expressions import Expr, tree
 from markovspec.solvers.levels.grid_iteration import GridIteration
 from markovspec.solvers.method import Unsuitable
+from markovspec.support.limits import require
 from markovspec_backends import Array, Number
 
 from .bounded_variables import compiled, last_stretches, require_known_states, with_ends
 from .phase_grid import RESPONSE_GAINS, PhaseGrid
 
+SURVEY_BYTES = 600  # for each transition of the low levels, which are explored for their pattern
 MOST_RAISES = 6  # of the tops by rough solutions; the controller of the error does the rest
 STRIDE = 3  # the most by which one of them multiplies a top
 NEAR = 1.8  # a top that has grown by less than this factor is trusted
@@ -100,6 +102,10 @@ def _layout(
 ) -> PhaseGrid:
     """The grid on which the parts end at their `tops`."""
     ends = {place: top for place, top in tops.items() if place != total}
+    window = generator.window
+    assert window is not None
+    growth = math.prod((top + 1) / (generator.caps[place] + 1) for place, top in ends.items())
+    require("memory", SURVEY_BYTES * len(window.rule) * growth, "The low levels of the chain")
     by_rest = compiled(_with_rest(with_ends(generator.instance, ends), total, list(ends)))
     if by_rest.tail is None or by_rest.tail.period > 1:
         raise Unsuitable("its high levels do not repeat one by one")

@@ -31,7 +31,7 @@ from markovspec.compiler.levels.structure import steady_level
 from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.transitions import columns_of
 from markovspec.ergodicity.drift.phase_process import mean_flows, stationary_shares
-from markovspec.errors import MarkovSpecError
+from markovspec.errors import LimitError, MarkovSpecError
 from markovspec.solvers.graphs.graph import Graph
 from markovspec.solvers.gth.stationary import unscale
 from markovspec.solvers.matrix_analytic.sparse_blocks import MOST_DENSE, SparseBlocks
@@ -47,6 +47,7 @@ from .plain_truncation import PlainTruncation
 LEAST_STATES = 4000  # of a truncated chain, below which writing it out is as quick
 LEAST_ITERATED = 30_000  # states, from which an iteration on a grid is worth compiling
 ITERATION_WORK = 1e8  # that it then takes at least
+MOST_WRITTEN_OUT = 3e5  # states, above which plain truncation gains nothing if that is refused
 LONG = 2.5  # levels for each phase, from which dense blocks beat nested dissection
 NEGLIGIBLE_TAIL = 1e-15  # levels are listed unasked until less mass is left, as they cost little
 MOST_UNASKED = 2e6  # but only up to so many states
@@ -78,7 +79,9 @@ class OneAsLevel(PlainTruncation):
                 self._aim = 0
                 solution.solve_again = self.solve
                 return solution
-            except (Unsuitable, MarkovSpecError):
+            except (Unsuitable, MarkovSpecError) as failure:
+                if isinstance(failure, LimitError) and self._states(tops) > MOST_WRITTEN_OUT:
+                    raise
                 self._total = None
         return super().solve(tops)
 

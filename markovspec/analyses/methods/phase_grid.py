@@ -31,7 +31,7 @@ from markovspec.compiler.states.transitions import columns_of
 from markovspec.solvers.levels.grid_iteration import BASIS, GridIteration
 from markovspec.solvers.levels.level_grid import LevelGrid, Runs
 from markovspec.solvers.method import Unsuitable
-from markovspec.support.limits import require
+from markovspec.support.limits import limits, require
 from markovspec_backends import Array, Number
 
 MOST_GROUPS = 40  # of phases in the aggregated chain, whose solve must cost less than a sweep
@@ -39,6 +39,7 @@ TRIAL_LEVELS = 16  # above the boundary, in which the recurrent nodes are looked
 VECTORS = 14  # of the size of the grid, that the iteration holds at once beside its basis
 RESPONSE_GAINS = (1e4, 1e9)  # to which the distortion by the top is worked out, in turn
 MARGIN = 300  # by which the first top aims lower, for the distortion and for later questions
+TRUSTED = 150  # levels from which the need is taken to be at least half of the prediction
 STRIDE = 4  # the most by which one rough solution multiplies the levels of the next
 
 
@@ -152,14 +153,17 @@ class PhaseGrid:
             raise Unsuitable("floats run out of range")
         return sound, math.log(mass[sound] / mass[sound - length]) / length
 
+    def _memory(self, levels: float) -> float:
+        """The bytes that the iteration takes on so many levels."""
+        timed_rows = int(self.boundary.high.timed.sum())
+        return 8 * levels * (VECTORS * len(self.points) + (BASIS + 6) * timed_rows)
+
     def settled(self, levels: int) -> GridIteration:
         """The iteration on so many levels, with a rough solution."""
         levels = max(levels, self.first + TRIAL_LEVELS)
         if self._last is None or self._last.grid.levels != levels:
             require("levels", levels, "The truncated chain")
-            timed_rows = int(self.boundary.high.timed.sum())
-            numbers = levels * (VECTORS * len(self.points) + (BASIS + 6) * timed_rows)
-            require("memory", 8 * numbers, "The truncated chain")
+            require("memory", self._memory(levels), "The truncated chain")
             guess = self._guess(levels)
             self._last = None
             grid = self._unshifted(levels).shifted(self.offset).truncated(levels)
@@ -183,6 +187,8 @@ class PhaseGrid:
                 needed = needed * 16 / 15 + 4  # errors are judged from the last sixteenth
             if needed <= 3 * levels:
                 return max(int(needed), levels)
+            if levels > TRUSTED and limits.memory < self._memory(needed / 2) < math.inf:
+                return int(needed)  # which is then refused at once
             levels = int(min(needed / 2, STRIDE * levels))
 
     def extent(self, iteration: GridIteration, tops: Tops) -> Extent:
