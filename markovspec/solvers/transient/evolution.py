@@ -44,6 +44,9 @@ START_ROUNDING = 64  # units of the working precision, in the initial distributi
 CHEAP_PASSES = 1000
 CHEAP_WORK = 3e7
 PREVIEW_STEPS = 4  # exponential times, whose means add up to the horizon
+# A course of more events is stiff. Its early times are more accurate from the smaller chains that a
+# preview would skip, and single steps could not make up for that.
+MOST_PREVIEWED = 5e6
 LONG_COURSE = 3  # spans' worth of single steps, from which a preview pays
 TASK = "Following the chain in time"  # in reports of progress and in messages about limits
 
@@ -163,6 +166,8 @@ class Evolution:
         """A rough look up to the `horizon`, for one elimination. None unless the course itself
         would take far more."""
         if self.strictness is not Strictness.QUICK or self.graph.size < SMALL_CHAIN:
+            return None
+        if self.horizon * self._uniformized.rate > MOST_PREVIEWED:
             return None
         work = self._uniformized.cost(self.horizon)
         if work < self._cheap_work or not work > LONG_COURSE * self._resolvent.span_work:
