@@ -201,7 +201,8 @@ REFUSALS = [
     Refusal(
         "closed_form",
         "infinite+general+power_of_level infinite+general+abandonment general+far_threshold "
-        "infinite+general+disasters+retrials infinite+general_arrivals+family",
+        "infinite+general+disasters+retrials infinite+general_arrivals+family "
+        "infinite+general+real_functions infinite+general_arrivals+second_clock",
         ms.ModelError,
         "rates that vary with the level run against a clock|its level falls while a clock runs",
         "A run is summed up by one transform only if the events in it are alike at all levels.",
@@ -233,11 +234,19 @@ REFUSALS = [
     ),
     Refusal(
         "stability",
-        "two_unbounded+far_threshold+clock",
+        "two_unbounded+far_threshold+clock two_unbounded+slots+second_clock",
         ms.AccuracyError,
         "undecided: the drift along an axis has no formula",
-        "With a threshold in the first queue, no weighted sum has one drift where b is large.",
+        "With a threshold or a second clock, no weighted sum has one drift where b is large.",
         "stability_for_any_law:two_unbounded+sample+far_threshold",
+    ),
+    Refusal(
+        "stability",
+        "two_unbounded+whole_functions two_unbounded+power_of_level two_unbounded+real_functions",
+        ms.AccuracyError,
+        "undecided: several variables are unbounded, and .* is not a ratio of polynomials",
+        "With two unbounded variables, the drifts are derived only for rational rates.",
+        "stability:two_unbounded+power_of_level",
     ),
     Refusal(
         "stability",

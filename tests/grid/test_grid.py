@@ -13,6 +13,7 @@ KEPT = [
     "formula_with_a_kink:unbounded",
     "formulas:unbounded+copies+erlang",
     "further_formulas:batches+discrete:1",
+    "generator:unbounded+patience_clocks:101",
     "passage_down:slow_state+whole_functions",
     "proved_means:slow_state+lower_end",
     "proved_means:slow_state+batches+rare_flag:3",
@@ -20,6 +21,7 @@ KEPT = [
     "transient:slots+overload",
     "verified_means:unbounded+exponential+law_reads_state+erlang_arrivals",
     "wait_of_one_stream:unbounded+one_state_only",
+    "wait_plot:two_unbounded+geometric_batches+far_threshold:101",
 ]
 
 

@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base import Array
 from ..packed import is_packed, limbs_of
 
 Signature = tuple[Any, ...]
@@ -29,11 +30,11 @@ _DTYPE_NAMES = {code: np.dtype(code).name for code in "dDilqI"}  # dtype.name is
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)  # a call releases the GIL
 
 
-def _address(array: np.ndarray) -> int:
+def _address(array: Array) -> int:
     """Where the data of a contiguous array begin."""
     if array.size and array.flags.writeable:  # three times as fast, which small models notice
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    return array.ctypes.data
+    return int(array.ctypes.data)
 
 
 class Call:

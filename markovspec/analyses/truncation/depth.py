@@ -60,12 +60,15 @@ def lost_by_both(
     reaches_more = extent.reached != coarser.reached
     has_more_states = reaches_more or extent.states != coarser.states
     is_negligible = lumped <= settings_at(depth, precision).negligible
-    if (reaches_more and is_negligible) or (has_more_states and not answer.scale):
+    sizes = np.atleast_1d(answer.scale)
+    has_zero = not sizes.all()
+    if (reaches_more and is_negligible) or (has_more_states and has_zero):
         # Only long batches reach some states, so they count until floats could not tell.
         return mpfr(lumped) / SMALLEST_FLOAT * precision.tol
-    if not answer.scale:  # a zero is doubted for a few depths, while much is still lumped
-        return mpfr(int(lumped > 1e-9 and depth < 4))
-    return answer.relative(lumped * min(answer.largest or 1, 1), precision)
+    if has_zero and lumped > 1e-9 and depth < 4:
+        return mpfr(1)  # a zero is doubted for a few depths, while much is still lumped
+    error = lumped * min(answer.largest or 1, 1)
+    return max((precision.relative(error, size) for size in sizes if size), default=mpfr(0))
 
 
 def check_hazard_range(answer: Answer) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from markovspec.compiler.batches.rows import TruncationSettings
 from markovspec.compiler.clocks.expansion import expand
 from markovspec.compiler.clocks.stages import choose_stages
-from markovspec.compiler.states.chain import FLOATS
+from markovspec.compiler.states.chain import FLOATS, Chain
 from markovspec.compiler.states.search import explore
 from markovspec.core.model import CoreInstance
 from markovspec.errors import ModelError
@@ -72,7 +72,7 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
             kept &= levels <= top
         if not kept.any():
             raise ModelError(f'no state has "{level}" at most {top}.\nPass more levels.')
-        chain, _ = chain.reflected(kept)
+        chain, kept = _cut(chain, kept)
         _require_phase_type(instance)
         own_phases = choose_stages([chain], cut, FLOATS, true_law=True)
         phased = expand(chain, own_phases, FLOATS)  # a node for each state and phase of its clock
@@ -83,6 +83,19 @@ def level_matrix(space: StateSpace, top: int | None) -> LevelMatrix:
     states = phased.points()[phased.timed][order, : len(names)]
     matrix = _sparse_matrix(graph, np.argsort(order), instance.time.is_discrete)
     return LevelMatrix(names, states, level, levels[order], matrix)
+
+
+def _cut(chain: Chain, kept: Array) -> tuple[Chain, Array]:
+    """The chain on the states `kept`, and their mask, less the instant states that lead only beyond
+    them. The jumps into those do not happen either."""
+    while True:
+        smaller, undone = chain.reflected(kept)
+        has_way_on = np.bincount(smaller.graph.source[~undone], minlength=smaller.inside) > 0
+        is_dead_end = smaller.instant & ~has_way_on
+        if not is_dead_end.any():
+            return smaller, kept
+        kept = kept.copy()
+        kept[np.flatnonzero(kept)[is_dead_end]] = False
 
 
 def _require_phase_type(instance: CoreInstance) -> None:

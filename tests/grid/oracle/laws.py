@@ -8,6 +8,7 @@ happens while the clock runs.
 import functools
 import math
 from collections import Counter
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -186,7 +187,7 @@ IN_SLOTS = {
 def from_python(law, laws):
     """The law of `{time: probability}`, a list of equally likely times, or a scipy distribution."""
     if isinstance(law, list):
-        law = {time: count / len(law) for time, count in Counter(law).items()}
+        law = {time: Fraction(count, len(law)) for time, count in Counter(law).items()}
     if isinstance(law, dict):
         return laws["discrete"](list(law), list(law.values()))
     return _Density(law)
