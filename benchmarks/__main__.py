@@ -41,10 +41,19 @@ def spell(value: float, unit: str) -> str:
 def main() -> None:
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(variable, "1")  # before numpy is imported
-    from . import contests, hard_contests
+    from . import (
+        contests,
+        hard_contests,
+        mass_contests,
+        phases_contests,
+        sparse_contests,
+        waits_contests,
+    )
     from .processes import memory, starts
 
     known = contests.CONTESTS | hard_contests.HARD_CONTESTS
+    for module in (sparse_contests, phases_contests, mass_contests, waits_contests):
+        known |= module.CONTESTS
     whole = {"memory": memory, "starts": starts}
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join([*known, *whole]))

@@ -19,7 +19,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, overload
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from gmpy2 import mpq
@@ -28,7 +28,7 @@ from markovspec._pickling import Result, reproducible
 from markovspec.analyses.paths.model_paths import ModelPaths, Rewarded, with_losses
 from markovspec.analyses.paths.paths import DONE, FAILED, OUTSIDE
 from markovspec.analyses.paths.timeline import Timeline
-from markovspec.analyses.results.distribution import Distribution
+from markovspec.analyses.results.distribution import Distribution, Distributions
 from markovspec.analyses.results.masses_at_a_time import accurate_masses
 from markovspec.analyses.results.quantities import Quantity, read_reward
 from markovspec.analyses.results.random_time import Times
@@ -410,54 +410,3 @@ class _AtTime(Distribution):
         if q in (0, 1):
             raise ModelError("q must lie strictly between 0 and 1.")
         return self._search(q, int(self._mean(self._expr)))
-
-
-class Distributions(Sequence[Distribution], Result):
-    """One distribution for each time. Its own methods give arrays, with a row for each time."""
-
-    def __init__(self, members: Sequence[Distribution]) -> None:
-        self._members = members
-
-    def __len__(self) -> int:
-        return len(self._members)
-
-    @overload
-    def __getitem__(self, place: int) -> Distribution: ...
-    @overload
-    def __getitem__(self, place: slice) -> Distributions: ...
-    @reproducible
-    def __getitem__(self, place: int | slice) -> Distribution | Distributions:
-        if isinstance(place, slice):
-            return Distributions(self._members[place])
-        return self._members[place]
-
-    def __repr__(self) -> str:
-        return "\n\n".join(map(repr, self))
-
-    def pmf(self, k: Number) -> Array:
-        """P(X = k) at each time, for a number or a sequence."""
-        return np.array([member.pmf(k) for member in self])
-
-    def cdf(self, k: Number) -> Array:
-        """P(X <= k) at each time, for a number or a sequence."""
-        return np.array([member.cdf(k) for member in self])
-
-    def sf(self, k: Number) -> Array:
-        """P(X > k) at each time, for a number or a sequence."""
-        return np.array([member.sf(k) for member in self])
-
-    def quantile(self, q: Number) -> Array:
-        """The least k with P(X <= k) >= q at each time, for a q strictly between 0 and 1."""
-        return np.array([member.quantile(q) for member in self])
-
-    def mean(self) -> Array:
-        """The mean at each time."""
-        return np.array([member.mean() for member in self])
-
-    def variance(self) -> Array:
-        """The variance at each time."""
-        return np.array([member.variance() for member in self])
-
-    def std(self) -> Array:
-        """The standard deviation at each time."""
-        return np.array([member.std() for member in self])

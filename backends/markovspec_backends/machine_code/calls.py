@@ -33,7 +33,7 @@ _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)  # a call releas
 def _address(array: Array) -> int:
     """Where the data of a contiguous array begin."""
     if array.size and array.flags.writeable:  # three times as fast, which small models notice
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return int(array.ctypes.data)
 
 

@@ -12,12 +12,12 @@ import contextlib
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 import gmpy2
 import numpy as np
 
-from markovspec._pickling import Result
+from markovspec._pickling import Result, reproducible
 from markovspec.errors import MarkovSpecError, ModelError
 from markovspec.language.expressions import items
 from markovspec.solvers.method import Unsuitable
@@ -276,3 +276,54 @@ class Distribution(Tabular, Result):
             except MarkovSpecError as error:
                 rows.append((name, str(error).partition("\n")[0]))
         return (self._label, ""), rows, ""
+
+
+class Distributions(Sequence[Distribution], Result):
+    """One distribution for each time. Its own methods give arrays, with a row for each time."""
+
+    def __init__(self, members: Sequence[Distribution]) -> None:
+        self._members = members
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    @overload
+    def __getitem__(self, place: int) -> Distribution: ...
+    @overload
+    def __getitem__(self, place: slice) -> Distributions: ...
+    @reproducible
+    def __getitem__(self, place: int | slice) -> Distribution | Distributions:
+        if isinstance(place, slice):
+            return Distributions(self._members[place])
+        return self._members[place]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self))
+
+    def pmf(self, k: Number) -> Array:
+        """P(X = k) at each time, for a number or a sequence."""
+        return np.array([member.pmf(k) for member in self])
+
+    def cdf(self, k: Number) -> Array:
+        """P(X <= k) at each time, for a number or a sequence."""
+        return np.array([member.cdf(k) for member in self])
+
+    def sf(self, k: Number) -> Array:
+        """P(X > k) at each time, for a number or a sequence."""
+        return np.array([member.sf(k) for member in self])
+
+    def quantile(self, q: Number) -> Array:
+        """The least k with P(X <= k) >= q at each time, for a q strictly between 0 and 1."""
+        return np.array([member.quantile(q) for member in self])
+
+    def mean(self) -> Array:
+        """The mean at each time."""
+        return np.array([member.mean() for member in self])
+
+    def variance(self) -> Array:
+        """The variance at each time."""
+        return np.array([member.variance() for member in self])
+
+    def std(self) -> Array:
+        """The standard deviation at each time."""
+        return np.array([member.std() for member in self])
