@@ -267,7 +267,7 @@ REFUSALS = [
     ),
     Refusal(
         "closed_form",
-        "infinite+power_of_level+arrays",
+        "infinite+power_of_level+arrays infinite+power_of_level+lower_end",
         ms.ModelError,
         "it has rates that vary with the level in 2 phases",
         "A power of the level in several phases gives a system of functional equations.",
