@@ -5,6 +5,7 @@ import doctest
 import importlib
 import inspect
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -77,3 +78,14 @@ def test_the_paths_on_the_architecture_page_exist():
     ]
     assert len(paths) > 50
     assert missing == []
+
+
+def test_the_wheel_lists_every_package():
+    root = SOURCE.parent
+    settings = tomllib.loads((root / "pyproject.toml").read_text(encoding="utf-8"))
+    found = {
+        ".".join(path.parent.relative_to(top).parts)
+        for top in (root, root / "backends")
+        for path in top.glob("markovspec*/**/__init__.py")
+    }
+    assert found | {"markovspec._examples"} == set(settings["tool"]["setuptools"]["packages"])

@@ -274,6 +274,14 @@ REFUSALS = [
         "formulas_of_an_unstable_queue:overload+power_of_level+arrays:202",
     ),
     Refusal(
+        "formula_with_a_kink",
+        "infinite+power_of_level",
+        ms.ModelError,
+        "its equation between z and r z has terms from low levels",
+        "The infinite product solves only a homogeneous functional equation.",
+        "formula_with_a_kink:unbounded+power_of_level:404",
+    ),
+    Refusal(
         "closed_form",
         "scipy_law+second_clock",
         ms.ModelError,
