@@ -107,6 +107,16 @@ def _mass_from(result: Averages, variable: int, value: int) -> Number:
     return real_number(result._mean(condition), "start")
 
 
+def _past_last_change(generator: BlockGenerator, top: int) -> int | None:
+    """The value of the one unbounded variable after its last break point up to about `top`."""
+    tail = generator.tail
+    if tail is None:
+        return None
+    values = [tail.first_value(int(level)) for level in tail.breakpoints]
+    passed = [value for value in values if value <= top + tail.period]
+    return max(passed) + tail.period if passed else None
+
+
 def _from_long_run(
     instance: CoreInstance, result: Averages, precision: Precision
 ) -> BlockGenerator:
@@ -124,7 +134,11 @@ def _from_long_run(
     negligible = precision.tol * NEGLIGIBLE
     tops = equilibrium.covering(negligible)
     for variable in tops:
-        while mass_from(variable, tops[variable]) > negligible:
+        # Beside a slow state, levels with next to no mass still decide the phase in which it is
+        # entered. So the cut must be negligible beside the mass past the last change of the rules.
+        first_alike = _past_last_change(equilibrium.generator, tops[variable])
+        share = 1 if first_alike is None else mass_from(variable, first_alike)
+        while mass_from(variable, tops[variable]) > negligible * share:
             tops[variable] += (tops[variable] - earlier.low[variable]) // 3 + 1
     rules = None if rule is None else earlier.rules_named(rule)
     initial = LongRun(equilibrium.generator, tops, rules, is_after, mass_from)

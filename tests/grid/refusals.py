@@ -202,7 +202,8 @@ REFUSALS = [
         "closed_form",
         "infinite+general+power_of_level infinite+general+abandonment general+far_threshold "
         "infinite+general+disasters+retrials infinite+general_arrivals+family "
-        "infinite+general+real_functions infinite+general_arrivals+second_clock",
+        "infinite+general+real_functions infinite+general_arrivals+second_clock "
+        "infinite+general_arrivals+named_values",
         ms.ModelError,
         "rates that vary with the level run against a clock|its level falls while a clock runs",
         "A run is summed up by one transform only if the events in it are alike at all levels.",
@@ -274,12 +275,20 @@ REFUSALS = [
         "formulas_of_an_unstable_queue:overload+power_of_level+arrays:202",
     ),
     Refusal(
-        "formula_with_a_kink",
+        "formula_with_a_kink further_formulas",
         "infinite+power_of_level",
         ms.ModelError,
         "its equation between z and r z has terms from low levels",
         "The infinite product solves only a homogeneous functional equation.",
         "formula_with_a_kink:unbounded+power_of_level:404",
+    ),
+    Refusal(
+        "stability",
+        "two_unbounded+slots+rare_flag",
+        ms.AccuracyError,
+        "undecided: the formula needs .* symbolic_terms",
+        "The drifts in slots are products over all rules, and the flag doubles the phases.",
+        "stability:slots+two_unbounded+geometric+rare_flag:505",
     ),
     Refusal(
         "closed_form",

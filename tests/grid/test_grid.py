@@ -19,6 +19,7 @@ KEPT = [
     "proved_means:slow_state+batches+rare_flag:3",
     "stability:slots+unbounded",
     "transient:slots+overload",
+    "transient_from_the_long_run:slow_state+named_values:505",
     "verified_means:unbounded+exponential+law_reads_state+erlang_arrivals",
     "wait_of_one_stream:unbounded+one_state_only",
     "wait_plot:two_unbounded+geometric_batches+far_threshold:101",
