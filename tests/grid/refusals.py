@@ -77,7 +77,7 @@ REFUSALS = [
     Refusal(
         "stationary_matrix_analytic",
         "finite two_unbounded retrials abandonment growing_family power_of_level patience_clocks "
-        "real_functions whole_functions",
+        "real_functions whole_functions batches+rare_flag",
         ms.ModelError,
         '"matrix-analytic" does not fit',
         "The method needs one unbounded variable whose high levels are all alike.",
@@ -244,7 +244,8 @@ REFUSALS = [
     ),
     Refusal(
         "stability",
-        "two_unbounded+whole_functions two_unbounded+power_of_level two_unbounded+real_functions",
+        "two_unbounded+whole_functions two_unbounded+power_of_level two_unbounded+real_functions "
+        "two_unbounded+slots+retrials",
         ms.AccuracyError,
         "undecided: several variables are unbounded, and .* is not a ratio of polynomials",
         "With two unbounded variables, the drifts are derived only for rational rates.",
